@@ -1,0 +1,5 @@
+export * from './errors.js';
+export * from './in-flight.js';
+export * from './paging.js';
+export * from './time.js';
+export * from './validation.js';
