@@ -1,0 +1,110 @@
+import {
+  HttpException,
+  Injectable,
+  type CallHandler,
+  type ExecutionContext,
+  type NestInterceptor,
+} from '@nestjs/common';
+import { HttpAdapterHost, type ContextId } from '@nestjs/core';
+import { REQUEST_CONTEXT_ID } from '@nestjs/core/router/request/request-constants.js';
+import { randomUUID } from 'node:crypto';
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { finalize, type Observable } from 'rxjs';
+import { InFlight } from '../common/index.js';
+import { withAmbient, type ScopeState } from './ambient.js';
+import { ApplicationLifetime } from './application-lifetime.service.js';
+import { Cancellation } from './cancellation.js';
+import { disposeContext } from './disposal.js';
+
+const REQUEST_ID = /^[\w.:@/+=-]{1,128}$/;
+const TRACEPARENT = /^[\da-f]{2}-[\da-f]{32}-[\da-f]{16}-[\da-f]{2}$/;
+const OPEN_SCOPE = Symbol('open scope');
+
+type Request = IncomingMessage & {
+  [REQUEST_CONTEXT_ID]?: ContextId;
+  /** The open response holds the scope, and so does the running controller. */
+  [OPEN_SCOPE]?: { scope: ScopeState; holds: number };
+};
+
+/**
+ * Gives each HTTP request its caller, and disposes its request-scoped providers once the response
+ * is closed and the controller has ended, whichever comes last.
+ */
+@Injectable()
+export class RequestScopes implements NestInterceptor {
+  private readonly requests = new InFlight();
+
+  constructor(adapterHost: HttpAdapterHost, lifetime: ApplicationLifetime) {
+    // Ahead of the body parser, so that its errors have a correlation id too.
+    adapterHost.init$.subscribe(() =>
+      adapterHost.httpAdapter?.use(this.open.bind(this)),
+    );
+    lifetime.onShutdown('work', () => this.requests.idle());
+  }
+
+  intercept(context: ExecutionContext, next: CallHandler): Observable<unknown> {
+    const request = context.switchToHttp().getRequest<Request | undefined>();
+    const open = context.getType() === 'http' && request?.[OPEN_SCOPE];
+    if (!open) return next.handle();
+    if (open.holds === 0) {
+      // The scope is gone, so the controller must not start. Nobody waits for its answer.
+      void this.dispose(request, open.scope);
+      throw new HttpException('The client closed the connection.', 499);
+    }
+    open.holds++;
+    return next.handle().pipe(finalize(() => this.release(request)));
+  }
+
+  private open(
+    request: Request,
+    response: ServerResponse,
+    next: () => void,
+  ): void {
+    const correlationId =
+      header(request, 'x-request-id', REQUEST_ID) ?? randomUUID();
+    const traceparent = header(request, 'traceparent', TRACEPARENT);
+    const scope: ScopeState = {
+      caller: { roles: [], correlationId },
+      cancellation: new Cancellation(),
+      trace: traceparent ? { traceparent } : undefined,
+    };
+    request[OPEN_SCOPE] = { scope, holds: 1 };
+    this.requests.enter();
+    response.setHeader('X-Request-Id', correlationId);
+    response.once('close', () => {
+      // Only reads are cut short. A write that stopped halfway would be worse than one that ends.
+      if (
+        !response.writableEnded &&
+        ['GET', 'HEAD'].includes(request.method ?? '')
+      ) {
+        scope.cancellation.cancel(
+          new Error('The client closed the connection'),
+        );
+      }
+      this.release(request);
+    });
+    withAmbient({ scope }, next);
+  }
+
+  private release(request: Request): void {
+    const open = request[OPEN_SCOPE];
+    if (!open || --open.holds > 0) return;
+    void this.dispose(request, open.scope).then(() => this.requests.leave());
+  }
+
+  private async dispose(request: Request, scope: ScopeState): Promise<void> {
+    const contextId = request[REQUEST_CONTEXT_ID];
+    if (contextId)
+      await withAmbient({ scope }, () => disposeContext(contextId));
+  }
+}
+
+/** A header that goes on into logs, tasks and other services is taken only when well formed. */
+function header(
+  request: Request,
+  name: string,
+  form: RegExp,
+): string | undefined {
+  const value = request.headers[name];
+  return typeof value === 'string' && form.test(value) ? value : undefined;
+}

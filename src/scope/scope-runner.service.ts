@@ -1,0 +1,118 @@
+import { Injectable, type Abstract, type Type } from '@nestjs/common';
+import { ContextIdFactory, ModuleRef } from '@nestjs/core';
+import { REQUEST_CONTEXT_ID } from '@nestjs/core/router/request/request-constants.js';
+import { randomUUID } from 'node:crypto';
+import {
+  ambient,
+  withAmbient,
+  type Caller,
+  type ScopeState,
+} from './ambient.js';
+import { Cancellation } from './cancellation.js';
+import { disposeContext } from './disposal.js';
+
+/** How long cancelled work may take to stop, and then how long its disposal is waited for. */
+const WIND_DOWN_MS = 400;
+
+export interface ScopeOptions {
+  /** By default the present caller, or outside any scope nobody, with a new correlation id. */
+  caller?: Caller;
+  /** Stops the work. The signal of the surrounding scope is never inherited. */
+  signal?: AbortSignal;
+  /** Its fields are what `@Inject(REQUEST)` gives inside the scope. */
+  request?: object;
+}
+
+/** The caller to carry into new work. */
+export function callerToCarry(): Caller {
+  return ambient().scope?.caller ?? { roles: [], correlationId: randomUUID() };
+}
+
+/** Runs work in a dependency-injection scope of its own. The one place that makes scopes. */
+@Injectable()
+export class ScopeRunner {
+  constructor(private readonly moduleRef: ModuleRef) {}
+
+  /**
+   * Resolves `provider` under a new context id, runs `work`, and disposes what the scope made. The
+   * scope keeps the caller, but not the transaction or the abort signal of the code that opened it.
+   */
+  async run<P, R>(
+    provider: Type<P> | Abstract<P>,
+    work: (provider: P, signal: AbortSignal) => R | Promise<R>,
+    options: ScopeOptions = {},
+  ): Promise<R> {
+    const cancellation = new Cancellation();
+    const unfollow = options.signal && cancellation.follow(options.signal);
+    const scope: ScopeState = {
+      caller: options.caller ?? callerToCarry(),
+      trace: ambient().scope?.trace,
+      cancellation,
+    };
+    try {
+      return await this.runIn(
+        scope,
+        { ...options.request },
+        provider,
+        (instance) => work(instance, cancellation.signal),
+      );
+    } finally {
+      unfollow?.();
+    }
+  }
+
+  /**
+   * `run` for a scope that is already described. Cancelled work rejects with the reason, whatever
+   * it returns. Work that does not stop is abandoned: its scope is disposed underneath it.
+   * @internal
+   */
+  runIn<P, R>(
+    scope: ScopeState,
+    request: object,
+    provider: Type<P> | Abstract<P>,
+    work: (provider: P) => R | Promise<R>,
+  ): Promise<R> {
+    const { cancellation } = scope;
+    const contextId = ContextIdFactory.create();
+    // As on an HTTP request, so that `ContextIdFactory.getByRequest` finds this scope.
+    Object.defineProperty(request, REQUEST_CONTEXT_ID, { value: contextId });
+    this.moduleRef.registerRequestByContextId(request, contextId);
+
+    const complete = async (): Promise<R> => {
+      try {
+        const instance = await this.moduleRef.resolve<P>(provider, contextId, {
+          strict: false,
+        });
+        cancellation.throwIfCancelled();
+        const result = await work(instance);
+        cancellation.throwIfCancelled();
+        return result;
+      } catch (error) {
+        throw cancellation.cancelled ? cancellation.reason : error;
+      } finally {
+        await disposeContext(contextId);
+      }
+    };
+
+    return new Promise((resolve, reject) => {
+      let timer: NodeJS.Timeout | undefined;
+      const abandon = (): void => {
+        scope.abandoned = true;
+        const giveUp = (): void => reject(cancellation.reason);
+        timer = setTimeout(giveUp, WIND_DOWN_MS);
+        void withAmbient({ scope }, () => disposeContext(contextId)).then(
+          giveUp,
+        );
+      };
+      const unsubscribe = cancellation.subscribe(() => {
+        timer = setTimeout(abandon, WIND_DOWN_MS);
+      });
+      void withAmbient({ scope }, complete)
+        .then(resolve, reject)
+        .then(() => {
+          unsubscribe();
+          clearTimeout(timer);
+        });
+    });
+  }
+}
