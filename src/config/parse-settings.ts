@@ -1,0 +1,40 @@
+import type { Type } from '@nestjs/common';
+import { getMetadataStorage } from 'class-validator';
+import { StartupError, validateAs } from '../common/index.js';
+import type { Environment } from './environment.js';
+
+/** One instance of each class, filled from the variables. Throws with every fault at once. */
+export function parseSettings(
+  classes: Type<object>[],
+  environment: Environment,
+): object[] {
+  const results = classes.map((type) =>
+    validateAs(type, pick(type, environment), 'keep'),
+  );
+  const faults = results.flatMap((result) => result.faults);
+  if (faults.length > 0) {
+    const lines = faults.map(({ message }) => `  - ${message}`);
+    throw new StartupError(
+      ['The settings are not valid:', ...lines].join('\n'),
+    );
+  }
+  return results.map(({ value }) => value);
+}
+
+/** The variables that the class declares. An empty one counts as unset. */
+function pick(type: Type<object>, environment: Environment): object {
+  const rules = getMetadataStorage().getTargetValidationMetadatas(
+    type,
+    '',
+    true,
+    false,
+  );
+  return Object.fromEntries(
+    rules
+      .map(({ propertyName }) => [
+        propertyName,
+        environment[propertyName]?.trim(),
+      ])
+      .filter(([, value]) => value),
+  );
+}

@@ -1,0 +1,81 @@
+import { Kysely, PostgresDialect, sql, type PostgresPoolClient } from 'kysely';
+import type pg from 'pg';
+import { ambient, assertNotAbandoned } from '../scope/index.js';
+import { rethrowOutage, TransactionError } from './database.errors.js';
+import { Transaction } from './transaction.js';
+
+/**
+ * The application's tables, by name. Each module adds its own beside its migration:
+ *
+ *     declare module '../database/index.js' {
+ *       interface Tables { notes: { id: number; text: string } }
+ *     }
+ */
+export interface Tables {}
+
+/** The connection pool, for singletons. Request-scoped code uses `UnitOfWork`. */
+export class Database {
+  /** Each query joins the surrounding `transaction`, or else borrows a connection for itself. */
+  readonly db: Kysely<Tables>;
+
+  constructor(
+    /** Holds the password: keep it out of logs. */
+    readonly url: string,
+    private readonly pool: pg.Pool,
+  ) {
+    const source = { connect: () => this.connect(), end: async () => {} };
+    this.db = new Kysely({ dialect: new PostgresDialect({ pool: source }) });
+  }
+
+  /**
+   * Commits when `work` resolves, and rolls back when it throws. Every query, `enqueue` and
+   * `publish` that `work` awaits is part of it. A nested call joins the outer one.
+   */
+  async transaction<T>(work: () => Promise<T>): Promise<T> {
+    const outer = Transaction.current();
+    if (outer) return outer.join(work);
+    const transaction = new Transaction(
+      await this.pool.connect().catch(rethrowOutage),
+    );
+    // Work that is told to stop must not keep its locks and its connection.
+    const unsubscribe = ambient().scope?.cancellation.subscribe(() =>
+      transaction.abort(),
+    );
+    try {
+      return await transaction.run(work);
+    } finally {
+      unsubscribe?.();
+    }
+  }
+
+  /** A transaction that no other process runs at the same time under the same `name`. */
+  exclusively<T>(name: string, work: () => Promise<T>): Promise<T> {
+    return this.transaction(async () => {
+      await sql`select pg_advisory_xact_lock(hashtext(${name}))`.execute(
+        this.db,
+      );
+      return work();
+    });
+  }
+
+  /** What Kysely takes for a connection. It has no cursors, so `stream()` is not available. */
+  private async connect(): Promise<PostgresPoolClient> {
+    assertNotAbandoned();
+    const transaction = Transaction.current();
+    const query = (
+      text: string,
+      values: unknown[],
+    ): Promise<pg.QueryResult> => {
+      if (/^(begin|start transaction)\b/i.test(text)) {
+        throw new TransactionError(
+          "Use UnitOfWork.transaction or Database.transaction: enqueue cannot see Kysely's own.",
+        );
+      }
+      return (
+        transaction?.query(text, values) ??
+        this.pool.query(text, values).catch(rethrowOutage)
+      );
+    };
+    return { query, release: () => {} } as unknown as PostgresPoolClient;
+  }
+}

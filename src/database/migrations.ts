@@ -1,0 +1,61 @@
+import { Logger } from '@nestjs/common';
+import { sql, type Kysely } from 'kysely';
+import { messageOf, StartupError } from '../common/index.js';
+import type { Database } from './database.service.js';
+
+/** One change to the schema. Once it is released, never edit it: add another. */
+export interface Migration {
+  /** Unique, and the order of running: start it with a timestamp. */
+  readonly name: string;
+  up(db: Kysely<unknown>): Promise<unknown>;
+}
+
+/** What `DatabaseModule.forFeature` provides, for `DatabaseModule.forRoot` to find. */
+export class MigrationSet {
+  constructor(readonly migrations: readonly Migration[]) {}
+}
+
+/**
+ * Runs the migrations that have not run yet, all or none, while other replicas wait. Applied ones
+ * that this code lacks are no fault, unlike in Kysely's migrator: during a rolling deploy an older
+ * replica must still start, and a module may be removed.
+ */
+export async function migrate(
+  database: Database,
+  migrations: Migration[],
+): Promise<void> {
+  const ordered = [...new Set(migrations)].sort((a, b) =>
+    a.name < b.name ? -1 : 1,
+  );
+  const twin = ordered.find(
+    ({ name }, index) => name === ordered[index + 1]?.name,
+  );
+  if (twin)
+    throw new StartupError(
+      `Two migrations are named "${twin.name}". Rename the newer one.`,
+    );
+
+  const db = database.db as Kysely<unknown>;
+  await database.exclusively('migrations', async () => {
+    await sql`
+      create table if not exists applied_migrations (
+        name text primary key,
+        applied_at timestamptz not null default now()
+      )`.execute(db);
+    const { rows } = await sql<{
+      name: string;
+    }>`select name from applied_migrations`.execute(db);
+    const applied = new Set(rows.map(({ name }) => name));
+    for (const migration of ordered.filter(({ name }) => !applied.has(name))) {
+      await migration.up(db).catch((cause: unknown) => {
+        throw new StartupError(
+          `The migration "${migration.name}" failed: ${messageOf(cause)}`,
+        );
+      });
+      await sql`insert into applied_migrations (name) values (${migration.name})`.execute(
+        db,
+      );
+      new Logger('Database').log(`Applied the migration ${migration.name}`);
+    }
+  });
+}

@@ -1,0 +1,33 @@
+import { Logger } from '@nestjs/common';
+import pg from 'pg';
+import { messageOf } from '../common/index.js';
+
+const logger = new Logger('Database');
+
+/** A pool that survives the loss of its connections, whether idle or in use. */
+export function createPool(config: pg.PoolConfig): pg.Pool {
+  const pool = new pg.Pool({
+    keepAlive: true,
+    keepAliveInitialDelayMillis: 10_000,
+    ...config,
+  });
+  pool.on('error', (error) =>
+    logger.debug(`An idle connection was lost: ${messageOf(error)}`),
+  );
+  // A connection in use reports its loss to its query, and also as an event that would end the process.
+  pool.on('connect', (client) => client.on('error', () => {}));
+  return pool;
+}
+
+const OUTAGE_CODE =
+  /^(ECONN(REFUSED|RESET)|EPIPE|ETIMEDOUT|E(HOST|NET)UNREACH|08...|57P0[123]|53300)$/;
+const OUTAGE_MESSAGE =
+  /^(Connection terminated|timeout exceeded when|Query read timeout|Client has encountered)/;
+
+/** Whether an error from pg means that the server is out of reach, not that the query is wrong. */
+export function isOutage(error: unknown): boolean {
+  return (
+    OUTAGE_CODE.test(Object(error).code) ||
+    OUTAGE_MESSAGE.test(messageOf(error))
+  );
+}

@@ -1,0 +1,100 @@
+import type pg from 'pg';
+import {
+  ambient,
+  assertNotAbandoned,
+  detached,
+  withAmbient,
+} from '../scope/index.js';
+import { rethrowOutage, TransactionError } from './database.errors.js';
+
+/** One open transaction. Queries and `enqueue` find it without being handed it. */
+export class Transaction {
+  private open = true;
+  private failure?: TransactionError;
+  private lastQuery: Promise<unknown> = Promise.resolve();
+  private readonly commitHooks = new Set<() => void>();
+
+  constructor(private readonly client: pg.PoolClient) {}
+
+  /** The transaction that the running code is inside, if any. */
+  static current(): Transaction | undefined {
+    const { transaction } = ambient();
+    return transaction instanceof Transaction ? transaction : undefined;
+  }
+
+  /** Queries run one after another, since they share a connection. */
+  query(
+    text: string,
+    values: readonly unknown[] = [],
+  ): Promise<pg.QueryResult> {
+    const result = this.lastQuery.then(() => {
+      this.assertOpen();
+      return this.client.query(text, [...values]).catch(rethrowOutage);
+    });
+    this.lastQuery = result.catch(() => {});
+    return result;
+  }
+
+  /** Calls `hook` after a successful commit: once, however often it was given. */
+  afterCommit(hook: () => void): void {
+    this.commitHooks.add(hook);
+  }
+
+  /** Begins, runs `work`, commits or rolls back, and gives the connection back. */
+  async run<T>(work: () => Promise<T>): Promise<T> {
+    const { scope } = ambient();
+    try {
+      await this.query('begin');
+      const result = await withAmbient({ scope, transaction: this }, work);
+      if (this.failure) throw this.failure;
+      assertNotAbandoned();
+      // PostgreSQL answers the commit of a failed transaction with a rollback, not with an error.
+      if ((await this.query('commit')).command !== 'COMMIT') {
+        throw new TransactionError(
+          'The transaction was rolled back: a statement in it failed.',
+        );
+      }
+      this.close(false);
+      this.commitHooks.forEach(detached);
+      return result;
+    } catch (error) {
+      await this.query('rollback').then(
+        () => this.close(false),
+        () => this.abort(),
+      );
+      throw error;
+    }
+  }
+
+  /** Runs `work` as a part of this transaction. If it throws, the whole can only roll back. */
+  async join<T>(work: () => Promise<T>): Promise<T> {
+    this.assertOpen();
+    try {
+      return await work();
+    } catch (cause) {
+      this.failure ??= new TransactionError(
+        'The transaction was rolled back: a nested transaction in it failed.',
+        { cause },
+      );
+      throw cause;
+    }
+  }
+
+  /** Rolls back by dropping the connection, which works even while a query hangs. */
+  abort(): void {
+    this.close(true);
+  }
+
+  private close(dropConnection: boolean): void {
+    if (this.open) this.client.release(dropConnection);
+    this.open = false;
+  }
+
+  private assertOpen(): void {
+    if (this.open) return;
+    throw new TransactionError(
+      'This transaction has ended. Await everything inside transaction(), and give work that ' +
+        'should outlive it to enqueue or fireAndForget.',
+    );
+  }
+}
