@@ -1,0 +1,29 @@
+import { Module } from '@nestjs/common';
+import { Settings } from './config/index.js';
+import { DatabaseModule } from './database/index.js';
+import { ObservabilityModule } from './observability/index.js';
+import { ScopeModule } from './scope/index.js';
+import { WebModule } from './web/index.js';
+
+/** The starter's own modules, set up from `Settings`. Yours go in `AppModule`. */
+@Module({
+  imports: [
+    ScopeModule.forRootAsync({
+      inject: [Settings],
+      useFactory: (settings: Settings) => ({
+        shutdownGraceMs: settings.SHUTDOWN_GRACE_MS,
+      }),
+    }),
+    DatabaseModule.forRootAsync({
+      inject: [Settings],
+      useFactory: (settings: Settings) => ({
+        url: settings.DATABASE_URL,
+        dataDir: settings.DATA_DIR,
+        poolSize: settings.DATABASE_POOL_SIZE,
+      }),
+    }),
+    WebModule,
+    ObservabilityModule,
+  ],
+})
+export class CoreModule {}

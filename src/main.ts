@@ -1,0 +1,5 @@
+#!/usr/bin/env node
+import { AppModule } from './app.module.js';
+import { serve } from './serve.js';
+
+await serve(AppModule);

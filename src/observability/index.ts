@@ -1,0 +1,2 @@
+export * from './app-logger.service.js';
+export * from './observability.module.js';

@@ -1,0 +1,46 @@
+import { randomUUID } from 'node:crypto';
+import { resolve } from 'node:path';
+import pg from 'pg';
+import { EmbeddedPostgres } from '../database/index.js';
+
+export interface TestDatabase {
+  url: string;
+  /** Removes the database, cutting any connection that is still open. */
+  drop(): Promise<void>;
+}
+
+/**
+ * A lease on the embedded server that all tests share. Holding one in the runner's global set-up
+ * saves starting the server for each file.
+ */
+export function acquireTestServer(): Promise<EmbeddedPostgres> {
+  return EmbeddedPostgres.acquire(resolve('node_modules/.cache/test-postgres'));
+}
+
+/** An empty database on a real PostgreSQL server. */
+export async function createTestDatabase(): Promise<TestDatabase> {
+  const server = await acquireTestServer();
+  const name = `test_${randomUUID().replaceAll('-', '')}`;
+  await execute(
+    server.url,
+    `create database ${name}`,
+    `alter database ${name} set synchronous_commit = off`,
+  );
+  return {
+    url: new URL(name, server.url).href,
+    drop: async () => {
+      await execute(server.url, `drop database if exists ${name} with (force)`);
+      await server.release();
+    },
+  };
+}
+
+async function execute(url: string, ...statements: string[]): Promise<void> {
+  const client = new pg.Client(url);
+  await client.connect();
+  try {
+    for (const statement of statements) await client.query(statement);
+  } finally {
+    await client.end();
+  }
+}

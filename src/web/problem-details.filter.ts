@@ -1,0 +1,82 @@
+import {
+  Catch,
+  HttpException,
+  InternalServerErrorException,
+  Logger,
+  type ArgumentsHost,
+  type ExceptionFilter,
+} from '@nestjs/common';
+import type { Request, Response } from 'express';
+import { STATUS_CODES } from 'node:http';
+import { hintsOf } from '../common/index.js';
+import {
+  InvalidRequestException,
+  type ProblemDetails,
+} from './problem-details.js';
+
+const logger = new Logger('Http');
+
+/** Answers every error as problem+json. What went wrong inside is logged, never sent. */
+@Catch()
+export class ProblemDetailsFilter implements ExceptionFilter {
+  catch(thrown: unknown, host: ArgumentsHost): void {
+    if (host.getType() !== 'http') throw thrown;
+    const http = host.switchToHttp();
+    sendProblem(thrown, http.getRequest(), http.getResponse());
+  }
+}
+
+/** The filter's work, for middleware that runs outside Nest's routes. */
+export function sendProblem(
+  thrown: unknown,
+  request: Request,
+  response: Response,
+): void {
+  const exception = toHttpException(thrown);
+  const status = exception.getStatus();
+  const [path] = request.originalUrl.split('?');
+  if (status === 503)
+    logger.warn(`${request.method} ${path}: ${exception.message}`);
+  else if (status >= 500)
+    logger.error(`${request.method} ${path} failed`, thrown);
+  if (response.headersSent) {
+    response.destroy();
+    return;
+  }
+
+  const { retryAfterMs } = hintsOf(thrown);
+  if (retryAfterMs !== undefined && (status === 429 || status === 503)) {
+    response.setHeader(
+      'Retry-After',
+      Math.max(1, Math.ceil(retryAfterMs / 1000)),
+    );
+  }
+  const problem: ProblemDetails = {
+    type: 'about:blank',
+    title: STATUS_CODES[status] ?? 'Error',
+    status,
+    detail: exception.message,
+    instance: path,
+    correlationId: String(response.getHeader('X-Request-Id')),
+    errors:
+      thrown instanceof InvalidRequestException
+        ? thrown.faults.slice(0, 100)
+        : undefined,
+  };
+  response.status(status).setHeader('Cache-Control', 'no-store');
+  response.type('application/problem+json').json(problem);
+}
+
+function toHttpException(thrown: unknown): HttpException {
+  if (thrown instanceof HttpException) return thrown;
+  // Express and its body parser mark the errors that are the client's and safe to show.
+  const { expose, status, message } = Object(thrown);
+  if (expose === true && typeof status === 'number')
+    return new HttpException(message, status);
+  return (
+    hintsOf(thrown).toHttpException?.() ??
+    new InternalServerErrorException(
+      'Something went wrong. The log has it under the correlation id.',
+    )
+  );
+}

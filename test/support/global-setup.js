@@ -1,0 +1,39 @@
+import { transformFile } from '@swc/core';
+import { spawnSync } from 'node:child_process';
+import { cp, mkdir, readdir, rm, writeFile } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+
+export default async function setUp() {
+  if (spawnSync('redis-server', ['--version']).error) {
+    if (process.env.REQUIRE_REDIS)
+      throw new Error('redis-server is not on the PATH.');
+    process.env.SKIP_REDIS = '1';
+  }
+  await compile(['src', 'test'], '.build');
+  const { acquireTestServer } =
+    await import('../../.build/src/testing/test-database.js');
+  globalThis.testServer = await acquireTestServer();
+}
+
+/** Tests of kills and signals run real processes, which need JavaScript. */
+async function compile(folders, target) {
+  await rm(target, { recursive: true, force: true });
+  for (const folder of folders) {
+    const entries = await readdir(folder, {
+      recursive: true,
+      withFileTypes: true,
+    });
+    const files = entries.filter(
+      (entry) => entry.isFile() && !entry.name.endsWith('spec.ts'),
+    );
+    await Promise.all(
+      files.map(async ({ parentPath, name }) => {
+        const source = join(parentPath, name);
+        const output = join(target, source).replace(/\.ts$/, '.js');
+        await mkdir(dirname(output), { recursive: true });
+        if (!name.endsWith('.ts')) return cp(source, output);
+        await writeFile(output, (await transformFile(source)).code);
+      }),
+    );
+  }
+}
