@@ -1,4 +1,5 @@
 import { Module } from '@nestjs/common';
+import { AuthModule } from './auth/index.js';
 import { Settings } from './config/index.js';
 import { DatabaseModule } from './database/index.js';
 import { ObservabilityModule } from './observability/index.js';
@@ -20,6 +21,15 @@ import { WebModule } from './web/index.js';
         url: settings.DATABASE_URL,
         dataDir: settings.DATA_DIR,
         poolSize: settings.DATABASE_POOL_SIZE,
+      }),
+    }),
+    AuthModule.forRootAsync({
+      inject: [Settings],
+      useFactory: (settings: Settings) => ({
+        apiKeys: settings.API_KEYS,
+        jwt: settings.jwt,
+        localAdmin: settings.isLocal,
+        localOrigins: settings.CORS_ORIGINS,
       }),
     }),
     WebModule,

@@ -61,3 +61,27 @@ export function IsRequiredWhen<S>(
     },
   });
 }
+
+/** Reads a comma-separated variable as an array. */
+export function IsList(): PropertyDecorator {
+  return Transform(({ value }) =>
+    String(value)
+      .split(',')
+      .map((item) => item.trim())
+      .filter(Boolean),
+  );
+}
+
+/** A rule that words its own faults, each of which completes "NAME ...". */
+export function HasNoFaults<S>(
+  faultsOf: (settings: S) => string[],
+): PropertyDecorator {
+  return ValidateBy({
+    name: 'hasNoFaults',
+    validator: {
+      validate: (_, args) => faultsOf(args?.object as S).length === 0,
+      defaultMessage: (args) =>
+        `$property ${faultsOf(args?.object as S).join('; ')}`,
+    },
+  });
+}

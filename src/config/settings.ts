@@ -1,6 +1,9 @@
 import { IsString } from 'class-validator';
 import { isIP } from 'node:net';
+import { isLoopback, parseApiKeys, type JwtOptions } from '../auth/index.js';
 import {
+  HasNoFaults,
+  IsList,
   IsOneOf,
   IsRequiredWhen,
   IsUrlOf,
@@ -23,6 +26,11 @@ export class Settings {
     'an IP address or a host name',
     (host) => isIP(host) > 0 || /^[\w.-]+$/.test(host),
   )
+  @HasNoFaults<Settings>(({ HOST, isLocal }) =>
+    HOST && isLocal && !isLoopback(HOST)
+      ? ['must be a loopback address until API_KEYS or JWT_JWKS_URL is set']
+      : [],
+  )
   HOST?: string;
 
   @IsOneOf('all', 'api', 'worker')
@@ -44,6 +52,58 @@ export class Settings {
   @IsUrlOf('redis', 'rediss')
   REDIS_URL?: string;
 
+  @IsList()
+  @HasNoFaults<Settings>(({ API_KEYS, isProduction, hasCredentials }) =>
+    isProduction && !hasCredentials
+      ? ['or JWT_JWKS_URL must be set in production']
+      : parseApiKeys(API_KEYS).faults,
+  )
+  API_KEYS: string[] = [];
+
+  @IsRequiredWhen<Settings>('with JWT_ISSUER or JWT_AUDIENCE', (settings) =>
+    Boolean(settings.JWT_ISSUER ?? settings.JWT_AUDIENCE),
+  )
+  @IsUrlOf('https', 'http')
+  JWT_JWKS_URL?: string;
+
+  @IsRequiredWhen<Settings>('with JWT_JWKS_URL', (settings) =>
+    Boolean(settings.JWT_JWKS_URL),
+  )
+  JWT_ISSUER?: string;
+
+  @IsRequiredWhen<Settings>('with JWT_JWKS_URL', (settings) =>
+    Boolean(settings.JWT_JWKS_URL),
+  )
+  JWT_AUDIENCE?: string;
+
+  @IsString()
+  JWT_ROLES_CLAIM: string = 'roles';
+
+  @IsString()
+  JWT_TENANT_CLAIM: string = 'tenant';
+
+  @IsList()
+  @Satisfies<string[]>(
+    '* or origins such as https://app.example.com, without a path',
+    (origins) =>
+      origins.every(
+        (origin) => origin === '*' || URL.parse(origin)?.origin === origin,
+      ),
+  )
+  CORS_ORIGINS: string[] = [];
+
+  @IsWholeNumber(0, 10)
+  TRUST_PROXY_HOPS: number = 0;
+
+  @IsWholeNumber(0)
+  RATE_LIMIT_PER_MINUTE: number = 600_000;
+
+  @IsWholeNumber(1)
+  MAX_BODY_BYTES: number = 1_048_576;
+
+  @IsWholeNumber(1, 500)
+  MAX_BODY_DEPTH: number = 32;
+
   @IsWholeNumber(1, 10_000)
   TASK_CONCURRENCY: number = 10;
 
@@ -64,6 +124,26 @@ export class Settings {
 
   get isProduction(): boolean {
     return this.NODE_ENV === 'production';
+  }
+
+  get jwt(): JwtOptions | undefined {
+    if (!this.JWT_JWKS_URL || !this.JWT_ISSUER || !this.JWT_AUDIENCE) return;
+    return {
+      jwksUrl: this.JWT_JWKS_URL,
+      issuer: this.JWT_ISSUER,
+      audience: this.JWT_AUDIENCE,
+      rolesClaim: this.JWT_ROLES_CLAIM,
+      tenantClaim: this.JWT_TENANT_CLAIM,
+    };
+  }
+
+  get hasCredentials(): boolean {
+    return this.API_KEYS.length > 0 || this.JWT_JWKS_URL !== undefined;
+  }
+
+  /** Development without credentials: only this machine is served, as an admin. */
+  get isLocal(): boolean {
+    return !this.isProduction && !this.hasCredentials;
   }
 
   /** The address to listen on. Unset means every interface, IPv4 and IPv6. */

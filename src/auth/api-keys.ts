@@ -1,0 +1,65 @@
+import { hash, timingSafeEqual } from 'node:crypto';
+import { StartupError } from '../common/index.js';
+import type { Identity } from './identity.js';
+
+const ENTRY = /^([^\s:]{1,128}):([^:]*):(.+)$/;
+const HASHED = 'sha256:';
+
+interface ApiKey {
+  digest: Buffer;
+  identity: Identity;
+}
+
+/** Reads `subject:role:key` entries. A fault gives only its position, as any part may be a key. */
+export function parseApiKeys(entries: readonly string[]): {
+  keys: ApiKey[];
+  faults: string[];
+} {
+  const keys: ApiKey[] = [];
+  const faults: string[] = [];
+  for (const [index, entry] of entries.entries()) {
+    const key = parseEntry(entry);
+    if (typeof key === 'string') faults.push(`entry ${index + 1} ${key}`);
+    else if (keys.some(({ digest }) => digest.equals(key.digest)))
+      faults.push(`entry ${index + 1} repeats an earlier key`);
+    else keys.push(key);
+  }
+  return { keys, faults };
+}
+
+function parseEntry(entry: string): ApiKey | string {
+  const [, subject, role, key] = ENTRY.exec(entry) ?? [];
+  if (!key) return 'must have the form subject:role:key';
+  if (role !== 'user' && role !== 'admin')
+    return 'must have the role user or admin';
+  if (!/^[!-~]+$/.test(key))
+    return 'must have a key of ASCII characters without spaces';
+  const hex = key.startsWith(HASHED)
+    ? key.slice(HASHED.length)
+    : hash('sha256', key);
+  if (!/^[\da-f]{64}$/i.test(hex))
+    return `must have 64 hexadecimal digits after "${HASHED}"`;
+  return {
+    digest: Buffer.from(hex, 'hex'),
+    identity: { subject, roles: [role] },
+  };
+}
+
+/** The configured keys, held as digests. */
+export class ApiKeys {
+  private readonly keys: ApiKey[];
+
+  constructor(entries: readonly string[]) {
+    const { keys, faults } = parseApiKeys(entries);
+    if (faults.length > 0)
+      throw new StartupError(`AuthModule's apiKeys: ${faults.join('; ')}`);
+    this.keys = keys;
+  }
+
+  /** Compares with every key, so the time taken tells nothing about any of them. */
+  identify(presented: string): Identity | undefined {
+    const digest = hash('sha256', presented, 'buffer');
+    return this.keys.filter((key) => timingSafeEqual(key.digest, digest))[0]
+      ?.identity;
+  }
+}

@@ -1,0 +1,30 @@
+import { ConfigurableModuleBuilder } from '@nestjs/common';
+
+export interface JwtOptions {
+  /** Where the provider publishes its signing keys. */
+  jwksUrl: string;
+  issuer: string;
+  audience: string;
+  /** The claim that holds the roles: a name, or a path such as `realm_access.roles`. */
+  rolesClaim?: string;
+  /** The claim that holds the tenant, in the same form. */
+  tenantClaim?: string;
+}
+
+export interface AuthModuleOptions {
+  /** Entries of the form `subject:role:key` or `subject:role:sha256:<hex>`. */
+  apiKeys?: readonly string[];
+  jwt?: JwtOptions;
+  /** For development: asks for no credentials, and serves only this machine, as an admin. */
+  localAdmin?: boolean;
+  /** The pages of other origins that may act as the local admin. */
+  localOrigins?: readonly string[];
+}
+
+export const {
+  ConfigurableModuleClass: ConfigurableAuthModule,
+  MODULE_OPTIONS_TOKEN: AUTH_OPTIONS,
+} = new ConfigurableModuleBuilder<AuthModuleOptions>()
+  .setClassMethodName('forRoot')
+  .setExtras({}, (definition) => ({ ...definition, global: true }))
+  .build();

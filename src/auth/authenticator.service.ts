@@ -1,0 +1,123 @@
+import {
+  ForbiddenException,
+  Inject,
+  Injectable,
+  Logger,
+  UnauthorizedException,
+  type OnModuleInit,
+} from '@nestjs/common';
+import type { Request, RequestHandler, Response } from 'express';
+import { StartupError } from '../common/index.js';
+import { CurrentCaller } from '../scope/index.js';
+import { ApiKeys } from './api-keys.js';
+import { AUTH_OPTIONS, type AuthModuleOptions } from './auth.options.js';
+import type { Identity } from './identity.js';
+import { JwtVerifier } from './jwt-verifier.js';
+import { assertLocal, assertNotForged } from './request-origin.js';
+
+const LOCAL_ADMIN: Identity = { subject: 'local', roles: ['admin'] };
+const BEARER_CHALLENGE = 'Bearer realm="api"';
+const BASIC_CHALLENGE = 'Basic realm="api", charset="UTF-8"';
+
+/** Turns a request's credentials into the `CurrentCaller`. */
+@Injectable()
+export class Authenticator implements OnModuleInit {
+  private readonly apiKeys: ApiKeys;
+  private readonly jwt?: JwtVerifier;
+
+  constructor(
+    @Inject(AUTH_OPTIONS) private readonly options: AuthModuleOptions,
+    private readonly caller: CurrentCaller,
+  ) {
+    const { apiKeys = [], jwt, localAdmin = false } = options;
+    if (localAdmin === Boolean(apiKeys.length > 0 || jwt)) {
+      throw new StartupError(
+        'AuthModule needs either credentials (apiKeys, jwt) or localAdmin, and not both.',
+      );
+    }
+    this.apiKeys = new ApiKeys(apiKeys);
+    this.jwt = jwt && new JwtVerifier(jwt);
+  }
+
+  onModuleInit(): void {
+    if (!this.options.localAdmin) return;
+    new Logger('Auth').warn(
+      'No credentials are configured: only loopback is served, and every caller is the local admin.',
+    );
+  }
+
+  /**
+   * Express middleware that closes what is mounted outside Nest's routes, where guards do not run:
+   * `app.use('/admin', authenticator.requireRole('admin'), router)`.
+   */
+  requireRole(role: string): RequestHandler {
+    return async (request, response, next) => {
+      await this.admit(request, response, [role]);
+      next();
+    };
+  }
+
+  /** Signs the caller in, who must have one of `roles` if any are given. Rejects with 401 or 403. */
+  async admit(
+    request: Request,
+    response: Response,
+    roles: readonly string[],
+  ): Promise<void> {
+    let identity: Identity;
+    try {
+      identity = await this.identify(request);
+    } catch (error) {
+      if (error instanceof UnauthorizedException)
+        response.setHeader('WWW-Authenticate', this.challenges(request));
+      throw error;
+    }
+    this.caller.authenticate(identity);
+    if (roles.length > 0 && !roles.some((role) => this.caller.hasRole(role))) {
+      throw new ForbiddenException(
+        `This needs the role "${roles.join('" or "')}".`,
+      );
+    }
+  }
+
+  private identify(request: Request): Identity | Promise<Identity> {
+    if (this.options.localAdmin) {
+      assertLocal(request, this.options.localOrigins);
+      return LOCAL_ADMIN;
+    }
+    const { 'x-api-key': key, authorization = '' } = request.headers;
+    if (key) return this.apiKeys.identify(String(key)) ?? unknownKey();
+
+    const [scheme, value = ''] = authorization.split(/ +/);
+    switch (scheme.toLowerCase()) {
+      case 'bearer':
+        return (
+          this.apiKeys.identify(value) ??
+          this.jwt?.identify(value) ??
+          unknownKey()
+        );
+      case 'basic': {
+        assertNotForged(request);
+        const pair = Buffer.from(value, 'base64').toString();
+        const password = pair.slice(pair.indexOf(':') + 1);
+        return this.apiKeys.identify(password) ?? unknownKey();
+      }
+      default:
+        throw new UnauthorizedException(
+          'Send an API key as X-API-Key, or a bearer token.',
+        );
+    }
+  }
+
+  /** Basic opens a browser's sign-in box, which a script that sent its own key must not set off. */
+  private challenges({ headers }: Request): string[] {
+    const scripted =
+      headers['x-api-key'] || /^bearer/i.test(headers.authorization ?? '');
+    return scripted || !this.options.apiKeys?.length
+      ? [BEARER_CHALLENGE]
+      : [BASIC_CHALLENGE, BEARER_CHALLENGE];
+  }
+}
+
+function unknownKey(): never {
+  throw new UnauthorizedException('The API key is not known.');
+}
