@@ -1,0 +1,149 @@
+import {
+  InterceptingCall,
+  Metadata,
+  status,
+  type CallOptions,
+  type Interceptor,
+  type ServiceError,
+} from '@grpc/grpc-js';
+import { messageOf } from '../common/index.js';
+import {
+  ambient,
+  callerToCarry,
+  Cancellation,
+  traceHeaders,
+  withAmbient,
+} from '../scope/index.js';
+import { GrpcClientError, type GrpcCode } from './grpc-client.error.js';
+import {
+  inRange,
+  type GrpcCallOptions,
+  type GrpcClientOptions,
+} from './grpc-client.options.js';
+import { redact, toMetadata } from './metadata.js';
+
+const MAX_DETAILS = 500;
+
+/** What unary calls and streams share: the deadline, cancellation, metadata and errors. */
+export class GrpcCall {
+  /** Its reason is the error that the call ends with. */
+  readonly stopped = new Cancellation();
+
+  private readonly context = ambient();
+  private readonly correlation = {
+    'x-request-id': callerToCarry().correlationId,
+    ...traceHeaders(),
+  };
+  private readonly cleanups: (() => void)[] = [];
+  private sent = new Metadata();
+
+  constructor(
+    private readonly client: string,
+    private readonly method: string,
+    private readonly shared: GrpcClientOptions,
+    private readonly own: GrpcCallOptions & { timeoutMs: number },
+    private readonly closed: Cancellation,
+  ) {}
+
+  /** Starts the clock, and gives the last arguments of a grpc-js request. `end` must follow. */
+  async begin(): Promise<[Metadata, CallOptions]> {
+    const timeoutMs = inRange('timeoutMs', this.own.timeoutMs);
+    const deadline = Date.now() + timeoutMs;
+    // gRPC's own deadline does not cover a metadata function or an interceptor that stalls.
+    const timer = setTimeout(
+      () =>
+        this.stop('DEADLINE_EXCEEDED', `Not finished within ${timeoutMs} ms`),
+      timeoutMs,
+    );
+    this.cleanups.push(() => clearTimeout(timer));
+
+    const cancellation = new Cancellation();
+    cancellation.subscribe((reason) =>
+      this.stop('CANCELLED', messageOf(reason)),
+    );
+    for (const source of [
+      this.closed,
+      this.context.scope?.cancellation,
+      this.own.signal,
+    ]) {
+      if (source) this.cleanups.push(cancellation.follow(source));
+    }
+    this.stopped.throwIfCancelled();
+
+    const { metadata, interceptors = [] } = this.shared;
+    const common = await new Promise<GrpcCallOptions['metadata']>(
+      (resolve, reject) => {
+        this.stopped.subscribe(reject);
+        Promise.resolve(
+          typeof metadata === 'function' ? metadata() : metadata,
+        ).then(resolve, reject);
+      },
+    );
+    this.stopped.throwIfCancelled();
+    return [
+      toMetadata(this.correlation, common, this.own.metadata),
+      { deadline, interceptors: [...interceptors, this.innermost] },
+    ];
+  }
+
+  end(): void {
+    for (const cleanup of this.cleanups) cleanup();
+  }
+
+  /** Turns a gRPC status into a `GrpcClientError`. The application's own errors pass through. */
+  explain(thrown: unknown): unknown {
+    if (messageOf(thrown).startsWith('Metadata string value')) {
+      // grpc-js quotes the value.
+      return new TypeError(
+        'An interceptor set metadata that is not printable ASCII',
+      );
+    }
+    const { code, details, metadata }: Partial<ServiceError> = Object(thrown);
+    if (code === undefined || !(metadata instanceof Metadata)) return thrown;
+    const pushback = String(metadata.get('grpc-retry-pushback-ms')[0]);
+    return this.error(
+      (status[code] ?? 'UNKNOWN') as GrpcCode,
+      details ?? '',
+      /^\d{1,9}$/.test(pushback) ? Number(pushback) : undefined,
+    );
+  }
+
+  private stop(code: GrpcCode, details: string): void {
+    this.stopped.cancel(this.error(code, details));
+    this.end(); // a stream that nobody reads any more would never get there
+  }
+
+  private error(
+    code: GrpcCode,
+    details: string,
+    retryAfterMs?: number,
+  ): GrpcClientError {
+    const safe = redact(details, this.sent).slice(0, MAX_DETAILS);
+    return new GrpcClientError(
+      this.client,
+      this.method,
+      code,
+      safe,
+      retryAfterMs,
+    );
+  }
+
+  /**
+   * Notes the metadata as the interceptors left it, and hands them the reply in this caller's
+   * scope. It would otherwise arrive in the scope of whoever opened the connection.
+   */
+  private readonly innermost: Interceptor = (options, nextCall) => {
+    const pass = <T>(value: T, next: (value: T) => void): void =>
+      withAmbient(this.context, () => next(value));
+    return new InterceptingCall(nextCall(options), {
+      start: (metadata, _listener, next) => {
+        this.sent = metadata.clone();
+        next(metadata, {
+          onReceiveMetadata: pass,
+          onReceiveMessage: pass,
+          onReceiveStatus: pass,
+        });
+      },
+    });
+  };
+}

@@ -1,0 +1,53 @@
+import type { status } from '@grpc/grpc-js';
+import {
+  BadGatewayException,
+  GatewayTimeoutException,
+  ServiceUnavailableException,
+  type HttpException,
+} from '@nestjs/common';
+import type { ErrorHints } from '../common/index.js';
+
+/** The name of a gRPC status, such as `NOT_FOUND`. */
+export type GrpcCode = Exclude<keyof typeof status, 'OK'>;
+
+const UNAVAILABLE: GrpcCode[] = [
+  'UNAVAILABLE',
+  'RESOURCE_EXHAUSTED',
+  'CANCELLED',
+];
+const TRANSIENT: GrpcCode[] = [
+  ...UNAVAILABLE,
+  'DEADLINE_EXCEEDED',
+  'ABORTED',
+  'INTERNAL',
+  'UNKNOWN',
+];
+
+/** A call that ended with any status but `OK`. It holds no metadata, so it is safe to log. */
+export class GrpcClientError extends Error implements ErrorHints {
+  override readonly name = 'GrpcClientError';
+  readonly retryable: boolean;
+
+  constructor(
+    readonly client: string,
+    readonly method: string,
+    readonly code: GrpcCode,
+    /** The status's text, cut to 500 characters. */
+    readonly details: string,
+    /** The server's `grpc-retry-pushback-ms`. */
+    readonly retryAfterMs?: number,
+  ) {
+    super(`${client} ${method} failed with ${code}: ${details}`);
+    this.retryable = TRANSIENT.includes(code);
+  }
+
+  /** The upstream's refusal is not our caller's fault, and its text is not for them. */
+  toHttpException(): HttpException {
+    if (this.code === 'DEADLINE_EXCEEDED') {
+      return new GatewayTimeoutException('An upstream service took too long.');
+    }
+    return UNAVAILABLE.includes(this.code)
+      ? new ServiceUnavailableException('An upstream service is unavailable.')
+      : new BadGatewayException('An upstream service failed.');
+  }
+}
