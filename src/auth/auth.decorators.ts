@@ -1,7 +1,11 @@
 import type { Type } from '@nestjs/common';
+import { ApiExtension } from '@nestjs/swagger';
 
 /** Who may call a route: anyone, or a signed-in caller with one of the roles, if any are listed. */
 export type Access = 'public' | readonly string[];
+
+/** The field of an OpenAPI operation that holds its `Access`. */
+export const ACCESS_EXTENSION = 'x-access';
 
 const ACCESS = Symbol('access');
 
@@ -32,5 +36,6 @@ function setAccess(access: Access): ClassDecorator & MethodDecorator {
     if (Reflect.hasOwnMetadata(ACCESS, holder))
       throw new Error(`${holder.name} takes only one @Public() or @Roles().`);
     Reflect.defineMetadata(ACCESS, access, holder);
+    ApiExtension(ACCESS_EXTENSION, access)(holder);
   };
 }

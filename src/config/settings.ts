@@ -104,6 +104,9 @@ export class Settings {
   @IsWholeNumber(1, 500)
   MAX_BODY_DEPTH: number = 32;
 
+  @IsWholeNumber(1)
+  MAX_BODY_FIELDS: number = 1000;
+
   @IsWholeNumber(1, 10_000)
   TASK_CONCURRENCY: number = 10;
 

@@ -4,15 +4,25 @@ import { Settings } from '../config/index.js';
 import { AppLogger } from '../observability/index.js';
 import { ApplicationLifetime } from '../scope/index.js';
 import { admission } from './admission.middleware.js';
+import { useJsonBodies } from './body-parser.js';
+import { useBrowserPolicy } from './browser-policy.js';
+import { serveOpenApi } from './openapi.js';
 
 /** The options to create the application with, in `main.ts` and in tests alike. */
 export const APP_OPTIONS: NestApplicationOptions = {
   // Nest closes the server after requests have drained, so only idle or overdue sockets are cut.
   forceCloseConnections: true,
+  // `configureApp` adds the parser, with its limit.
+  bodyParser: false,
 };
 
 /** The set-up that a module cannot do. `main.ts` and `createTestApp` share it, so tests see it too. */
 export function configureApp(app: NestExpressApplication): void {
   app.useLogger(app.get(AppLogger));
-  app.use(admission(app.get(Settings), app.get(ApplicationLifetime)));
+  const settings = app.get(Settings);
+  app.set('trust proxy', settings.TRUST_PROXY_HOPS);
+  useBrowserPolicy(app, settings);
+  app.use(admission(settings, app.get(ApplicationLifetime)));
+  useJsonBodies(app, settings.MAX_BODY_BYTES);
+  serveOpenApi(app);
 }
