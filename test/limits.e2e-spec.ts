@@ -1,5 +1,6 @@
 import { Body, Controller, Get, Post, Req } from '@nestjs/common';
 import { ApiConsumes } from '@nestjs/swagger';
+import { SkipThrottle, Throttle } from '@nestjs/throttler';
 import { once } from 'node:events';
 import { request as httpRequest, type IncomingMessage } from 'node:http';
 import { text } from 'node:stream/consumers';
@@ -26,9 +27,11 @@ class ProbeController {
   read() {}
 
   @Get('scarce')
+  @Throttle({ default: { limit: 1 } })
   scarce() {}
 
   @Get('free')
+  @SkipThrottle()
   free() {}
 
   @Public()
@@ -149,6 +152,57 @@ describe('bodies', () => {
       .type('text/plain')
       .send('a,b')
       .expect(415, /text\/csv/);
+  });
+});
+
+describe('the rate limit', () => {
+  const env = {
+    API_KEYS: 'ann:user:key-a,ann:user:key-a2,bob:user:key-b',
+    RATE_LIMIT_PER_MINUTE: '2',
+  };
+  const as = (key: string, path: string) => get(path).set('X-API-Key', key);
+  afterEach(() => app.close());
+
+  it("counts each caller's requests across routes and keys", async () => {
+    await start(env);
+    await as('key-a', '/a').expect(200);
+    await post().set('X-API-Key', 'key-a2').expect(201);
+    await as('key-a', '/b')
+      .expect('Content-Type', /problem\+json/)
+      .expect('Retry-After', /^[1-6]\d?$/)
+      .expect(429, /rate limit of 2 requests in 60 s/);
+    await as('key-b', '/a').expect(200);
+    await as('key-a', '/free').expect(200);
+  });
+
+  it('gives a route with its own limit its own count', async () => {
+    await start(env);
+    await as('key-a', '/a').expect(200);
+    await as('key-a', '/scarce').expect(200);
+    await as('key-a', '/scarce').expect(429);
+    await as('key-a', '/a').expect(200);
+  });
+
+  it.each([
+    ['0', 429],
+    ['1', 200],
+  ])(
+    'counts anonymous callers by address behind %s proxies, but no probes',
+    async (TRUST_PROXY_HOPS, other) => {
+      await start({ ...env, TRUST_PROXY_HOPS });
+      const from = (address: string, path = '/open') =>
+        get(path).set('X-Forwarded-For', address);
+      for (const status of [200, 200, 429])
+        await from('192.0.2.1').expect(status);
+      await from('192.0.2.2').expect(other);
+      await from('192.0.2.1', '/health/probe').expect(200);
+    },
+  );
+
+  it('is off at 0', async () => {
+    await start({ RATE_LIMIT_PER_MINUTE: '0' });
+    for (const path of ['/a', '/scarce', '/scarce'])
+      await get(path).expect(200);
   });
 });
 
