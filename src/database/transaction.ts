@@ -90,7 +90,7 @@ export class Transaction {
     this.open = false;
   }
 
-  private assertOpen(): void {
+  assertOpen(): void {
     if (this.open) return;
     throw new TransactionError(
       'This transaction has ended. Await everything inside transaction(), and give work that ' +

@@ -4,7 +4,7 @@ type Listener = (reason: unknown) => void;
 
 /**
  * An `AbortController` that makes its `AbortSignal` only when somebody asks for it. Every request,
- * task and call has one, and real signals cost a quarter of a call's time on Node 20.
+ * task and call has one, and real signals are slow to make on Node 20.
  */
 export class Cancellation {
   cancelled = false;

@@ -1,0 +1,142 @@
+import { Injectable, type Abstract, type Type } from '@nestjs/common';
+import { filter, lastValueFrom, map, type Observable } from 'rxjs';
+import { FireAndForget } from './in-process/fire-and-forget.service.js';
+import { TaskWatcher, type WatchOptions } from './live/task-watcher.service.js';
+import { toTaskInfo } from './storage/task-info.js';
+import { TaskReader } from './storage/task-reader.service.js';
+import { TaskControl } from './task-control.service.js';
+import { TaskProducer } from './task-producer.service.js';
+import { TaskRegistry } from './task-registry.service.js';
+import { PermanentTaskError } from './task.errors.js';
+import type {
+  EnqueuedTask,
+  EnqueueOptions,
+  PayloadOf,
+  ResultOf,
+  TaskEvent,
+  TaskHandler,
+  TaskInfo,
+} from './task.types.js';
+
+type EnqueueArguments<Payload> = undefined extends Payload
+  ? [payload?: Payload, options?: EnqueueOptions]
+  : [payload: Payload, options?: EnqueueOptions];
+
+/** A task's id, or the task as `enqueue` returned it, which also gives the result its type. */
+export type TaskRef<Result = unknown> = string | TaskInfo<Result>;
+
+/**
+ * Hands work to the background. Delivery is at least once, so write tasks that may be repeated.
+ * It does not check who may see a task: the routes under `/v1/tasks` do.
+ */
+@Injectable()
+export class BackgroundTaskQueue {
+  constructor(
+    private readonly registry: TaskRegistry,
+    private readonly producer: TaskProducer,
+    private readonly reader: TaskReader,
+    private readonly control: TaskControl,
+    private readonly watcher: TaskWatcher,
+    private readonly inProcess: FireAndForget,
+  ) {}
+
+  /**
+   * Resolves once the task is stored. Inside `UnitOfWork.transaction` it commits or rolls back with
+   * the data. The task runs as the present caller.
+   */
+  async enqueue<T extends TaskHandler>(
+    type: Type<T>,
+    ...[payload, options]: EnqueueArguments<PayloadOf<T>>
+  ): Promise<EnqueuedTask<ResultOf<T>>> {
+    const [task] = await this.producer.produce([
+      { task: this.registry.of(type), payload, options },
+    ]);
+    return task as EnqueuedTask<ResultOf<T>>;
+  }
+
+  /** One task for each payload, up to 10,000: all of them are stored, or none. */
+  async enqueueMany<T extends TaskHandler>(
+    type: Type<T>,
+    payloads: readonly PayloadOf<T>[],
+    options?:
+      | EnqueueOptions
+      | ((payload: PayloadOf<T>, index: number) => EnqueueOptions),
+  ): Promise<EnqueuedTask<ResultOf<T>>[]> {
+    const task = this.registry.of(type);
+    const orders = payloads.map((payload, index) => ({
+      task,
+      payload,
+      options:
+        typeof options === 'function' ? options(payload, index) : options,
+    }));
+    return (await this.producer.produce(orders)) as EnqueuedTask<ResultOf<T>>[];
+  }
+
+  /** One task for each `@Task({ on })` subscriber of the event's class: all of them, or none. */
+  async publish(
+    event: object,
+    options?: EnqueueOptions,
+  ): Promise<EnqueuedTask[]> {
+    if (!event.constructor || event.constructor.name === 'Object') {
+      throw new PermanentTaskError(
+        'publish takes an instance of an event class, not a plain object.',
+      );
+    }
+    const subscribers = this.registry.subscribersOf(event);
+    return this.producer.produce(
+      subscribers.map((task) => ({ task, payload: event, options })),
+    );
+  }
+
+  /** The task as it stands, or `undefined` when there is none or it is no longer kept. */
+  async get<R>(task: TaskRef<R>): Promise<TaskInfo<R> | undefined> {
+    const stored = await this.reader.find(idOf(task));
+    return stored && (toTaskInfo(stored) as TaskInfo<R>);
+  }
+
+  /** The task's state, progress and chunks from any process, ending with its final state. */
+  watch<R>(task: TaskRef<R>, options?: WatchOptions): Observable<TaskEvent<R>> {
+    return this.watcher.observe(idOf(task), options) as Observable<
+      TaskEvent<R>
+    >;
+  }
+
+  /** Resolves with the task once it has succeeded, failed or been cancelled. */
+  waitFor<R>(
+    task: TaskRef<R>,
+    options?: Pick<WatchOptions, 'signal'>,
+  ): Promise<TaskInfo<R>> {
+    return lastValueFrom(
+      this.watch(task, { ...options, afterChunk: Infinity }).pipe(
+        filter((event) => event.type === 'state'),
+        map((event) => event.task),
+      ),
+    );
+  }
+
+  /** A queued task is cancelled at once. A running one is aborted within a second. */
+  async cancel<R>(task: TaskRef<R>): Promise<TaskInfo<R>> {
+    return toTaskInfo(await this.control.cancel(idOf(task))) as TaskInfo<R>;
+  }
+
+  /** Runs a failed or cancelled task again, with all its attempts and its last checkpoint. */
+  async retry<R>(task: TaskRef<R>): Promise<TaskInfo<R>> {
+    return toTaskInfo(await this.control.retry(idOf(task))) as TaskInfo<R>;
+  }
+
+  /**
+   * Runs small work soon, in this process, in a fresh scope with the present caller. It is lost in
+   * a crash, never retried, and no part of a transaction. Errors are logged. When the backlog is
+   * full, the new work is dropped and this returns `false`.
+   */
+  fireAndForget<P>(
+    provider: Type<P> | Abstract<P>,
+    work: (provider: P, signal: AbortSignal) => unknown,
+  ): boolean {
+    return this.inProcess.add(provider, work);
+  }
+}
+
+function idOf(task: TaskRef): string {
+  return typeof task === 'string' ? task : task.id;
+}

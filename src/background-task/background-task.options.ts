@@ -1,0 +1,73 @@
+import { ConfigurableModuleBuilder } from '@nestjs/common';
+import { StartupError, type Backoff } from '../common/index.js';
+
+const HOUR_MS = 3_600_000;
+
+/** The options of `BackgroundTaskModule` with their defaults, as its providers inject them. */
+export class TaskSettings {
+  /** Keeps the queue on this Redis server instead of in the application's database. */
+  redisUrl?: string;
+  /** `false` for a process that only enqueues. */
+  runTasks = true;
+  /** Tasks at once, per queue and process. */
+  concurrency = 10;
+  /** How soon a dead worker's task is noticed. */
+  stallMs = 30_000;
+  /** How often a task may lose its worker and still be run again. */
+  maxStalls = 3;
+  /** The connections for a queue kept in PostgreSQL, apart from the ones that listen. */
+  poolSize = 10;
+
+  /** For tasks that set none of their own. */
+  attempts = 5;
+  backoff: Backoff = { delayMs: 1000, maxDelayMs: HOUR_MS };
+  timeoutMs = 300_000;
+
+  /** The size of a payload or a result, as JSON. */
+  maxPayloadBytes = 256 * 1024;
+  /** The size of a chunk, a progress value or a checkpoint, as JSON. */
+  maxChunkBytes = 64 * 1024;
+  /** The newest chunks kept of each task. */
+  maxChunks = 1000;
+  /** Unfinished tasks per queue, beyond which `enqueue` refuses. */
+  maxBacklog = 1_000_000;
+
+  keepSucceededMs = 24 * HOUR_MS;
+  /** Also for cancelled tasks. */
+  keepFailedMs = 7 * 24 * HOUR_MS;
+  /** Succeeded tasks kept per queue, and as many failed ones. */
+  keepCount = 100_000;
+  /** How long a task waits for a worker that knows its name. */
+  keepUnknownMs = 24 * HOUR_MS;
+
+  maxStreamsPerCaller = 1000;
+  /** How often an event stream sends a comment. A client that reads nothing for two is dropped. */
+  heartbeatMs = 15_000;
+
+  fireAndForgetConcurrency = 10;
+  fireAndForgetBacklog = 10_000;
+  fireAndForgetTimeoutMs = 60_000;
+
+  constructor(options: BackgroundTaskOptions = {}) {
+    for (const [name, value] of Object.entries(options)) {
+      if (
+        typeof value === 'number' &&
+        !(Number.isInteger(value) && value > 0)
+      ) {
+        throw new StartupError(
+          `BackgroundTaskModule: ${name} must be a whole number above 0.`,
+        );
+      }
+      if (value !== undefined) Object.assign(this, { [name]: value });
+    }
+  }
+}
+
+export type BackgroundTaskOptions = Partial<TaskSettings>;
+
+export const {
+  ConfigurableModuleClass: ConfigurableTaskModule,
+  MODULE_OPTIONS_TOKEN: TASK_OPTIONS,
+} = new ConfigurableModuleBuilder<BackgroundTaskOptions>()
+  .setClassMethodName('forRoot')
+  .build();

@@ -1,0 +1,68 @@
+import { Injectable, Logger, type Type } from '@nestjs/common';
+import { DiscoveryService } from '@nestjs/core';
+import { backoffDelay } from '../../common/index.js';
+import { ApplicationLifetime, ScopeRunner } from '../../scope/index.js';
+import {
+  isHostedService,
+  type HostedServiceHandler,
+} from './hosted-service.decorator.js';
+
+const RESTART_BACKOFF = { delayMs: 500, maxDelayMs: 30_000 };
+
+/** Starts every `@HostedService`, restarts it when it throws, and waits for it at shutdown. */
+@Injectable()
+export class HostedServices {
+  private readonly logger = new Logger('HostedService');
+  private readonly cold = new Set<Type<HostedServiceHandler>>();
+
+  constructor(
+    discovery: DiscoveryService,
+    private readonly scopes: ScopeRunner,
+    private readonly lifetime: ApplicationLifetime,
+  ) {
+    const types = new Set(
+      discovery
+        .getProviders()
+        .map(({ token }) => token)
+        .filter(isHostedService),
+    );
+    for (const type of types) {
+      if (type.prototype.warmUp) this.cold.add(type);
+      lifetime.onStarted(() => {
+        const stopped = this.supervise(type);
+        lifetime.onShutdown('work', () => stopped);
+      });
+    }
+  }
+
+  /** The names of the services that hold readiness back. */
+  get warmingUp(): string[] {
+    return [...this.cold].map(({ name }) => name);
+  }
+
+  private async supervise(type: Type<HostedServiceHandler>): Promise<void> {
+    const { stopping, graceOver } = this.lifetime;
+    const start = async (service: HostedServiceHandler): Promise<void> => {
+      await service.warmUp?.(stopping.signal);
+      this.cold.delete(type);
+      if (!stopping.cancelled) await service.run(stopping.signal);
+    };
+
+    for (let failures = 1; !stopping.cancelled; failures++) {
+      const startedAt = Date.now();
+      try {
+        // The scope outlasts the service's own signal, so that it can still write while it stops.
+        return await this.scopes.run(type, start, { signal: graceOver.signal });
+      } catch (err) {
+        if (
+          stopping.cancelled &&
+          (err === stopping.reason || Object(err).name === 'AbortError')
+        )
+          return;
+        if (Date.now() - startedAt > RESTART_BACKOFF.maxDelayMs) failures = 1;
+        this.logger.error(`${type.name} failed`, { err });
+        await stopping.pause(backoffDelay(RESTART_BACKOFF, failures));
+      }
+    }
+  }
+}

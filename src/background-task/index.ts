@@ -1,0 +1,23 @@
+export * from './background-task-queue.service.js';
+export * from './background-task.module.js';
+export {
+  TASK_OPTIONS,
+  type BackgroundTaskOptions,
+} from './background-task.options.js';
+export {
+  HostedService,
+  type HostedServiceHandler,
+} from './in-process/hosted-service.decorator.js';
+export * from './in-process/write-behind.service.js';
+export type { WatchOptions } from './live/task-watcher.service.js';
+export * from './routes/accepts-task.decorator.js';
+export { TaskDto } from './routes/task.dto.js';
+export * from './running/background-task.consumer.js';
+export type { AttemptReport } from './running/job-processor.service.js';
+export * from './running/task-schedules.service.js';
+export type { QueueOptions } from './storage/task-queues.service.js';
+export * from './task-inspector.service.js';
+export * from './task-monitor.service.js';
+export { Task, type TaskOptions, type TaskSchedule } from './task.decorator.js';
+export * from './task.errors.js';
+export * from './task.types.js';

@@ -1,0 +1,110 @@
+import {
+  BadRequestException,
+  Controller,
+  Get,
+  Header,
+  Param,
+  Post,
+  Query,
+  Res,
+} from '@nestjs/common';
+import {
+  ApiHeader,
+  ApiOkResponse,
+  ApiOperation,
+  ApiTags,
+} from '@nestjs/swagger';
+import type { Response } from 'express';
+import { ApiPageResponse, toPage, type Page } from '../../common/index.js';
+import { CurrentCaller } from '../../scope/index.js';
+import { BackgroundTaskQueue } from '../background-task-queue.service.js';
+import { toTaskInfo } from '../storage/task-info.js';
+import { TaskReader } from '../storage/task-reader.service.js';
+import { TaskNotFoundError } from '../task.errors.js';
+import type { TaskInfo } from '../task.types.js';
+import { AcceptsTask } from './accepts-task.decorator.js';
+import { TaskStreams } from './task-streams.service.js';
+import { TaskDto, TaskListQuery } from './task.dto.js';
+
+/** Callers reach their own tasks, and admins all. This holds whatever guard the application has. */
+@ApiTags('tasks')
+@Controller('v1/tasks')
+export class TasksController {
+  constructor(
+    private readonly queue: BackgroundTaskQueue,
+    private readonly reader: TaskReader,
+    private readonly streams: TaskStreams,
+    private readonly caller: CurrentCaller,
+  ) {}
+
+  @Get()
+  @Header('Cache-Control', 'no-store')
+  @ApiOperation({ summary: 'List recent tasks, newest first (admin)' })
+  @ApiPageResponse(TaskDto)
+  async list(@Query() query: TaskListQuery): Promise<Page<TaskDto>> {
+    this.caller.requireRole('admin');
+    const { tasks, total } = await this.reader.list(query);
+    return toPage(
+      tasks.map((task) => TaskDto.from(toTaskInfo(task))),
+      total,
+      query,
+    );
+  }
+
+  @Get(':id')
+  @Header('Cache-Control', 'no-store')
+  @ApiOperation({ summary: 'Read a task' })
+  @ApiOkResponse({ type: TaskDto, description: 'The task' })
+  async get(@Param('id') id: string): Promise<TaskDto> {
+    return TaskDto.from(await this.findOwn(id));
+  }
+
+  @Get(':id/events')
+  @ApiOperation({ summary: 'Follow a task until its final state' })
+  @ApiHeader({
+    name: 'Last-Event-ID',
+    required: false,
+    description: 'The last chunk already seen',
+  })
+  @ApiOkResponse({
+    description: 'Server-sent events named state, progress and chunk',
+    content: { 'text/event-stream': { schema: { type: 'string' } } },
+  })
+  async events(
+    @Param('id') id: string,
+    @Res() response: Response,
+  ): Promise<void> {
+    const lastEventId = response.req.header('Last-Event-ID') || '0';
+    if (!/^\d{1,15}$/.test(lastEventId)) {
+      throw new BadRequestException('Last-Event-ID must be the id of a chunk.');
+    }
+    await this.findOwn(id);
+    await this.streams.serve(id, Number(lastEventId), response);
+  }
+
+  @Post(':id/cancel')
+  @ApiOperation({ summary: 'Cancel a queued or running task' })
+  @AcceptsTask()
+  async cancel(@Param('id') id: string): Promise<TaskInfo> {
+    return this.queue.cancel(await this.findOwn(id));
+  }
+
+  @Post(':id/retry')
+  @ApiOperation({ summary: 'Run a failed or cancelled task again' })
+  @AcceptsTask()
+  async retry(@Param('id') id: string): Promise<TaskInfo> {
+    return this.queue.retry(await this.findOwn(id));
+  }
+
+  /** Somebody else's task answers as an unknown one does. */
+  private async findOwn(id: string): Promise<TaskInfo> {
+    const task = await this.queue.get(id);
+    const { subject, tenant } = this.caller;
+    const isOwn =
+      subject !== undefined &&
+      task?.caller.subject === subject &&
+      task.caller.tenant === tenant;
+    if (task && (isOwn || this.caller.hasRole('admin'))) return task;
+    throw new TaskNotFoundError();
+  }
+}

@@ -1,0 +1,103 @@
+import { Logger } from '@nestjs/common';
+import { messageOf } from '../../common/index.js';
+import { ScopeEndedError, type ScopeState } from '../../scope/index.js';
+import type { TaskSettings } from '../background-task.options.js';
+import type { RunRecord } from '../storage/envelope.js';
+import { decode, encode } from '../storage/plain-data.js';
+import { InvalidTaskError } from '../task.errors.js';
+import type { TaskContext } from '../task.types.js';
+
+const MAX_PENDING_WRITES = 1000;
+
+/** Where an attempt's progress, checkpoints and chunks go. */
+export interface AttemptStore {
+  /** As earlier attempts left it. */
+  readonly record: RunRecord;
+  save(record: RunRecord): Promise<void>;
+  addChunk(text: string): Promise<void>;
+}
+
+/** The `TaskContext` of one attempt. Its writes are stored in the order they were made. */
+export class AttemptContext implements TaskContext {
+  private record: RunRecord;
+  private lastWrite?: Promise<unknown>;
+  private nextSave?: Promise<void>;
+  private pendingWrites = 0;
+  private ended = false;
+
+  constructor(
+    readonly id: string,
+    readonly attempt: number,
+    private readonly scope: ScopeState,
+    private readonly store: AttemptStore,
+    private readonly settings: TaskSettings,
+  ) {
+    this.record = store.record;
+  }
+
+  get signal(): AbortSignal {
+    return this.scope.cancellation.signal;
+  }
+
+  get lastCheckpoint(): unknown {
+    return this.record.checkpoint === undefined
+      ? undefined
+      : decode(this.record.checkpoint);
+  }
+
+  async progress(value: unknown): Promise<void> {
+    await this.save({ progress: this.toText(value, 'progress') }).catch(
+      (error: unknown) =>
+        new Logger('BackgroundTask').warn(
+          `Could not store the progress: ${messageOf(error)}`,
+        ),
+    );
+  }
+
+  async checkpoint(state: unknown): Promise<void> {
+    await this.save({ checkpoint: this.toText(state, 'checkpoint') });
+  }
+
+  async emit(chunk: unknown): Promise<void> {
+    const text = this.toText(chunk, 'chunk');
+    if (this.pendingWrites >= MAX_PENDING_WRITES) {
+      throw new InvalidTaskError(
+        `Over ${MAX_PENDING_WRITES} chunks wait to be stored. Await emit().`,
+      );
+    }
+    await this.write(() => this.store.addChunk(text));
+  }
+
+  /** Refuses further writes. Resolves when those that the handler did not await are done. */
+  end(): Promise<unknown> | undefined {
+    this.ended = true;
+    return this.lastWrite;
+  }
+
+  private toText(value: unknown, label: string): string {
+    if (this.ended || this.scope.abandoned) {
+      throw new ScopeEndedError(
+        `This attempt has ended, so its ${label} is refused.`,
+      );
+    }
+    return encode(value, label, this.settings.maxChunkBytes);
+  }
+
+  /** Changes made while a save waits for its turn go with that save. */
+  private save(change: RunRecord): Promise<void> {
+    this.record = { ...this.record, ...change };
+    return (this.nextSave ??= this.write(() => {
+      this.nextSave = undefined;
+      return this.store.save(this.record);
+    }));
+  }
+
+  private write(operation: () => Promise<void>): Promise<void> {
+    this.pendingWrites++;
+    const written = Promise.resolve(this.lastWrite)
+      .then(() => (this.scope.abandoned ? undefined : operation()))
+      .finally(() => this.pendingWrites--);
+    this.lastWrite = written.catch(() => {});
+    return written;
+  }
+}

@@ -1,0 +1,87 @@
+import { Injectable } from '@nestjs/common';
+import { SpanKind } from '@opentelemetry/api';
+import {
+  inSpan,
+  ScopeRunner,
+  type Cancellation,
+  type ScopeState,
+} from '../../scope/index.js';
+import { TaskSettings } from '../background-task.options.js';
+import type { Envelope } from '../storage/envelope.js';
+import { encode } from '../storage/plain-data.js';
+import { callerOf } from '../storage/task-info.js';
+import type { TaskDefinition } from '../task-definition.js';
+import { TaskTimeoutError } from '../task.errors.js';
+import type { TaskRequest } from '../task.types.js';
+import { AttemptContext, type AttemptStore } from './attempt-context.js';
+
+export interface Attempt {
+  task: TaskDefinition;
+  id: string;
+  number: number;
+  data: Envelope;
+  store: AttemptStore;
+  cancellation: Cancellation;
+}
+
+/** Runs one attempt: a validated payload, a new scope as the task's caller, and a timeout. */
+@Injectable()
+export class AttemptRunner {
+  constructor(
+    private readonly scopes: ScopeRunner,
+    private readonly settings: TaskSettings,
+  ) {}
+
+  /** Resolves with the result as stored text, after the scope is disposed. */
+  run(attempt: Attempt): Promise<string> {
+    const { task, id, number, data, store, cancellation } = attempt;
+    const caller = callerOf(attempt);
+    const logFields = { taskId: id, task: task.name, attempt: number };
+    const scope: ScopeState = {
+      caller,
+      cancellation,
+      trace: data.trace,
+      logFields,
+    };
+    const request: TaskRequest = {
+      id,
+      name: task.name,
+      attempt: number,
+      caller,
+    };
+    const span = {
+      kind: SpanKind.CONSUMER,
+      parent: data.trace ?? {},
+      attributes: logFields,
+    };
+
+    return inSpan(`run ${task.name}`, span, async () => {
+      const payload = task.decodePayload(data.payload);
+      const context = new AttemptContext(
+        id,
+        number,
+        scope,
+        store,
+        this.settings,
+      );
+      const timer = setTimeout(() => {
+        cancellation.cancel(
+          new TaskTimeoutError(`The attempt took over ${task.timeoutMs} ms`),
+        );
+      }, task.timeoutMs);
+      try {
+        const result = await this.scopes.runIn(
+          scope,
+          request,
+          task.type,
+          (handler) => handler.run(payload as never, context as never),
+        );
+        return encode(result, 'result', this.settings.maxPayloadBytes);
+      } finally {
+        clearTimeout(timer);
+        const writing = context.end();
+        if (writing && !scope.abandoned) await writing;
+      }
+    });
+  }
+}

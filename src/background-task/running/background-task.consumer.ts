@@ -1,0 +1,129 @@
+import { Injectable, Logger } from '@nestjs/common';
+import { Worker } from 'bullmq';
+import type { Observable } from 'rxjs';
+import { messageOf, withDeadline } from '../../common/index.js';
+import { ApplicationLifetime } from '../../scope/index.js';
+import { TaskSettings } from '../background-task.options.js';
+import type { Envelope } from '../storage/envelope.js';
+import { QueueBackend } from '../storage/queue-backend.js';
+import {
+  TaskQueues,
+  type QueueOptions,
+} from '../storage/task-queues.service.js';
+import { TaskControl } from '../task-control.service.js';
+import { TaskCancelledError } from '../task.errors.js';
+import { JobProcessor, type AttemptReport } from './job-processor.service.js';
+import { RunningAttempts } from './running-attempts.service.js';
+import { TaskSchedules } from './task-schedules.service.js';
+
+const ERROR_LOG_INTERVAL_MS = 5000;
+/** How long a worker may take to record its last outcomes, once no task is running. */
+const CLOSE_TIMEOUT_MS = 5000;
+
+class TaskWorker extends Worker<Envelope, string> {
+  /** On PostgreSQL it would be an hour, which one lost notification would make a task wait. */
+  override get maximumBlockTimeout(): number {
+    return 5;
+  }
+}
+
+/** The hosted consumer: one BullMQ worker for each queue, from when the application is up. */
+@Injectable()
+export class BackgroundTaskConsumer {
+  private readonly logger = new Logger('BackgroundTask');
+  private readonly workers: TaskWorker[] = [];
+  private errorLoggedAt = 0;
+
+  constructor(
+    private readonly processor: JobProcessor,
+    private readonly running: RunningAttempts,
+    private readonly control: TaskControl,
+    private readonly schedules: TaskSchedules,
+    private readonly queues: TaskQueues,
+    private readonly backend: QueueBackend,
+    private readonly settings: TaskSettings,
+    lifetime: ApplicationLifetime,
+  ) {
+    if (!settings.runTasks) return;
+    lifetime.onStarted(() => this.start());
+    lifetime.onShutdown('work', () => this.stop());
+  }
+
+  /** `off` in a process that only enqueues. */
+  get status(): 'running' | 'stopped' | 'off' {
+    if (!this.settings.runTasks) return 'off';
+    const live = this.workers.filter(
+      (worker) => worker.isRunning() && !worker.closing,
+    );
+    return live.length === this.queues.names.length ? 'running' : 'stopped';
+  }
+
+  /** How each attempt in this process ended. */
+  get attempts(): Observable<AttemptReport> {
+    return this.processor.reports.asObservable();
+  }
+
+  private async start(): Promise<void> {
+    await this.schedules.synchronize();
+    for (const options of this.queues.options) {
+      const queue = this.queues.get(options.name);
+      if (options.concurrency)
+        await queue.setGlobalConcurrency(options.concurrency);
+      else await queue.removeGlobalConcurrency();
+      await this.createWorker(options).waitUntilReady();
+    }
+    for (const worker of this.workers)
+      worker.run().catch((error: unknown) => this.report(error));
+  }
+
+  private createWorker({
+    name,
+    concurrency,
+    rateLimit,
+  }: QueueOptions): TaskWorker {
+    const { stallMs } = this.settings;
+    const worker = new TaskWorker(name, (job) => this.processor.process(job), {
+      connection: this.backend.patientConnection,
+      autorun: false,
+      concurrency: concurrency ?? this.settings.concurrency,
+      limiter: rateLimit && { max: rateLimit.max, duration: rateLimit.perMs },
+      // A dead worker's lock has to run out, and then up to two checks pass.
+      lockDuration: Math.round((stallMs * 2) / 3),
+      stalledInterval: Math.round(stallMs / 6),
+      maxStalledCount: 2 ** 31 - 1, // JobGate keeps the count
+      runRetryDelay: 500,
+    });
+    worker.on('error', (error) => this.report(error));
+    worker.on('lockRenewalFailed', (ids) => this.running.loseLocks(ids));
+    worker.on('failed', (job, error) => {
+      if (
+        !job?.id ||
+        !job.data.cancel ||
+        !error.message.startsWith(TaskCancelledError.name)
+      )
+        return;
+      this.control
+        .reviveUnlessCancelled(job.id, name)
+        .catch((cause: unknown) => this.report(cause));
+    });
+    this.workers.push(worker);
+    return worker;
+  }
+
+  private async stop(): Promise<void> {
+    const closed = Promise.all(this.workers.map((worker) => worker.close()));
+    await this.running.idle();
+    await withDeadline(closed, CLOSE_TIMEOUT_MS, () => {
+      for (const worker of this.workers) worker.disconnect().catch(() => {});
+    });
+  }
+
+  /** An outage makes every worker fail many times a second. One line in a while says it all. */
+  private report(error: unknown): void {
+    if (Date.now() - this.errorLoggedAt < ERROR_LOG_INTERVAL_MS) return;
+    this.errorLoggedAt = Date.now();
+    this.logger.error(
+      `A worker has trouble with the queue: ${messageOf(error)}`,
+    );
+  }
+}

@@ -1,0 +1,100 @@
+import { types } from 'node:util';
+import { InvalidTaskError } from '../task.errors.js';
+
+const MAX_DEPTH = 64;
+
+/**
+ * Plain data as JSON text, in which a `Date` is `{ "$date": milliseconds }` and a key that starts
+ * with `$` gets a second one. Anything that JSON would drop or mangle is refused, naming the field.
+ *
+ * Tasks hold this text rather than the value, because PostgreSQL's `jsonb` would reorder the keys
+ * and refuse U+0000 and lone surrogates, and both backends must give back the same.
+ */
+export function encode(
+  value: unknown,
+  label: string,
+  maxBytes: number,
+): string {
+  const path: (string | number)[] = [label];
+  const parents: object[] = [];
+  let budget = maxBytes;
+
+  const refuse = (what: string): never => {
+    throw new InvalidTaskError(
+      `${path.join('.')} is ${what}. A task can hold only plain data.`,
+    );
+  };
+  const refuseSize = (): never => {
+    throw new InvalidTaskError(
+      `${label} is over the limit of ${maxBytes} bytes. Store it elsewhere and pass its id.`,
+    );
+  };
+  const child = (key: string | number, item: unknown): unknown => {
+    path.push(key);
+    // class-transformer would drop the field when it builds the payload.
+    if (label === 'payload' && key in Object.prototype)
+      refuse('a reserved field name');
+    const plain = toPlain(item);
+    path.pop();
+    return plain;
+  };
+  const toPlain = (item: unknown): unknown => {
+    if (--budget < 0) refuseSize();
+    if (item === undefined || item === null) return item;
+    if (typeof item === 'string' || typeof item === 'boolean') return item;
+    if (typeof item === 'number')
+      return Number.isFinite(item) ? item : refuse(String(item));
+    if (typeof item !== 'object') return refuse(`a ${typeof item}`);
+    if (types.isDate(item))
+      return Number.isNaN(+item) ? refuse('an invalid Date') : { $date: +item };
+    if (parents.includes(item))
+      return refuse('a reference to an object that holds it');
+    if (parents.length >= MAX_DEPTH)
+      return refuse(`nested over ${MAX_DEPTH} levels deep`);
+    if (!Array.isArray(item) && !isRecord(item))
+      return refuse(`a ${item.constructor?.name}`);
+
+    parents.push(item);
+    const plain = Array.isArray(item)
+      ? item.map((element, index) => child(index, element))
+      : mapEntries(item, (key, field) => [
+          key.startsWith('$') ? `$${key}` : key,
+          child(key, field),
+        ]);
+    parents.pop();
+    return plain;
+  };
+
+  const text = JSON.stringify(toPlain(value) ?? null);
+  return Buffer.byteLength(text) > maxBytes ? refuseSize() : text;
+}
+
+export function decode(text: string): unknown {
+  if (!text.includes('"$')) return JSON.parse(text);
+  return JSON.parse(text, (_key, value: unknown) => {
+    if (typeof value !== 'object' || value === null || Array.isArray(value))
+      return value;
+    if ('$date' in value) return new Date(Number(value.$date));
+    return mapEntries(value, (key, field) => [key.replace(/^\$/, ''), field]);
+  });
+}
+
+/** An object literal or an instance of a data class: no Map, Buffer or the like, and no provider. */
+function isRecord(item: object): boolean {
+  if (Object.prototype.toString.call(item) !== '[object Object]') return false;
+  const type: unknown = Object.getPrototypeOf(item)?.constructor;
+  return (
+    type === Object ||
+    typeof type !== 'function' ||
+    !Reflect.hasMetadata('scope:options', type)
+  );
+}
+
+function mapEntries(
+  item: object,
+  map: (key: string, value: unknown) => [string, unknown],
+): object {
+  return Object.fromEntries(
+    Object.entries(item).map(([key, value]) => map(key, value)),
+  );
+}

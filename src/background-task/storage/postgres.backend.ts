@@ -1,0 +1,111 @@
+import {
+  ConnectionClosedError,
+  DEFAULT_SCHEMA,
+  runMigrations,
+  type ConnectionOptions,
+  type PgPool,
+} from 'bullmq';
+import type pg from 'pg';
+import { messageOf, StartupError } from '../../common/index.js';
+import { createPool, isOutage, Transaction } from '../../database/index.js';
+import { ANSWER_TIMEOUT_MS, QueueBackend } from './queue-backend.js';
+
+/** BullMQ's tables in the application's database, under the schema `bullmq`. */
+export class PostgresBackend extends QueueBackend {
+  readonly connection = this.asConnection((text, values) =>
+    this.query(text, values),
+  );
+  readonly patientConnection = this.connection;
+  readonly transactionConnection = this.asConnection((text, values) =>
+    this.queryInTransaction(text, values),
+  );
+
+  private readonly queries: pg.Pool;
+  /** Each worker and event subscription keeps one of these for LISTEN, so they are a pool apart. */
+  private readonly listeners: pg.Pool;
+  private readonly prepared = new WeakSet<Transaction>();
+
+  constructor(url: string, poolSize: number) {
+    super();
+    // In the URL, because pg lets the URL's own `options` replace those given beside it.
+    const address = new URL(url);
+    const ownOptions = address.searchParams.get('options') ?? '';
+    address.searchParams.set(
+      'options',
+      `${ownOptions} -c search_path=${DEFAULT_SCHEMA}`.trim(),
+    );
+    const config = {
+      connectionString: address.href,
+      connectionTimeoutMillis: ANSWER_TIMEOUT_MS - 500,
+    };
+    this.queries = createPool({
+      ...config,
+      max: poolSize,
+      query_timeout: 15_000,
+    });
+    this.listeners = createPool({
+      ...config,
+      max: 100,
+      idleTimeoutMillis: 1000,
+    });
+  }
+
+  /** Runs BullMQ's migrations, which take a lock of their own. */
+  async open(): Promise<void> {
+    const client = await this.listeners.connect();
+    try {
+      await runMigrations(client);
+    } catch (error) {
+      throw new StartupError(
+        `The queue's migrations failed: ${messageOf(error)}`,
+      );
+    } finally {
+      client.release();
+    }
+  }
+
+  async check(): Promise<undefined> {
+    await this.queries.query('select 1');
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([this.queries.end(), this.listeners.end()]);
+  }
+
+  private query(text: string, values: unknown[]): Promise<pg.QueryResult> {
+    // BullMQ waits out only this error. On any other it would fail a task that had just succeeded.
+    return this.queries.query(text, values).catch((error: unknown) => {
+      throw isOutage(error)
+        ? new ConnectionClosedError(messageOf(error))
+        : error;
+    });
+  }
+
+  private async queryInTransaction(
+    text: string,
+    values: unknown[],
+  ): Promise<pg.QueryResult> {
+    const transaction = Transaction.current();
+    if (!transaction) throw new Error('There is no transaction to enqueue in');
+    // BullMQ names its functions without their schema. Last on the path, it hides no user's table.
+    const path = `current_setting('search_path') || ', ${DEFAULT_SCHEMA}'`;
+    const first = this.prepared.has(transaction)
+      ? undefined
+      : transaction.query(`select set_config('search_path', ${path}, true)`);
+    this.prepared.add(transaction);
+    return (await Promise.all([first, transaction.query(text, values)]))[1];
+  }
+
+  /** The part of a pool that BullMQ uses. Its types know only Redis until a backend is named. */
+  private asConnection(
+    query: (text: string, values: unknown[]) => Promise<pg.QueryResult>,
+  ): ConnectionOptions {
+    const pool: Record<Exclude<keyof PgPool, 'removeAllListeners'>, unknown> = {
+      query,
+      connect: () => this.listeners.connect(),
+      on: () => pool,
+      end: async () => {},
+    };
+    return pool as ConnectionOptions;
+  }
+}

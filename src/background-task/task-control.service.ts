@@ -1,0 +1,95 @@
+import { Injectable } from '@nestjs/common';
+import { randomUUID } from 'node:crypto';
+import { announce } from './storage/chunk-log.js';
+import type { StoredTask, TaskJob } from './storage/envelope.js';
+import { Outbox } from './storage/outbox.service.js';
+import { answered } from './storage/queue-backend.js';
+import { stateOf } from './storage/task-info.js';
+import { TaskQueues } from './storage/task-queues.service.js';
+import { TaskReader } from './storage/task-reader.service.js';
+import { QueueUnavailableError, TaskConflictError } from './task.errors.js';
+import type { TaskState } from './task.types.js';
+
+/** A field of the queue that changes with each cancel, so that workers poll one value for all tasks. */
+export const LAST_CANCEL = 'lastCancel';
+
+/** Cancels and retries tasks, from any process. */
+@Injectable()
+export class TaskControl {
+  constructor(
+    private readonly reader: TaskReader,
+    private readonly queues: TaskQueues,
+    private readonly outbox: Outbox,
+  ) {}
+
+  async cancel(id: string): Promise<StoredTask> {
+    const job = await this.jobIn(['queued', 'running'], id, 'cancelled');
+    const queue = this.queues.get(job.queueName);
+    const cancel = { reason: 'The task was cancelled', at: Date.now() };
+    // From here on, a worker that takes the job sees the mark and does not run it.
+    await answered(job.updateData({ ...job.data, cancel }));
+    await answered(
+      queue.getBackend().setQueueMeta({ [LAST_CANCEL]: randomUUID() }),
+    );
+
+    const marked = await this.reader.require(id, queue.name);
+    if (stateOf(marked) === 'queued') {
+      const attempts = marked.job?.attemptsMade;
+      await answered(
+        job.updateData({ ...job.data, cancel: { ...cancel, attempts } }),
+      );
+      // So that a worker files it as finished now, not when it would have been due.
+      await job.promote().catch(() => {}); // fails when it is not delayed
+      await announce(queue, id);
+    }
+    return this.reader.require(id, queue.name);
+  }
+
+  async retry(id: string): Promise<StoredTask> {
+    const job = await this.jobIn(['failed', 'cancelled'], id, 'retried');
+    const forgivenStalls = job.stalledCounter;
+    await answered(
+      job.updateData({ ...job.data, cancel: undefined, forgivenStalls }),
+    );
+    await this.reviveUnlessCancelled(id, job.queueName);
+    await announce(this.queues.get(job.queueName), id);
+    return this.reader.require(id, job.queueName);
+  }
+
+  /**
+   * Queues a failed job again if it has no cancel mark. A retry may lift the mark while a worker is
+   * filing the job as cancelled, so both call this afterwards, and the later of the two revives it.
+   */
+  async reviveUnlessCancelled(id: string, queue: string): Promise<void> {
+    const task = await this.reader.require(id, queue);
+    if (!task.job || task.data.cancel || stateOf(task) !== 'failed') return;
+    await answered(task.job.retry('failed', { resetAttemptsMade: true })).catch(
+      async (error: unknown) => {
+        // No fault if somebody else has just revived it.
+        if (stateOf(await this.reader.require(id, queue)) === 'failed')
+          throw error;
+      },
+    );
+  }
+
+  private async jobIn(
+    states: TaskState[],
+    id: string,
+    action: string,
+  ): Promise<TaskJob> {
+    let task = await this.reader.require(id);
+    if (!task.job) {
+      await this.outbox.forward();
+      task = await this.reader.require(id);
+    }
+    const state = stateOf(task);
+    if (!states.includes(state)) {
+      throw new TaskConflictError(
+        `The task cannot be ${action}: its state is "${state}".`,
+      );
+    }
+    if (!task.job)
+      throw new QueueUnavailableError('The task queue is unavailable.');
+    return task.job;
+  }
+}

@@ -1,0 +1,101 @@
+import type { Type } from '@nestjs/common';
+import {
+  describeFaults,
+  MAX_TIMER_MS,
+  StartupError,
+  validateAs,
+  type Backoff,
+} from '../common/index.js';
+import type { TaskSettings } from './background-task.options.js';
+import { DEFAULT_QUEUE } from './storage/task-queues.service.js';
+import { decode, encode } from './storage/plain-data.js';
+import type { TaskOptions } from './task.decorator.js';
+import { InvalidTaskError } from './task.errors.js';
+import type { TaskHandler } from './task.types.js';
+
+const NAME = /^[A-Za-z][\w.-]{0,99}$/;
+
+/** A `@Task` class with its options checked and the defaults filled in. */
+export class TaskDefinition {
+  readonly name: string;
+  readonly queue: string;
+  readonly attempts: number;
+  readonly backoff: Backoff;
+  readonly timeoutMs: number;
+  private readonly payloadType?: Type<object>;
+
+  constructor(
+    readonly type: Type<TaskHandler>,
+    readonly options: TaskOptions<object>,
+    private readonly settings: TaskSettings,
+  ) {
+    this.name = options.name;
+    this.queue = options.queue ?? DEFAULT_QUEUE;
+    this.attempts = options.attempts ?? settings.attempts;
+    this.backoff = { ...settings.backoff, ...options.backoff };
+    this.timeoutMs = options.timeoutMs ?? settings.timeoutMs;
+    this.payloadType = options.payload ?? options.on;
+
+    this.require(
+      NAME.test(this.name ?? ''),
+      'name must be up to 100 letters, digits, "." "_" or "-", starting with a letter',
+    );
+    this.require(
+      typeof type.prototype.run === 'function',
+      'the class needs a run method',
+    );
+    this.require(
+      Number.isInteger(this.attempts) && this.attempts >= 1,
+      'attempts must be a whole number from 1',
+    );
+    this.require(
+      this.timeoutMs > 0 && this.timeoutMs <= MAX_TIMER_MS,
+      `timeoutMs must be from 1 to ${MAX_TIMER_MS}`,
+    );
+    this.require(
+      this.backoff.delayMs >= 0 && this.backoff.maxDelayMs >= 0,
+      'backoff delays must not be negative',
+    );
+    this.require(
+      !(options.payload && options.on),
+      'give payload or on, not both',
+    );
+  }
+
+  /** Fails start-up with a message that names this task. */
+  require(condition: boolean, rule: string): void {
+    if (!condition)
+      throw new StartupError(`@Task on ${this.type.name}: ${rule}.`);
+  }
+
+  /** Undeclared fields are refused, so that nothing is stored by accident. */
+  encodePayload(payload: unknown): string {
+    const text = encode(payload, 'payload', this.settings.maxPayloadBytes);
+    if (this.payloadType) this.validate(this.payloadType, payload, 'reject');
+    else if (payload !== undefined) {
+      throw new InvalidTaskError(
+        `${this.name} takes no payload. Name its class in @Task({ payload }).`,
+      );
+    }
+    return text;
+  }
+
+  /** Undeclared fields are kept, since a newer release may have enqueued the task. */
+  decodePayload(text: string): object | undefined {
+    return (
+      this.payloadType && this.validate(this.payloadType, decode(text), 'keep')
+    );
+  }
+
+  private validate(
+    type: Type<object>,
+    payload: unknown,
+    unknownFields: 'keep' | 'reject',
+  ): object {
+    const { value, faults } = validateAs(type, payload ?? {}, unknownFields);
+    if (faults.length === 0) return value;
+    throw new InvalidTaskError(
+      `The payload of ${this.name} is not valid: ${describeFaults(faults)}`,
+    );
+  }
+}

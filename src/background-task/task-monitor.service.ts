@@ -1,0 +1,80 @@
+import { Injectable } from '@nestjs/common';
+import type { Observable } from 'rxjs';
+import { FireAndForget } from './in-process/fire-and-forget.service.js';
+import { HostedServices } from './in-process/hosted-services.service.js';
+import { BackgroundTaskConsumer } from './running/background-task.consumer.js';
+import { overdueMs } from './running/job-gate.service.js';
+import type { AttemptReport } from './running/job-processor.service.js';
+import type { JobQueue } from './storage/envelope.js';
+import { answered, QueueBackend } from './storage/queue-backend.js';
+import { TaskQueues } from './storage/task-queues.service.js';
+
+export interface QueueDepth {
+  queue: string;
+  /** Due, and waiting for a worker. */
+  waiting: number;
+  /** Not due yet, or waiting for a retry or a predecessor. */
+  delayed: number;
+  running: number;
+  /** How long the task that is next in line has been due. */
+  oldestWaitingMs: number;
+}
+
+/** What health checks, metrics and dashboards need to know about background work. */
+@Injectable()
+export class TaskMonitor {
+  constructor(
+    private readonly backend: QueueBackend,
+    private readonly taskQueues: TaskQueues,
+    private readonly consumer: BackgroundTaskConsumer,
+    private readonly inProcess: FireAndForget,
+    private readonly hosted: HostedServices,
+  ) {}
+
+  /** The BullMQ queues. Add tasks through `BackgroundTaskQueue`, never through these. */
+  get queues(): JobQueue[] {
+    return this.taskQueues.all;
+  }
+
+  get consumerStatus(): BackgroundTaskConsumer['status'] {
+    return this.consumer.status;
+  }
+
+  get attempts(): Observable<AttemptReport> {
+    return this.consumer.attempts;
+  }
+
+  get fireAndForgetCounts(): Readonly<FireAndForget['counts']> {
+    return this.inProcess.counts;
+  }
+
+  get servicesWarmingUp(): string[] {
+    return this.hosted.warmingUp;
+  }
+
+  /** Throws when the queue's server is down. Resolves with what is wrong with its set-up, if anything. */
+  checkServer(): Promise<string | undefined> {
+    return answered(this.backend.check());
+  }
+
+  depths(): Promise<QueueDepth[]> {
+    return answered(Promise.all(this.queues.map(depthOf)));
+  }
+}
+
+async function depthOf(queue: JobQueue): Promise<QueueDepth> {
+  const counts = await queue.getJobCounts(
+    'waiting',
+    'prioritized',
+    'delayed',
+    'active',
+  );
+  const next = await queue.getJobs(['waiting', 'prioritized'], 0, 0, true);
+  return {
+    queue: queue.name,
+    waiting: counts.waiting + counts.prioritized,
+    delayed: counts.delayed,
+    running: counts.active,
+    oldestWaitingMs: Math.max(0, ...next.filter(Boolean).map(overdueMs)),
+  };
+}

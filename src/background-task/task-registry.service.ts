@@ -1,0 +1,66 @@
+import { Injectable, type Type } from '@nestjs/common';
+import { DiscoveryService } from '@nestjs/core';
+import { TaskSettings } from './background-task.options.js';
+import { TaskQueues } from './storage/task-queues.service.js';
+import { TaskDefinition } from './task-definition.js';
+import { taskOptionsOf } from './task.decorator.js';
+import { PermanentTaskError } from './task.errors.js';
+import type { TaskHandler } from './task.types.js';
+
+/** Finds the `@Task` classes of every module. A faulty one fails start-up. */
+@Injectable()
+export class TaskRegistry {
+  private readonly byType = new Map<unknown, TaskDefinition>();
+  private readonly byName = new Map<string, TaskDefinition>();
+
+  constructor(
+    discovery: DiscoveryService,
+    settings: TaskSettings,
+    queues: TaskQueues,
+  ) {
+    for (const { token } of discovery.getProviders()) {
+      const options = taskOptionsOf(token);
+      if (!options || this.byType.has(token)) continue;
+      const task = new TaskDefinition(
+        token as Type<TaskHandler>,
+        options,
+        settings,
+      );
+      task.require(
+        queues.names.includes(task.queue),
+        `its queue does not exist. Import BackgroundTaskModule.registerQueue({ name: '${task.queue}' })`,
+      );
+      this.byType.set(token, task);
+      for (const name of [task.name, ...(options.formerNames ?? [])]) {
+        const twin = this.byName.get(name);
+        task.require(
+          !twin,
+          `${twin?.type.name} is named "${name}" too. Rename one of them`,
+        );
+        this.byName.set(name, task);
+      }
+    }
+  }
+
+  get all(): TaskDefinition[] {
+    return [...this.byType.values()];
+  }
+
+  of(type: Type<TaskHandler>): TaskDefinition {
+    const task = this.byType.get(type);
+    if (task) return task;
+    throw new PermanentTaskError(
+      taskOptionsOf(type)
+        ? `No module provides ${type.name}. Add it to the providers of a module that is imported.`
+        : `${type?.name} is not a task. Decorate it with @Task.`,
+    );
+  }
+
+  named(name: string): TaskDefinition | undefined {
+    return this.byName.get(name);
+  }
+
+  subscribersOf(event: object): TaskDefinition[] {
+    return this.all.filter(({ options }) => options.on === event.constructor);
+  }
+}

@@ -1,0 +1,46 @@
+import { Injectable, type Type } from '@nestjs/common';
+import type { Backoff } from '../common/index.js';
+
+const TASK = Symbol('task');
+
+/** Runs once per tick in the whole fleet. `cron` has five fields, or six with seconds first. */
+export type TaskSchedule<Payload = unknown> = (
+  | { cron: string; /** An IANA name. UTC by default. */ timeZone?: string }
+  | { everyMs: number }
+) & { payload?: Payload };
+
+export interface TaskOptions<Payload = unknown> {
+  /** Stored with each task, so keep it when the class is renamed. */
+  name: string;
+  /** Names that it had before, for the tasks that are still stored under them. */
+  formerNames?: string[];
+  /** A class-validator class. It is checked at enqueue and again at run. */
+  payload?: Type<Payload>;
+  /** Makes the task a subscriber of this event, which is then its payload. */
+  on?: Type<Payload>;
+  /** A queue from `BackgroundTaskModule.registerQueue`. */
+  queue?: string;
+  /** The first run included. 5 by default. */
+  attempts?: number;
+  /** By default 1 second, doubling up to 1 hour. */
+  backoff?: Partial<Backoff>;
+  /** For each attempt. 5 minutes by default. */
+  timeoutMs?: number;
+  schedule?: TaskSchedule<NoInfer<Payload>>;
+}
+
+/** Makes a class a background task. List it in any module's `providers`. */
+export function Task<Payload extends object | undefined = undefined>(
+  options: TaskOptions<Payload>,
+): (target: Type<{ run: (payload: Payload, task: never) => unknown }>) => void {
+  return (target) => {
+    if (!Reflect.hasOwnMetadata('scope:options', target)) Injectable()(target);
+    Reflect.defineMetadata(TASK, options, target);
+  };
+}
+
+export function taskOptionsOf(type: unknown): TaskOptions<object> | undefined {
+  return typeof type === 'function'
+    ? Reflect.getOwnMetadata(TASK, type)
+    : undefined;
+}
