@@ -1,0 +1,202 @@
+import { createSecureContext } from 'node:tls';
+import { MAX_TIMER_MS, messageOf, StartupError } from '../common/index.js';
+import type {
+  CallResilience,
+  ConnectionOptions,
+  HttpClientOptions,
+  HttpClientRootOptions,
+  Resilience,
+} from './http-client.options.js';
+import { headerFault, lowerCased } from './request/headers.js';
+
+const RETRY = { retries: 3, delayMs: 200, maxDelayMs: 5000 };
+const CONCURRENCY = { max: 100, queue: 10_000 };
+const BREAKER = { failures: 10, window: 20, openMs: 5000 };
+const CONNECTION = {
+  max: 100,
+  connectTimeoutMs: 5000,
+  idleTimeoutMs: 4000,
+  lifetimeMs: 120_000,
+};
+const MAY_BE_ZERO = new Set([
+  'retries',
+  'delayMs',
+  'maxDelayMs',
+  'queue',
+  'maxRedirects',
+]);
+
+/** The resilience of one call, with nothing left open. */
+export interface CallPolicy {
+  deadlineMs: number;
+  attemptTimeoutMs: number;
+  retry: typeof RETRY;
+  fallback?: CallResilience['fallback'];
+}
+
+/** One client's options, laid over the defaults and checked. */
+export class ClientSettings {
+  readonly baseUrl: URL;
+  readonly headers: Record<string, string>;
+  readonly connection: ConnectionOptions & typeof CONNECTION;
+  readonly maxRedirects: number;
+  readonly maxReplyBytes: number;
+  readonly policy: CallPolicy;
+  readonly concurrency?: typeof CONCURRENCY;
+  readonly breaker?: typeof BREAKER;
+  readonly rateLimit?: { max: number; perMs: number };
+
+  constructor(
+    readonly name: string,
+    readonly options: HttpClientOptions,
+    { defaults = {}, policies = {} }: HttpClientRootOptions,
+  ) {
+    this.baseUrl = this.checkUrl('baseUrl', options.baseUrl);
+    this.require(
+      !this.baseUrl.username && !this.baseUrl.password,
+      'baseUrl must hold no credentials. Use auth or headers',
+    );
+    this.headers = {
+      ...lowerCased(defaults.headers),
+      ...lowerCased(options.headers),
+    };
+    this.connection = overlay(
+      CONNECTION,
+      defaults.connection,
+      options.connection,
+    );
+    this.maxRedirects = options.maxRedirects ?? defaults.maxRedirects ?? 5;
+    this.maxReplyBytes =
+      options.maxReplyBytes ?? defaults.maxReplyBytes ?? 10 * 1024 * 1024;
+
+    const layers = [defaults, options].flatMap(
+      ({ policy, resilience = {} }): Resilience[] => {
+        this.require(
+          !policy || policy in policies,
+          `no policy is named "${policy}" in HttpClientModule.forRoot`,
+        );
+        return policy ? [policies[policy], resilience] : [resilience];
+      },
+    );
+    this.policy = layers.reduce(withOverride, {
+      deadlineMs: 30_000,
+      attemptTimeoutMs: 10_000,
+      retry: RETRY,
+    });
+    this.concurrency = unlessOff(
+      CONCURRENCY,
+      layers.map((layer) => layer.concurrency),
+    );
+    this.breaker = unlessOff(
+      BREAKER,
+      layers.map((layer) => layer.breaker),
+    );
+    this.rateLimit =
+      layers.findLast((layer) => layer.rateLimit !== undefined)?.rateLimit ||
+      undefined;
+    this.check();
+  }
+
+  /** Fails start-up with a message that names this client. Never give it a value that may be secret. */
+  require(condition: boolean, rule: string | undefined): void {
+    if (!condition) throw this.fault(`${rule}.`);
+  }
+
+  fault(text: string): StartupError {
+    return new StartupError(`The HTTP client ${this.name}: ${text}`);
+  }
+
+  checkUrl(option: string, url: string): URL {
+    this.require(
+      URL.canParse(url) && /^https?:/i.test(url),
+      `${option} must be an http:// or https:// URL`,
+    );
+    return new URL(url);
+  }
+
+  private check(): void {
+    const {
+      connection,
+      policy,
+      concurrency,
+      breaker,
+      rateLimit,
+      maxRedirects,
+      maxReplyBytes,
+    } = this;
+    const fault =
+      numberFault({
+        connection,
+        resilience: { ...policy, concurrency, breaker, rateLimit },
+        maxRedirects,
+        maxReplyBytes,
+      }) ?? headerFault(this.headers);
+    this.require(!fault, fault);
+    this.require(
+      !breaker || breaker.failures <= breaker.window,
+      'breaker.failures must not exceed breaker.window',
+    );
+    if (connection.proxy) this.checkUrl('connection.proxy', connection.proxy);
+    try {
+      if (connection.tls) createSecureContext(connection.tls);
+    } catch (error) {
+      throw this.fault(`connection.tls cannot be used: ${messageOf(error)}`);
+    }
+  }
+}
+
+export function withOverride(
+  policy: CallPolicy,
+  override: CallResilience,
+): CallPolicy {
+  return {
+    deadlineMs: override.deadlineMs ?? policy.deadlineMs,
+    attemptTimeoutMs: override.attemptTimeoutMs ?? policy.attemptTimeoutMs,
+    retry: overlay(
+      policy.retry,
+      override.retry === false ? { retries: 0 } : override.retry,
+    ),
+    fallback: override.fallback ?? policy.fallback,
+  };
+}
+
+/** Names the first number, at any depth, that is no usable count or time. */
+export function numberFault(group: object, parent = ''): string | undefined {
+  for (const [key, value] of Object.entries(group)) {
+    const least = MAY_BE_ZERO.has(key) ? 0 : 1;
+    if (
+      typeof value === 'number' &&
+      !(Number.isInteger(value) && value >= least && value <= MAX_TIMER_MS)
+    ) {
+      return `${parent}${key} must be a whole number from ${least} to ${MAX_TIMER_MS}`;
+    }
+    const inner =
+      typeof value === 'object' &&
+      value &&
+      key !== 'tls' &&
+      numberFault(value, `${parent}${key}.`);
+    if (inner) return inner;
+  }
+  return undefined;
+}
+
+/** Later layers win, but a field that is `undefined` changes nothing. */
+function overlay<T extends object>(
+  base: T,
+  ...layers: (object | undefined)[]
+): T {
+  const entries = layers.flatMap((layer) => Object.entries(layer ?? {}));
+  return {
+    ...base,
+    ...Object.fromEntries(entries.filter(([, value]) => value !== undefined)),
+  };
+}
+
+function unlessOff<T extends object>(
+  base: T,
+  layers: (object | false | undefined)[],
+): T | undefined {
+  if (layers.findLast((layer) => layer !== undefined) === false)
+    return undefined;
+  return overlay(base, ...layers.map((layer) => layer || undefined));
+}

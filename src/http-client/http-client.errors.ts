@@ -1,0 +1,125 @@
+import { HttpException, HttpStatus } from '@nestjs/common';
+import type { ErrorHints } from '../common/index.js';
+import type { HttpCall, HttpMethod } from './http-handler.js';
+
+export interface HttpErrorDetails {
+  status?: number;
+  body?: string;
+  problem?: Record<string, unknown>;
+  retryAfterMs?: number;
+  cause?: unknown;
+}
+
+/** A failed call. It holds no URL and no header, so it is safe to log and to store. */
+export class HttpClientError extends Error implements ErrorHints {
+  readonly client: string;
+  readonly method: HttpMethod;
+  /** The path as it was written, such as `/todos/{id}`. */
+  readonly route: string;
+  readonly attempts: number;
+  /** The upstream's status, if it answered. */
+  readonly status?: number;
+  /** The first 2,000 characters of its reply, with the request's secrets struck out. */
+  readonly body?: string;
+  /** Its reply, if that was `application/problem+json`. */
+  readonly problem?: Record<string, unknown>;
+  /** From `Retry-After`, or how long the breaker stays open. A task's next attempt waits for it. */
+  readonly retryAfterMs?: number;
+  /** Whether the same call may succeed later. A task is not retried for an error that may not. */
+  readonly retryable: boolean = false;
+  protected readonly gatewayStatus: HttpStatus = HttpStatus.BAD_GATEWAY;
+
+  constructor(call: HttpCall, what: string, details: HttpErrorDetails = {}) {
+    const { cause, ...rest } = details;
+    super(
+      `${call.client}: ${call.method} ${call.route} ${what}`,
+      cause ? { cause } : undefined,
+    );
+    this.name = new.target.name;
+    this.client = call.client;
+    this.method = call.method;
+    this.route = call.route;
+    this.attempts = call.attempts;
+    Object.assign(this, rest);
+  }
+
+  /** 502, 503 or 504: the upstream's own status and words are not for this application's callers. */
+  toHttpException(): HttpException {
+    return new HttpException(
+      `A call to ${this.client} failed (${this.name}).`,
+      this.gatewayStatus,
+    );
+  }
+}
+
+/** The call was refused before it was sent: a path, parameter, header or body is not valid. */
+export class HttpInvalidRequestError extends HttpClientError {}
+
+/** 400 or 422. */
+export class HttpBadRequestError extends HttpClientError {}
+
+/** 401. */
+export class HttpUnauthorizedError extends HttpClientError {}
+
+/** 403. */
+export class HttpForbiddenError extends HttpClientError {}
+
+/** 404. */
+export class HttpNotFoundError extends HttpClientError {}
+
+/** 409. */
+export class HttpConflictError extends HttpClientError {}
+
+/** The reply is not what was asked for, is too large, or leads where the client may not follow. */
+export class HttpInvalidReplyError extends HttpClientError {}
+
+/** 429, or the client's own rate or concurrency limit. */
+export class HttpRateLimitedError extends HttpClientError {
+  override readonly retryable = true;
+  protected override readonly gatewayStatus = HttpStatus.SERVICE_UNAVAILABLE;
+}
+
+/** 5xx. */
+export class HttpServerError extends HttpClientError {
+  override readonly retryable = true;
+}
+
+/** 408, the attempt timeout or the deadline. */
+export class HttpTimeoutError extends HttpClientError {
+  override readonly retryable = true;
+  protected override readonly gatewayStatus = HttpStatus.GATEWAY_TIMEOUT;
+}
+
+/** The call's signal, or that of its request or task, aborted. `cause` is the signal's reason. */
+export class HttpCancelledError extends HttpClientError {
+  override readonly retryable = true;
+  protected override readonly gatewayStatus = HttpStatus.SERVICE_UNAVAILABLE;
+}
+
+/** No connection, or one that broke before the reply was whole. */
+export class HttpNetworkError extends HttpClientError {
+  override readonly retryable = true;
+}
+
+/** The circuit breaker is open, so nothing was sent. */
+export class HttpCircuitOpenError extends HttpClientError {
+  override readonly retryable = true;
+  protected override readonly gatewayStatus = HttpStatus.SERVICE_UNAVAILABLE;
+}
+
+const BY_STATUS: Record<number, typeof HttpClientError> = {
+  400: HttpBadRequestError,
+  401: HttpUnauthorizedError,
+  403: HttpForbiddenError,
+  404: HttpNotFoundError,
+  408: HttpTimeoutError,
+  409: HttpConflictError,
+  422: HttpBadRequestError,
+  429: HttpRateLimitedError,
+};
+
+export function errorClassOf(status: number): typeof HttpClientError {
+  return status >= 500
+    ? HttpServerError
+    : (BY_STATUS[status] ?? HttpClientError);
+}

@@ -1,0 +1,84 @@
+import type { Type } from '@nestjs/common';
+import type { SecureContextOptions } from 'node:tls';
+import type { Backoff } from '../common/index.js';
+import type { TokenProvider } from './handlers/bearer.handler.js';
+import type { OAuth2Options } from './handlers/oauth2.token-provider.js';
+import type { HttpClientError } from './http-client.errors.js';
+import type { HttpHandler } from './http-handler.js';
+
+/** The resilience settings that one call may override. */
+export interface CallResilience {
+  /** For the whole call, waits and retries included. */
+  deadlineMs?: number;
+  attemptTimeoutMs?: number;
+  /** `retries` counts the attempts after the first. */
+  retry?: false | Partial<Backoff & { retries: number }>;
+  /** Gives the reply when the call fails for a passing reason. It is checked like a real one. */
+  fallback?: (error: HttpClientError) => unknown;
+}
+
+export interface Resilience extends CallResilience {
+  /** Calls at once, and calls that may wait for their turn. */
+  concurrency?: false | { max?: number; queue?: number };
+  /** Opens when `failures` of the last `window` attempts failed, however long ago they were. */
+  breaker?: false | { failures?: number; window?: number; openMs?: number };
+  /** The most attempts per period, in this process. Further ones wait. */
+  rateLimit?: false | { max: number; perMs: number };
+}
+
+export interface ConnectionOptions {
+  max?: number;
+  connectTimeoutMs?: number;
+  idleTimeoutMs?: number;
+  /** After this a connection takes no new calls, so that a change in DNS is seen. */
+  lifetimeMs?: number;
+  /** Offers HTTP/2 to a TLS server. */
+  http2?: boolean;
+  tls?: Pick<
+    SecureContextOptions,
+    'ca' | 'cert' | 'key' | 'pfx' | 'passphrase'
+  >;
+  /** A proxy's URL, or `false` for none. By default `HTTP_PROXY`, `HTTPS_PROXY` and `NO_PROXY` decide. */
+  proxy?: string | false;
+}
+
+/** A class is taken from the module that provides it, or else made with its dependencies. */
+export type Injected<T> = T | Type<T>;
+
+export type HttpAuth =
+  | { apiKey: string; /** `X-API-Key` by default. */ header?: string }
+  | { bearer: string | Injected<TokenProvider> }
+  | { oauth2: OAuth2Options };
+
+/** What may be set for every client. Credentials may not, so that none reaches the wrong service. */
+export interface HttpClientDefaults {
+  headers?: Record<string, string>;
+  /** Run once per call, in order, outside the retries. */
+  handlers?: Injected<HttpHandler>[];
+  /** Run once per attempt, in order, after the credentials are added. */
+  attemptHandlers?: Injected<HttpHandler>[];
+  connection?: ConnectionOptions;
+  /** The name of resilience settings in `forRoot({ policies })`. `resilience` overrides them. */
+  policy?: string;
+  resilience?: Resilience;
+  /** Only redirects within the origin are followed. */
+  maxRedirects?: number;
+  /** After decompression. `stream` has no limit. */
+  maxReplyBytes?: number;
+}
+
+export interface HttpClientOptions extends HttpClientDefaults {
+  /** Calls cannot leave its origin or climb above its path. */
+  baseUrl: string;
+  /** For logs, errors and metrics. By default the name of the class. */
+  name?: string;
+  auth?: HttpAuth;
+  /** Sends the caller as `X-Caller-Subject`, `X-Caller-Roles` and `X-Caller-Tenant`. */
+  forwardCaller?: boolean;
+}
+
+export interface HttpClientRootOptions {
+  defaults?: HttpClientDefaults;
+  /** Resilience settings that clients share by name. Each client still has its own breaker and limits. */
+  policies?: Record<string, Resilience>;
+}

@@ -1,0 +1,63 @@
+import type { Readable } from 'node:stream';
+import type { Cancellation } from '../scope/index.js';
+import type { CallPolicy } from './client-settings.js';
+
+export type HttpMethod =
+  'GET' | 'HEAD' | 'OPTIONS' | 'POST' | 'PUT' | 'PATCH' | 'DELETE';
+
+/** Names are in lower case. A header that came several times is one value, joined by commas. */
+export type HttpHeaders = Record<string, string>;
+
+/** What all the attempts of one call share. */
+export interface HttpCall {
+  readonly client: string;
+  readonly method: HttpMethod;
+  /** The path as it was written, such as `/todos/{id}`. Unlike the URL, it is safe to log. */
+  readonly route: string;
+  readonly policy: CallPolicy;
+  /** Whether a successful reply is wanted as a stream. */
+  readonly streamsReply: boolean;
+  /** When the deadline passes, on the clock of `performance.now()`. */
+  endsAt: number;
+  /** The attempts begun so far. */
+  attempts: number;
+  /** The requests as they left, so that their credentials can be struck from errors. */
+  readonly sent: HttpRequest[];
+}
+
+/** A request on its way out. A handler may change it; each attempt starts from a fresh copy. */
+export interface HttpRequest {
+  readonly call: HttpCall;
+  method: HttpMethod;
+  /** Replace it rather than change it: the attempts of a call share the object. */
+  url: URL;
+  headers: HttpHeaders;
+  body?: string | Uint8Array | FormData | Readable;
+  /** Its `signal` aborts when the caller gives up, and in an attempt handler also on a timeout. */
+  readonly cancellation: Cancellation;
+}
+
+export interface HttpResponse {
+  status: number;
+  headers: HttpHeaders;
+  /** Decompressed. It is a stream only for a successful `stream` call. */
+  body: Buffer | Readable;
+}
+
+export type HttpNext = (request: HttpRequest) => Promise<HttpResponse>;
+
+/**
+ * One step of a client's pipeline. `next` resolves for every status, and rejects only when there is
+ * no reply. Handlers are singletons: use `CurrentCaller` to know who is calling.
+ */
+export interface HttpHandler {
+  handle(request: HttpRequest, next: HttpNext): Promise<HttpResponse>;
+}
+
+/** Joins handlers, outermost first, into one function that ends in `last`. */
+export function chain(handlers: HttpHandler[], last: HttpNext): HttpNext {
+  return handlers.reduceRight<HttpNext>(
+    (next, handler) => (request) => handler.handle(request, next),
+    last,
+  );
+}

@@ -1,0 +1,26 @@
+export type {
+  CallOptions,
+  FullReply,
+  Query,
+  RequestOptions,
+  StreamReply,
+} from './call.types.js';
+export type { ContractClient } from './contract.types.js';
+export type { AccessToken, TokenProvider } from './handlers/bearer.handler.js';
+export type { OAuth2Options } from './handlers/oauth2.token-provider.js';
+export * from './http-client.errors.js';
+export {
+  HttpClientFactory,
+  type HttpClientToken,
+} from './http-client.factory.js';
+export * from './http-client.js';
+export * from './http-client.module.js';
+export type * from './http-client.options.js';
+export type * from './http-handler.js';
+export type {
+  HttpPage,
+  PagePosition,
+  PaginateOptions,
+  Paging,
+} from './pagination.js';
+export type { BreakerState } from './resilience/circuit-breaker.js';

@@ -1,0 +1,34 @@
+import iconv from 'iconv-lite';
+
+/**
+ * A body as text, by its byte-order mark, its declared charset or its XML declaration, and else as
+ * UTF-8. `undefined` for a charset that is not known.
+ */
+export function decodeText(body: Buffer, contentType = ''): string | undefined {
+  const charset = charsetOf(body, contentType).toLowerCase();
+  if (charset === 'utf-8')
+    return body.toString('utf8', hasUtf8Mark(body) ? 3 : 0);
+  // As in browsers. Node 20's own TextDecoder gets this charset wrong.
+  const actual = /^(iso-8859-1|latin1|us-ascii)$/.test(charset)
+    ? 'windows-1252'
+    : charset;
+  return iconv.encodingExists(actual) ? iconv.decode(body, actual) : undefined;
+}
+
+function charsetOf(body: Buffer, contentType: string): string {
+  if (hasUtf8Mark(body)) return 'utf-8';
+  if (body[0] === 0xff && body[1] === 0xfe) return 'utf-16le';
+  if (body[0] === 0xfe && body[1] === 0xff) return 'utf-16be';
+  const declared =
+    /charset="?([\w:.-]+)/i.exec(contentType) ??
+    (body[0] === 0x3c
+      ? /^<\?xml[^>]*encoding=["']([\w.-]+)/.exec(
+          body.toString('latin1', 0, 200),
+        )
+      : null);
+  return declared?.[1] ?? 'utf-8';
+}
+
+function hasUtf8Mark(body: Buffer): boolean {
+  return body[0] === 0xef && body[1] === 0xbb && body[2] === 0xbf;
+}

@@ -1,0 +1,24 @@
+import type { HttpHeaders } from '../http-handler.js';
+
+const NAME = /^[\w!#$%&'*+.^`|~-]+$/;
+const VALUE = /^[\t\x20-\x7e\x80-\xff]*$/;
+
+export function lowerCased(
+  headers: Record<string, string | undefined> = {},
+): HttpHeaders {
+  const result: HttpHeaders = {};
+  for (const [name, value] of Object.entries(headers)) {
+    if (value !== undefined) result[name.toLowerCase()] = value;
+  }
+  return result;
+}
+
+/** Names the first header that HTTP cannot carry, such as one with a line break, but not its value. */
+export function headerFault(headers: HttpHeaders): string | undefined {
+  for (const name in headers) {
+    if (!NAME.test(name)) return 'a header name is not valid';
+    if (!VALUE.test(headers[name]))
+      return `the header ${name} holds a character that is not allowed`;
+  }
+  return undefined;
+}

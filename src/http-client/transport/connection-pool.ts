@@ -1,0 +1,89 @@
+import { Agent, EnvHttpProxyAgent, ProxyAgent, type Dispatcher } from 'undici';
+import type { ClientSettings } from '../client-settings.js';
+import { HttpNetworkError } from '../http-client.errors.js';
+import type { HttpRequest, HttpResponse } from '../http-handler.js';
+import { toWire } from '../request/body.js';
+import { Exchange } from './exchange.js';
+
+/**
+ * One client's connections. At the end of each lifetime new calls go to a new undici dispatcher,
+ * while the old one finishes its calls and closes. undici's `clientTtl` is not enough, because a
+ * pool with a backlog keeps feeding its expired connections.
+ */
+export class ConnectionPool {
+  private current?: Dispatcher;
+  private retireAt = 0;
+  private readonly open = new Set<Dispatcher>();
+  private closed = false;
+
+  constructor(private readonly settings: ClientSettings) {}
+
+  send(request: HttpRequest): Promise<HttpResponse> {
+    const { call, method, url, cancellation } = request;
+    return new Promise((resolve, reject) => {
+      cancellation.throwIfCancelled();
+      if (this.closed)
+        throw new HttpNetworkError(
+          call,
+          'was not sent: the application has shut down',
+        );
+      const { body, headers } = toWire(request);
+      this.dispatcher().dispatch(
+        {
+          origin: url.origin,
+          path: url.pathname + url.search,
+          method,
+          headers,
+          body,
+          // The pipeline bounds a reply that is gathered. A stream may go on, but not fall silent.
+          headersTimeout: 0,
+          bodyTimeout: call.streamsReply ? call.policy.attemptTimeoutMs : 0,
+        },
+        new Exchange(request, this.settings.maxReplyBytes, resolve, reject),
+      );
+    });
+  }
+
+  /** Cuts what is still open: by now, requests and tasks have had their grace. */
+  async close(): Promise<void> {
+    this.closed = true;
+    await Promise.allSettled(
+      [...this.open].map((dispatcher) => dispatcher.destroy()),
+    );
+  }
+
+  private dispatcher(): Dispatcher {
+    if (this.current && performance.now() < this.retireAt) return this.current;
+    const old = this.current;
+    old?.close(() => this.open.delete(old));
+    this.current = this.create();
+    this.retireAt = performance.now() + this.settings.connection.lifetimeMs;
+    this.open.add(this.current);
+    return this.current;
+  }
+
+  private create(): Dispatcher {
+    const {
+      max,
+      connectTimeoutMs,
+      idleTimeoutMs,
+      http2 = false,
+      tls,
+      proxy,
+    } = this.settings.connection;
+    const connect = { ...tls, timeout: connectTimeoutMs, allowH2: http2 };
+    const options = {
+      connections: max,
+      keepAliveTimeout: idleTimeoutMs,
+      keepAliveMaxTimeout: idleTimeoutMs,
+      allowH2: http2,
+      connect,
+    };
+    if (proxy === false) return new Agent(options);
+    // As curl does: plain HTTP goes to the proxy as it is, and HTTPS through a tunnel.
+    const viaProxy = { ...options, requestTls: connect, proxyTunnel: false };
+    return proxy
+      ? new ProxyAgent({ ...viaProxy, uri: proxy })
+      : new EnvHttpProxyAgent(viaProxy);
+  }
+}
