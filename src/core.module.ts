@@ -1,7 +1,9 @@
 import { Module } from '@nestjs/common';
 import { AuthModule } from './auth/index.js';
+import { BackgroundTaskModule } from './background-task/index.js';
 import { Settings } from './config/index.js';
 import { DatabaseModule } from './database/index.js';
+import { HealthModule } from './health/index.js';
 import { ObservabilityModule } from './observability/index.js';
 import { ScopeModule } from './scope/index.js';
 import { WebModule } from './web/index.js';
@@ -23,6 +25,18 @@ import { WebModule } from './web/index.js';
         poolSize: settings.DATABASE_POOL_SIZE,
       }),
     }),
+    BackgroundTaskModule.forRootAsync({
+      inject: [Settings],
+      useFactory: (settings: Settings) => ({
+        redisUrl: settings.REDIS_URL,
+        runTasks: settings.ROLE !== 'api',
+        concurrency: settings.TASK_CONCURRENCY,
+        stallMs: settings.TASK_STALL_MS,
+        poolSize: settings.DATABASE_POOL_SIZE,
+        maxBacklog: settings.TASK_MAX_BACKLOG,
+        maxStreamsPerCaller: settings.MAX_STREAMS_PER_CALLER,
+      }),
+    }),
     AuthModule.forRootAsync({
       inject: [Settings],
       useFactory: (settings: Settings) => ({
@@ -33,6 +47,7 @@ import { WebModule } from './web/index.js';
       }),
     }),
     WebModule,
+    HealthModule,
     ObservabilityModule,
   ],
 })

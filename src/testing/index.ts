@@ -1,3 +1,4 @@
 export * from './eventually.js';
+export * from './mock-upstream.js';
 export * from './test-app.js';
 export * from './test-database.js';

@@ -2,8 +2,17 @@ import type { Abstract, ModuleMetadata, Type } from '@nestjs/common';
 import type { NestExpressApplication } from '@nestjs/platform-express';
 import { Test, type TestingModuleBuilder } from '@nestjs/testing';
 import type { Server } from 'node:http';
+import {
+  BackgroundTaskQueue,
+  TaskInspector,
+} from '../background-task/index.js';
 import { ENVIRONMENT, type Environment } from '../config/index.js';
+import {
+  HttpClientFactory,
+  type HttpClientToken,
+} from '../http-client/index.js';
 import { APP_OPTIONS, configureApp } from '../web/index.js';
+import { MockUpstream } from './mock-upstream.js';
 import { createTestDatabase, type TestDatabase } from './test-database.js';
 
 export interface TestAppOptions extends ModuleMetadata {
@@ -15,6 +24,8 @@ export interface TestAppOptions extends ModuleMetadata {
 
 /** A running application on a throwaway database. */
 export class TestApp {
+  private readonly mocks: MockUpstream[] = [];
+
   constructor(
     readonly nest: NestExpressApplication,
     /** Where it listens, on loopback. */
@@ -32,10 +43,30 @@ export class TestApp {
     return this.nest.get(token);
   }
 
-  /** Shuts the application down and drops its database. */
+  get queue(): BackgroundTaskQueue {
+    return this.get(BackgroundTaskQueue);
+  }
+
+  /** Runs single attempts, and shows what was enqueued. With `ROLE: 'api'`, enqueued tasks stay queued. */
+  get tasks(): TaskInspector {
+    return this.get(TaskInspector);
+  }
+
+  /** Puts scripted replies in place of one client's network. The rest of its pipeline still runs. */
+  mockClient(client: HttpClientToken): MockUpstream {
+    const mock = new MockUpstream();
+    this.get(HttpClientFactory).replaceTransport(client, (request) =>
+      mock.answer(request),
+    );
+    this.mocks.push(mock);
+    return mock;
+  }
+
+  /** Shuts the application down and drops its database. Throws if a mock met an unexpected request. */
   async close(): Promise<void> {
     await this.nest.close();
     await this.database?.drop();
+    for (const mock of this.mocks) mock.verify();
   }
 }
 

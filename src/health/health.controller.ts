@@ -1,0 +1,47 @@
+import {
+  Controller,
+  Get,
+  Res,
+  ServiceUnavailableException,
+} from '@nestjs/common';
+import { ApiTags } from '@nestjs/swagger';
+import {
+  HealthCheck,
+  HealthCheckService,
+  type HealthCheckResult,
+} from '@nestjs/terminus';
+import type { Response } from 'express';
+import { Public } from '../auth/index.js';
+import { Readiness } from './readiness.service.js';
+
+@Public()
+@ApiTags('health')
+@Controller('health')
+export class HealthController {
+  constructor(
+    private readonly health: HealthCheckService,
+    private readonly readiness: Readiness,
+  ) {}
+
+  /** It depends on nothing, since restarting this process would not mend another server. */
+  @Get('live')
+  @HealthCheck()
+  live(): HealthCheckResult {
+    return { status: 'ok', info: {}, error: {}, details: {} };
+  }
+
+  @Get('ready')
+  @HealthCheck()
+  ready(
+    @Res({ passthrough: true }) response: Response,
+  ): Promise<HealthCheckResult> {
+    // Terminus throws its report, which the problem filter would reduce to one line.
+    return this.health
+      .check(this.readiness.indicators)
+      .catch((error: unknown) => {
+        if (!(error instanceof ServiceUnavailableException)) throw error;
+        response.status(error.getStatus());
+        return error.getResponse() as HealthCheckResult;
+      });
+  }
+}

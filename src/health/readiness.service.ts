@@ -1,0 +1,79 @@
+import { Injectable } from '@nestjs/common';
+import {
+  HealthIndicatorService,
+  type HealthIndicatorFunction,
+} from '@nestjs/terminus';
+import { sql } from 'kysely';
+import { TaskMonitor } from '../background-task/index.js';
+import { withDeadline } from '../common/index.js';
+import { Database } from '../database/index.js';
+import { HttpClientFactory } from '../http-client/index.js';
+import { ApplicationLifetime } from '../scope/index.js';
+
+const CHECK_TIMEOUT_MS = 2000;
+
+interface Finding {
+  ready: boolean;
+  [detail: string]: unknown;
+}
+
+/** What must hold for this process to be given traffic. The route is public, so no error text is shown. */
+@Injectable()
+export class Readiness {
+  readonly indicators: HealthIndicatorFunction[] = [
+    this.indicator('application', () => {
+      const { servicesWarmingUp: warmingUp } = this.tasks;
+      const stopping = this.lifetime.stopping.cancelled;
+      return {
+        ready: !stopping && warmingUp.length === 0,
+        stopping,
+        warmingUp,
+      };
+    }),
+    this.indicator('database', async () => {
+      await sql`select 1`.execute(this.database.db);
+      return { ready: true };
+    }),
+    this.indicator('queue', async () => ({
+      ready: true,
+      warning: await this.tasks.checkServer(),
+    })),
+    this.indicator('consumer', () => {
+      const state = this.tasks.consumerStatus;
+      return { ready: state !== 'stopped', state };
+    }),
+    // Every replica shares the upstream, so an open breaker is no reason to take this one out.
+    this.indicator('breakers', () => ({
+      ready: true,
+      clients: this.clients.breakerStates(),
+    })),
+  ];
+
+  constructor(
+    private readonly results: HealthIndicatorService,
+    private readonly database: Database,
+    private readonly tasks: TaskMonitor,
+    private readonly clients: HttpClientFactory,
+    private readonly lifetime: ApplicationLifetime,
+  ) {}
+
+  private indicator(
+    name: string,
+    check: () => Finding | Promise<Finding>,
+  ): HealthIndicatorFunction {
+    const unreachable = (): Finding => ({
+      ready: false,
+      message: 'It does not answer',
+    });
+    return async () => {
+      const finding = Promise.resolve(check()).catch(unreachable);
+      const { ready, ...details } = await withDeadline(
+        finding,
+        CHECK_TIMEOUT_MS,
+        unreachable,
+      );
+      const result = this.results.check(name);
+      return ready ? result.up(details) : result.down(details);
+    };
+  }
+}

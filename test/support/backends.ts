@@ -1,0 +1,32 @@
+import { createTestDatabase } from '../../src/testing/index.js';
+import { startRedis } from './redis.js';
+
+export type Backend = 'PostgreSQL' | 'Redis';
+
+/** Declares the same tests once for each queue backend. */
+export function describeOnBackends(
+  title: string,
+  tests: (backend: Backend) => void,
+) {
+  describe(`${title} on PostgreSQL`, () => tests('PostgreSQL'));
+  describeOnRedis(`${title} on Redis`, () => tests('Redis'));
+}
+
+export const describeOnRedis = process.env.SKIP_REDIS
+  ? describe.skip
+  : describe;
+
+/** An empty database, with an empty Redis for that backend, and the settings that lead to them. */
+export async function createStores(backend: Backend) {
+  const database = await createTestDatabase();
+  const redis = backend === 'Redis' ? await startRedis() : undefined;
+  return {
+    env: { DATABASE_URL: database.url, REDIS_URL: redis?.url },
+    async close() {
+      await redis?.stop();
+      await database.drop();
+    },
+  };
+}
+
+export type Stores = Awaited<ReturnType<typeof createStores>>;
