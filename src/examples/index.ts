@@ -1,0 +1,3 @@
+export * from './audit/audit.module.js';
+export * from './todos/todos.module.js';
+export * from './todos/todos.settings.js';

@@ -1,0 +1,22 @@
+import { Task, type TaskContext } from '../../background-task/index.js';
+import { TodoChanged } from './todo-changed.event.js';
+import { WebhookClient } from './webhook.client.js';
+
+/** Announces a change by webhook. The task's id is the message's, so a receiver can spot repeats. */
+@Task({ name: 'todos.announce', on: TodoChanged, attempts: 15 })
+export class AnnounceTodoTask {
+  constructor(private readonly webhook: WebhookClient) {}
+
+  async run(
+    { id, completed, changedAt }: TodoChanged,
+    task: TaskContext,
+  ): Promise<{ delivered: boolean }> {
+    if (!this.webhook.enabled) return { delivered: false };
+    await this.webhook.deliver(task.id, {
+      type: 'todo.changed',
+      timestamp: changedAt,
+      data: { id, completed },
+    });
+    return { delivered: true };
+  }
+}

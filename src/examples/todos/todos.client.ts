@@ -1,0 +1,33 @@
+import { Injectable } from '@nestjs/common';
+import {
+  HttpClient,
+  type HttpPage,
+  type PagePosition,
+} from '../../http-client/index.js';
+import { Todo } from './todo.dto.js';
+
+/** The upstream: JSONPlaceholder, or anything that speaks its dialect. */
+@Injectable()
+export class TodosClient {
+  constructor(private readonly http: HttpClient) {}
+
+  find(id: number): Promise<Todo> {
+    return this.http.get('/todos/{id}', { params: { id }, response: Todo });
+  }
+
+  pages(pageSize: number, from?: PagePosition): AsyncIterable<HttpPage<Todo>> {
+    return this.http.paginate('/todos', {
+      response: Todo,
+      by: { page: '_page' },
+      query: { _limit: pageSize },
+      from,
+    });
+  }
+
+  async setCompleted(id: number, completed: boolean): Promise<void> {
+    await this.http.patch('/todos/{id}', {
+      params: { id },
+      body: { completed },
+    });
+  }
+}

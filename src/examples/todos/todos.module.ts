@@ -1,0 +1,53 @@
+import { Module } from '@nestjs/common';
+import {
+  BackgroundTaskModule,
+  TaskSchedules,
+} from '../../background-task/index.js';
+import { Settings } from '../../config/index.js';
+import { DatabaseModule } from '../../database/index.js';
+import { HttpClientModule } from '../../http-client/index.js';
+import { ApplicationLifetime } from '../../scope/index.js';
+import { AuditModule } from '../audit/audit.module.js';
+import { AnnounceTodoTask } from './announce-todo.task.js';
+import { todosClientOptions, webhookClientOptions } from './client-options.js';
+import { PUSH_QUEUE, PushTodoTask } from './push-todo.task.js';
+import { SyncTodosTask } from './sync-todos.task.js';
+import { TodoRepository } from './todo.repository.js';
+import { TodosClient } from './todos.client.js';
+import { TodosController } from './todos.controller.js';
+import { createTodos } from './todos.migration.js';
+import { TodosService } from './todos.service.js';
+import { TodosSettings } from './todos.settings.js';
+import { WebhookClient } from './webhook.client.js';
+
+@Module({
+  imports: [
+    AuditModule,
+    DatabaseModule.forFeature([createTodos]),
+    BackgroundTaskModule.registerQueue({ name: PUSH_QUEUE, concurrency: 1 }),
+    HttpClientModule.registerAsync(TodosClient, {
+      inject: [TodosSettings, Settings, ApplicationLifetime],
+      useFactory: todosClientOptions,
+    }),
+    HttpClientModule.registerAsync(WebhookClient, {
+      inject: [TodosSettings],
+      useFactory: webhookClientOptions,
+    }),
+  ],
+  controllers: [TodosController],
+  providers: [
+    TodosService,
+    TodoRepository,
+    SyncTodosTask,
+    PushTodoTask,
+    AnnounceTodoTask,
+  ],
+})
+export class TodosModule {
+  constructor(
+    schedules: TaskSchedules,
+    { TODOS_SYNC_CRON: cron }: TodosSettings,
+  ) {
+    if (cron) schedules.set(SyncTodosTask, { cron });
+  }
+}
