@@ -1,5 +1,5 @@
 import { BullModule } from '@nestjs/bullmq';
-import { Global, Module, type DynamicModule } from '@nestjs/common';
+import { Global, Logger, Module, type DynamicModule } from '@nestjs/common';
 import { DiscoveryModule, ModulesContainer } from '@nestjs/core';
 import { ScheduleModule } from '@nestjs/schedule';
 import { Database, DatabaseModule } from '../database/index.js';
@@ -91,6 +91,10 @@ async function openBackend(
     : new PostgresBackend(database.url, poolSize);
   lifetime.onShutdown('close', () => backend.close());
   await backend.open();
+  lifetime.onStarted(async () => {
+    const warning = await backend.check();
+    if (warning) new Logger('BackgroundTask').warn(warning);
+  });
   return backend;
 }
 

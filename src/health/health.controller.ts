@@ -1,6 +1,7 @@
 import {
   Controller,
   Get,
+  Logger,
   Res,
   ServiceUnavailableException,
 } from '@nestjs/common';
@@ -18,6 +19,8 @@ import { Readiness } from './readiness.service.js';
 @ApiTags('health')
 @Controller('health')
 export class HealthController {
+  private readonly logger = new Logger('Health');
+
   constructor(
     private readonly health: HealthCheckService,
     private readonly readiness: Readiness,
@@ -40,8 +43,10 @@ export class HealthController {
       .check(this.readiness.indicators)
       .catch((error: unknown) => {
         if (!(error instanceof ServiceUnavailableException)) throw error;
+        const report = error.getResponse() as HealthCheckResult;
+        this.logger.warn('Not ready', { failing: report.error });
         response.status(error.getStatus());
-        return error.getResponse() as HealthCheckResult;
+        return report;
       });
   }
 }

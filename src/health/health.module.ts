@@ -5,7 +5,7 @@ import { HealthController } from './health.controller.js';
 import { Readiness } from './readiness.service.js';
 
 @Module({
-  imports: [TerminusModule, HttpClientModule],
+  imports: [TerminusModule.forRoot({ logger: false }), HttpClientModule],
   controllers: [HealthController],
   providers: [Readiness],
 })

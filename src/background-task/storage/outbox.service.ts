@@ -50,13 +50,14 @@ export class Outbox {
     transaction.afterCommit(this.forwardSoon);
   }
 
-  /** The committed task with this id, or without an id the oldest `limit` of them. */
+  /** The waiting task with this id, or without an id the oldest `limit` of them. */
   async read(limit: number, id?: string): Promise<NewJob[]> {
     if (!this.inUse) return [];
     const filter = id === undefined ? sql`true` : sql`id = ${id}`;
     const query = sql<{ job: string }>`
       select job from task_outbox where ${filter} order by position limit ${limit}`;
-    const { rows } = await detached(() => query.execute(this.database.db));
+    // In the caller's transaction, if any: asking for a second connection could exhaust the pool.
+    const { rows } = await query.execute(this.database.db);
     return rows.map(({ job }) => JSON.parse(job));
   }
 

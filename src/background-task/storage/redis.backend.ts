@@ -1,4 +1,3 @@
-import { Logger } from '@nestjs/common';
 import type { ConnectionOptions } from 'bullmq';
 import { Redis } from 'ioredis';
 import {
@@ -42,8 +41,7 @@ export class RedisBackend extends QueueBackend {
       await withDeadline(this.connection.connect(), CONNECT_TIMEOUT_MS, () => {
         throw new Error('no answer');
       });
-      const warning = await this.check();
-      if (warning) new Logger('BackgroundTask').warn(warning);
+      await this.connection.ping();
     } catch (error) {
       this.close();
       const cause = messageOf(this.lastError ?? error);

@@ -1,5 +1,5 @@
 import { getQueueToken } from '@nestjs/bullmq';
-import { Injectable } from '@nestjs/common';
+import { Injectable, type OnModuleInit } from '@nestjs/common';
 import { DiscoveryService, ModuleRef } from '@nestjs/core';
 import { StartupError } from '../../common/index.js';
 import type { JobQueue } from './envelope.js';
@@ -38,10 +38,9 @@ export class QueueRegistration {
 
 /** The registered queues. */
 @Injectable()
-export class TaskQueues {
+export class TaskQueues implements OnModuleInit {
   readonly options: QueueOptions[];
   readonly names: string[];
-  private readonly queues = new Map<string, JobQueue>();
 
   constructor(
     discovery: DiscoveryService,
@@ -69,17 +68,11 @@ export class TaskQueues {
 
   /** The BullMQ queue that @nestjs/bullmq made. */
   get(name: string): JobQueue {
-    let queue = this.queues.get(name);
-    if (!queue) {
-      queue = this.moduleRef.get<JobQueue>(getQueueToken(name), {
-        strict: false,
-      });
-      // Each operation reports its own failure. Unheard, BullMQ prints every reconnection too.
-      this.queues.set(
-        name,
-        queue.on('error', () => {}),
-      );
-    }
-    return queue;
+    return this.moduleRef.get(getQueueToken(name), { strict: false });
+  }
+
+  onModuleInit(): void {
+    // Each operation reports its own failure. Unheard, BullMQ prints every reconnection too.
+    for (const queue of this.all) queue.on('error', () => {});
   }
 }
