@@ -125,6 +125,9 @@ export class Settings {
   @IsOneOf('silent', 'fatal', 'error', 'warn', 'info', 'debug', 'trace')
   LOG_LEVEL: string = 'info';
 
+  @IsUrlOf('http', 'https')
+  OTEL_EXPORTER_OTLP_ENDPOINT?: string;
+
   get isProduction(): boolean {
     return this.NODE_ENV === 'production';
   }

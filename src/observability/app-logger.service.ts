@@ -1,9 +1,10 @@
 import { Injectable, type LoggerService } from '@nestjs/common';
-import { types } from 'node:util';
 import { pino, type Level, type Logger } from 'pino';
 import pretty from 'pino-pretty';
+import { messageOf } from '../common/index.js';
 import { Settings } from '../config/index.js';
 import { ambient } from '../scope/index.js';
+import { isError, loggable } from './loggable.js';
 
 /** Nest's lines about each module and route, which would bury the few that matter at start. */
 const CHATTY = new Set([
@@ -12,14 +13,10 @@ const CHATTY = new Set([
   'RouterExplorer',
   'RoutesResolver',
 ]);
-const SECRET_FIELDS = [
-  'authorization',
-  'cookie',
-  'password',
-  'secret',
-  'token',
-  'apiKey',
-];
+/** A field with one of these names would pass for the line's own. */
+const RESERVED = ['level', 'time', 'msg'];
+/** Nest's convention is `logger.error(message, error.stack)`. */
+const STACK = /\n\s+at /;
 
 /**
  * Sends Nest's `Logger` to pino: JSON in production, readable lines otherwise. Each line has the
@@ -34,8 +31,11 @@ export class AppLogger implements LoggerService {
     this.pino = pino(
       {
         level: settings.LOG_LEVEL,
-        redact: SECRET_FIELDS.flatMap((name) => [name, `*.${name}`]),
-        serializers: { err: serializeError },
+        serializers: { err: (err: unknown) => err }, // `loggable` has done it
+        // JSON leaves these control characters as they are, and terminals obey them.
+        hooks: {
+          streamWrite: (line) => line.replace(/[\x7f-\x9f]/g, '\uFFFD'),
+        },
       },
       settings.isProduction
         ? pino.destination({ sync: true })
@@ -75,40 +75,41 @@ export class AppLogger implements LoggerService {
   private write(level: Level, parts: unknown[]): void {
     if (!this.pino.isLevelEnabled(level)) return;
     const { scope } = ambient();
+    const last = parts.at(-1);
+    // Nest appends the logger's name.
+    const named =
+      parts.length > 1 && typeof last === 'string' && !STACK.test(last);
     const fields: Record<string, unknown> = {
-      // Nest appends the logger's name.
-      context:
-        parts.length > 1 && typeof parts.at(-1) === 'string'
-          ? parts.pop()
-          : undefined,
+      context: named ? parts.pop() : undefined,
       correlationId: scope?.caller.correlationId,
       ...scope?.logFields,
     };
     const texts: string[] = [];
     for (const part of parts) {
-      if (types.isNativeError(part)) fields.err = part;
+      if (isError(part)) fields.err = part;
       else if (typeof part === 'object') Object.assign(fields, part);
+      else if (texts.length > 0 && typeof part === 'string' && STACK.test(part))
+        fields.err = { stack: part };
       else if (part !== undefined) texts.push(String(part as string));
     }
-    const message = texts.join(' ');
+    for (const name of RESERVED) {
+      if (!(name in fields)) continue;
+      fields[`_${name}`] = fields[name];
+      delete fields[name];
+    }
+    const message = texts.join(' ') || messageOf(fields.err ?? '');
     this.pino[level](
-      fields,
+      loggable(fields),
       this.settings.isProduction ? message : escapeControls(message),
     );
   }
 }
 
-/** Libraries hang requests, rows and credentials on their errors, so only these fields are logged. */
-function serializeError(thrown: unknown): object {
-  const { type, message, stack, code } = pino.stdSerializers.err(
-    Object(thrown),
-  );
-  return { type, message, stack, code };
-}
-
 /** Users' text must not forge a line or steer the terminal. JSON escapes it by itself. */
 function escapeControls(text: string): string {
   return text.replace(/\p{Cc}/gu, (control) =>
-    JSON.stringify(control).slice(1, -1),
+    control === '\n'
+      ? '\\n'
+      : `\\u${control.charCodeAt(0).toString(16).padStart(4, '0')}`,
   );
 }

@@ -1,2 +1,5 @@
 export * from './app-logger.service.js';
+export * from './metrics/metrics.service.js';
 export * from './observability.module.js';
+export * from './queue-dashboard.js';
+export * from './request-observer.service.js';

@@ -1,7 +1,11 @@
 import type { NestApplicationOptions } from '@nestjs/common';
 import type { NestExpressApplication } from '@nestjs/platform-express';
 import { Settings } from '../config/index.js';
-import { AppLogger } from '../observability/index.js';
+import {
+  AppLogger,
+  RequestObserver,
+  serveQueueDashboard,
+} from '../observability/index.js';
 import { ApplicationLifetime } from '../scope/index.js';
 import { admission } from './admission.middleware.js';
 import { useJsonBodies } from './body-parser.js';
@@ -21,8 +25,10 @@ export function configureApp(app: NestExpressApplication): void {
   app.useLogger(app.get(AppLogger));
   const settings = app.get(Settings);
   app.set('trust proxy', settings.TRUST_PROXY_HOPS);
+  app.use(app.get(RequestObserver).middleware);
   useBrowserPolicy(app, settings);
   app.use(admission(settings, app.get(ApplicationLifetime)));
   useJsonBodies(app, settings.MAX_BODY_BYTES);
   serveOpenApi(app);
+  serveQueueDashboard(app);
 }

@@ -10,6 +10,7 @@ import { ApplicationLifetime } from '../../scope/index.js';
 import { AuditModule } from '../audit/audit.module.js';
 import { AnnounceTodoTask } from './announce-todo.task.js';
 import { todosClientOptions, webhookClientOptions } from './client-options.js';
+import { TodosPageController } from './page/todos-page.controller.js';
 import { PUSH_QUEUE, PushTodoTask } from './push-todo.task.js';
 import { SyncTodosTask } from './sync-todos.task.js';
 import { TodoRepository } from './todo.repository.js';
@@ -34,7 +35,7 @@ import { WebhookClient } from './webhook.client.js';
       useFactory: webhookClientOptions,
     }),
   ],
-  controllers: [TodosController],
+  controllers: [TodosController, TodosPageController],
   providers: [
     TodosService,
     TodoRepository,

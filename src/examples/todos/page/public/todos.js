@@ -1,0 +1,201 @@
+// Text from the server is only ever set as `textContent`, so it cannot become markup.
+
+const ROWS_PER_PAGE = 40;
+const RECONNECT_MS = 2000;
+
+const $ = (id) => document.getElementById(id);
+/** Built on the origin, since `fetch` refuses the address of a page opened as `user:key@host`. */
+const urlOf = (path) => new URL(path, location.origin + location.pathname);
+const isActive = ({ state }) => state === 'queued' || state === 'running';
+
+/** Resolves with the reply's JSON, or rejects with the `detail` of its problem. */
+async function call(method, path, body) {
+  const response = await fetch(urlOf(path), {
+    method,
+    headers: body && { 'Content-Type': 'application/json' },
+    body: body && JSON.stringify(body),
+  }).catch(() => Promise.reject(new Error('The server cannot be reached.')));
+  if (response.ok) return response.json();
+  const { status } = response;
+  const { detail } = await response.json().catch(() => ({}));
+  const error = new Error(detail ?? `The server answered ${status}.`);
+  throw Object.assign(error, { status });
+}
+
+function showProblem(error) {
+  $('problem').textContent = error?.message ?? '';
+}
+
+/** Runs what the user asked for, one request at a time for each control, and shows a failure. */
+function on(control, type, action) {
+  let busy = false;
+  control.addEventListener(type, (event) => {
+    if (busy || type === 'submit') event.preventDefault();
+    if (busy) return;
+    busy = true;
+    showProblem();
+    action()
+      .catch(showProblem)
+      .finally(() => (busy = false));
+  });
+}
+
+/** Enables buttons by id. One that is switched off hands the keyboard's focus to another. */
+function enable(buttons) {
+  const focused = document.activeElement.id;
+  for (const [id, enabled] of Object.entries(buttons))
+    $(id).disabled = !enabled;
+  if (buttons[focused] === false)
+    $(Object.keys(buttons).find((id) => buttons[id]))?.focus();
+}
+
+// The list
+
+let skip = 0;
+let stale = false;
+let loading = false;
+
+/** However fast chunks come, one request is under way at a time, and the last shows them all. */
+async function refresh() {
+  stale = true;
+  if (loading) return;
+  loading = true;
+  while (stale) {
+    stale = false;
+    await call('GET', `v1/todos?skip=${skip}&take=${ROWS_PER_PAGE}`).then(
+      showTodos,
+      showProblem,
+    );
+  }
+  loading = false;
+}
+
+/** Rows that are already shown stay in place, so that they keep the focus. */
+function showTodos({ data, metadata: { skip: first, total } }) {
+  const list = $('todos');
+  const rows = data.map(({ id, title, completed }) => {
+    const row = $(`todo-${id}`) ?? createRow(id);
+    row.querySelector('.title').textContent = title;
+    if (!row.ariaBusy) row.querySelector('input').checked = completed;
+    return row;
+  });
+  for (const row of list.querySelectorAll('li'))
+    if (!rows.includes(row)) row.remove();
+  rows.forEach((row, index) => {
+    if (list.children[index] !== row)
+      list.insertBefore(row, list.children[index] ?? null);
+  });
+
+  const last = first + data.length;
+  $('range').textContent = total ? `${first + 1}–${last} of ${total}` : '';
+  $('empty').hidden = total > 0;
+  enable({ previous: first > 0, next: last < total });
+}
+
+function createRow(id) {
+  const row = $('row').content.firstElementChild.cloneNode(true);
+  const box = row.querySelector('input');
+  row.id = `todo-${id}`;
+  row.querySelector('.id').textContent = `#${id}`;
+  on(box, 'click', async () => {
+    const completed = box.checked;
+    row.ariaBusy = 'true';
+    try {
+      await call('PATCH', `v1/todos/${id}`, { completed });
+    } catch (error) {
+      box.checked = !completed;
+      throw error;
+    } finally {
+      row.ariaBusy = null;
+    }
+    await refresh();
+  });
+  return row;
+}
+
+function turnPage(step) {
+  skip = Math.max(0, skip + step * ROWS_PER_PAGE);
+  return refresh();
+}
+
+// The task
+
+let task;
+let events;
+
+function showTask(changes) {
+  task = { ...task, ...changes };
+  const { state, attempts, progress, error } = task;
+  const { synced = 0, total } = progress ?? {};
+  const active = isActive(task);
+
+  document.querySelector('main').dataset.state = state;
+  if ($('state').textContent !== state) $('state').textContent = state;
+  if (active && synced && !total) $('progress').removeAttribute('value');
+  else
+    $('progress').value =
+      state === 'succeeded' ? 1 : total ? synced / total : 0;
+  $('detail').textContent = [
+    total ? `${synced} of ${total} synced` : `${synced} synced`,
+    attempts > 1 && `attempt ${attempts}`,
+    error?.message,
+  ]
+    .filter(Boolean)
+    .join(' · ');
+  enable({
+    retry: !active && state !== 'succeeded',
+    start: !active,
+    cancel: active,
+  });
+}
+
+/** Shows a task and follows its events to the final state, also after a reload of the page. */
+function follow(current) {
+  events?.close();
+  showTask(current);
+  sessionStorage.setItem('task', task.id);
+  if (!isActive(task)) return void refresh();
+
+  const source = (events = new EventSource(
+    urlOf(`v1/tasks/${task.id}/events`),
+  ));
+  source.addEventListener('chunk', () => void refresh());
+  source.addEventListener('progress', ({ data }) =>
+    showTask({ progress: JSON.parse(data) }),
+  );
+  source.addEventListener('state', ({ data }) => {
+    const changed = JSON.parse(data);
+    if (isActive(changed)) showTask(changed);
+    else follow(changed);
+  });
+  // The browser reconnects by itself after a lost connection, but not after an error status.
+  source.addEventListener('error', () => {
+    if (source.readyState === EventSource.CLOSED)
+      setTimeout(resume, RECONNECT_MS);
+  });
+}
+
+function resume() {
+  const id = sessionStorage.getItem('task');
+  if (!id) return;
+  call('GET', `v1/tasks/${id}`).then(follow, (error) => {
+    if (error.status !== 404) return void setTimeout(resume, RECONNECT_MS);
+    // Finished tasks are kept only for a time.
+    sessionStorage.removeItem('task');
+    if (task) location.reload();
+  });
+}
+
+on($('sync'), 'submit', async () => {
+  const pageSize = $('page-size').valueAsNumber;
+  follow(await call('POST', 'v1/todos/sync', { pageSize }));
+});
+for (const action of ['cancel', 'retry'])
+  on($(action), 'click', async () =>
+    follow(await call('POST', `v1/tasks/${task.id}/${action}`)),
+  );
+on($('previous'), 'click', () => turnPage(-1));
+on($('next'), 'click', () => turnPage(1));
+
+void refresh();
+resume();
