@@ -54,8 +54,9 @@ export class CircuitBreaker implements HttpHandler {
       this.record(isPassingStatus(response.status), isProbe, call.client);
       return response;
     } catch (error) {
-      // A cancelled attempt says nothing about the upstream, so the next call probes instead.
-      if (isPassingError(error)) this.record(true, isProbe, call.client);
+      // A cancellation, or a failed call for a token, says nothing about the upstream.
+      if (isPassingError(error) && error.client === call.client)
+        this.record(true, isProbe, call.client);
       throw error;
     } finally {
       if (isProbe) this.probing = false;

@@ -2,6 +2,7 @@ import {
   HttpNetworkError,
   HttpServerError,
   HttpTimeoutError,
+  type HttpClientError,
 } from '../http-client.errors.js';
 
 /** A status that says the upstream is unwell or busy: worth a retry, and counted by the breaker. */
@@ -10,7 +11,7 @@ export function isPassingStatus(status: number): boolean {
 }
 
 /** The same for an error. A server error is thrown here only by a call for a token. */
-export function isPassingError(error: unknown): boolean {
+export function isPassingError(error: unknown): error is HttpClientError {
   return [HttpNetworkError, HttpTimeoutError, HttpServerError].some(
     (type) => error instanceof type,
   );

@@ -1,4 +1,4 @@
-import { backoffDelay, hintsOf } from '../../common/index.js';
+import { backoffDelay } from '../../common/index.js';
 import type { HttpHandler, HttpRequest } from '../http-handler.js';
 import { retryAfterMs } from '../reply/reply-error.js';
 import { canResend } from '../request/body.js';
@@ -16,7 +16,7 @@ export const retry: HttpHandler = {
         if (waitMs === undefined) return response;
       } catch (error) {
         if (isPassingError(error))
-          waitMs = nextWait(request, hintsOf(error).retryAfterMs);
+          waitMs = nextWait(request, error.retryAfterMs);
         if (waitMs === undefined) throw error;
       }
       await request.cancellation.pause(waitMs);
