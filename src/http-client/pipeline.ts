@@ -1,5 +1,5 @@
 import type { AxiosInstance } from 'axios';
-import { ambient } from '../scope/index.js';
+import { ambient, Cancellation, ShutdownError } from '../scope/index.js';
 import type { ClientSettings } from './client-settings.js';
 import { ContextHandler } from './handlers/context.handler.js';
 import { logging } from './handlers/logging.handler.js';
@@ -42,6 +42,7 @@ export class Pipeline {
 
   private readonly pool: ConnectionPool;
   private readonly breaker?: CircuitBreaker;
+  private readonly closing = new Cancellation();
   private built?: HttpNext;
   private building?: Promise<HttpNext>;
 
@@ -96,7 +97,9 @@ export class Pipeline {
     const surrounding = ambient().scope?.cancellation;
     const unfollowScope = surrounding && cancellation.follow(surrounding);
     const unfollowSignal = signal && cancellation.follow(signal);
+    const unfollowClosing = cancellation.follow(this.closing);
     const unfollow = (): void => {
+      unfollowClosing();
       unfollowScope?.();
       unfollowSignal?.();
     };
@@ -123,7 +126,9 @@ export class Pipeline {
     }
   }
 
+  /** Cancels the calls that are left: by now, requests and tasks have had their grace. */
   close(): Promise<void> {
+    this.closing.cancel(new ShutdownError());
     return this.pool.close();
   }
 }

@@ -1,6 +1,5 @@
 import { Agent, EnvHttpProxyAgent, ProxyAgent, type Dispatcher } from 'undici';
 import type { ClientSettings } from '../client-settings.js';
-import { HttpNetworkError } from '../http-client.errors.js';
 import type { HttpRequest, HttpResponse } from '../http-handler.js';
 import { toWire } from '../request/body.js';
 import { Exchange } from './exchange.js';
@@ -13,8 +12,6 @@ import { Exchange } from './exchange.js';
 export class ConnectionPool {
   private current?: Dispatcher;
   private retireAt = 0;
-  private readonly open = new Set<Dispatcher>();
-  private closed = false;
 
   constructor(private readonly settings: ClientSettings) {}
 
@@ -22,11 +19,6 @@ export class ConnectionPool {
     const { call, method, url, cancellation } = request;
     return new Promise((resolve, reject) => {
       cancellation.throwIfCancelled();
-      if (this.closed)
-        throw new HttpNetworkError(
-          call,
-          'was not sent: the application has shut down',
-        );
       const { body, headers } = toWire(request);
       this.dispatcher().dispatch(
         {
@@ -44,21 +36,16 @@ export class ConnectionPool {
     });
   }
 
-  /** Cuts what is still open: by now, requests and tasks have had their grace. */
+  /** Cancel the calls first: a retired dispatcher closes only when its own have ended. */
   async close(): Promise<void> {
-    this.closed = true;
-    await Promise.allSettled(
-      [...this.open].map((dispatcher) => dispatcher.destroy()),
-    );
+    await this.current?.destroy();
   }
 
   private dispatcher(): Dispatcher {
     if (this.current && performance.now() < this.retireAt) return this.current;
-    const old = this.current;
-    old?.close(() => this.open.delete(old));
+    this.current?.close(() => {});
     this.current = this.create();
     this.retireAt = performance.now() + this.settings.connection.lifetimeMs;
-    this.open.add(this.current);
     return this.current;
   }
 
