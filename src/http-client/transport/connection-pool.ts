@@ -1,4 +1,10 @@
-import { Agent, EnvHttpProxyAgent, ProxyAgent, type Dispatcher } from 'undici';
+import {
+  Agent,
+  EnvHttpProxyAgent,
+  Pool,
+  ProxyAgent,
+  type Dispatcher,
+} from 'undici';
 import type { ClientSettings } from '../client-settings.js';
 import type { HttpRequest, HttpResponse } from '../http-handler.js';
 import { toWire } from '../request/body.js';
@@ -67,8 +73,16 @@ export class ConnectionPool {
       connect,
     };
     if (proxy === false) return new Agent(options);
-    // As curl does: plain HTTP goes to the proxy as it is, and HTTPS through a tunnel.
-    const viaProxy = { ...options, requestTls: connect, proxyTunnel: false };
+    const viaProxy = {
+      ...options,
+      requestTls: connect,
+      proxyTls: { timeout: connectTimeoutMs },
+      // As curl does: plain HTTP goes to the proxy as it is, and HTTPS through a tunnel.
+      proxyTunnel: false,
+      // undici would leave the limits off the pool that carries plain HTTP.
+      factory: (origin: string | URL, given: object) =>
+        new Pool(origin, { ...options, ...given }),
+    };
     return proxy
       ? new ProxyAgent({ ...viaProxy, uri: proxy })
       : new EnvHttpProxyAgent(viaProxy);
