@@ -16,10 +16,20 @@ import { Exchange } from './exchange.js';
  * pool with a backlog keeps feeding its expired connections.
  */
 export class ConnectionPool {
-  private current?: Dispatcher;
-  private retireAt = 0;
+  private current: Dispatcher;
+  private retireAt: number;
 
-  constructor(private readonly settings: ClientSettings) {}
+  constructor(private readonly settings: ClientSettings) {
+    this.retireAt = performance.now() + settings.connection.lifetimeMs;
+    try {
+      this.current = this.create();
+    } catch {
+      // undici's own error holds the URL, with any password in it.
+      throw settings.fault(
+        'its proxy, from connection.proxy, HTTP_PROXY or HTTPS_PROXY, must be a URL such as http://proxy:3128.',
+      );
+    }
+  }
 
   send(request: HttpRequest): Promise<HttpResponse> {
     const { call, method, url, cancellation } = request;
@@ -44,12 +54,12 @@ export class ConnectionPool {
 
   /** Cancel the calls first: a retired dispatcher closes only when its own have ended. */
   async close(): Promise<void> {
-    await this.current?.destroy();
+    await this.current.destroy();
   }
 
   private dispatcher(): Dispatcher {
-    if (this.current && performance.now() < this.retireAt) return this.current;
-    this.current?.close(() => {});
+    if (performance.now() < this.retireAt) return this.current;
+    this.current.close(() => {});
     this.current = this.create();
     this.retireAt = performance.now() + this.settings.connection.lifetimeMs;
     return this.current;
