@@ -60,7 +60,8 @@ export function sameOrigin(reference: string, from: URL): URL | undefined {
 }
 
 function encode(name: string, value: ParamValue): string {
-  if (types.isDate(value)) return encodeURIComponent(value.toISOString());
+  if (types.isDate(value) && !Number.isNaN(value.getTime()))
+    return encodeURIComponent(value.toISOString());
   const text =
     typeof value === 'object' || Number.isNaN(value)
       ? undefined
