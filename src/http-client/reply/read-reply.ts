@@ -6,6 +6,8 @@ import { redact } from './redact.js';
 import { detailsOf } from './reply-error.js';
 import { decodeText } from './text.js';
 
+const JSON_TYPE = /^[^;]*[/+-]json\b/i;
+
 export function invalidReply(
   request: HttpRequest,
   response: HttpResponse,
@@ -37,7 +39,7 @@ export function parseBody(
     );
   if (shape === 'text') return text;
   if (text === '') return undefined;
-  if (!shape && !contentType?.includes('json')) return text;
+  if (!shape && !JSON_TYPE.test(contentType ?? '')) return text;
   try {
     return JSON.parse(text);
   } catch {
