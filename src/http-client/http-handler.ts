@@ -14,6 +14,8 @@ export interface HttpCall {
   readonly method: HttpMethod;
   /** The path as it was written, such as `/todos/{id}`. Unlike the URL, it is safe to log. */
   readonly route: string;
+  /** What fills the route. These may be secret. */
+  readonly params?: Readonly<Record<string, unknown>>;
   readonly policy: CallPolicy;
   /** Whether a successful reply is wanted as a stream. */
   readonly streamsReply: boolean;

@@ -5,7 +5,7 @@ const MIN_SECRET_LENGTH = 6;
 const PLAIN_HEADER = /^(accept|content-|user-agent$|x-request-id$|trace)/;
 
 /**
- * Strikes from `text` every value of the request that could be a secret: headers, query values and
+ * Strikes from `text` every value of the request that could be a secret: headers, parameters and
  * path segments that the route does not spell out. Upstreams often echo these in their errors.
  */
 export function redact(text: string, request: HttpRequest): string {
@@ -43,6 +43,7 @@ function valuesOf({ call, url, headers }: HttpRequest): string[] {
   );
   return [
     ...headerValues.flatMap((value) => [value, ...value.split(/[\s;,=]+/)]),
+    ...Object.values(call.params ?? {}).map(String),
     ...url.searchParams.values(),
     ...[...segments, ...inBasic, ...url.search.split(/[?&][^=&]*=?/)].flatMap(
       (value) => [value, percentDecoded(value)],

@@ -25,6 +25,7 @@ export function createRequest(
     client: settings.name,
     method,
     route: routeOf(path),
+    params: options.params,
     policy: resilience
       ? withOverride(settings.policy, resilience)
       : settings.policy,
