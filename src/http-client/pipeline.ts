@@ -81,9 +81,10 @@ export class Pipeline {
           checkHeaders,
           this.axios && new AxiosHandler(this.axios),
         ].filter((step) => step !== undefined);
-        return (this.built = chain(steps, (request) =>
-          this.transport(request),
-        ));
+        return (this.built = chain(steps, (request) => {
+          request.call.sent.push(request);
+          return this.transport(request);
+        }));
       },
     ));
   }
@@ -133,13 +134,12 @@ export class Pipeline {
   }
 }
 
-/** Sees each request as it leaves, with what every handler has added. */
+/** Comes after every handler, and before axios, which would alter a faulty header silently. */
 const checkHeaders: HttpHandler = {
   handle(request, next) {
     const fault = headerFault(request.headers);
     if (fault)
       throw new HttpInvalidRequestError(request.call, `was not sent: ${fault}`);
-    request.call.sent.push(request);
     return next(request);
   },
 };
