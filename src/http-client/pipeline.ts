@@ -13,6 +13,7 @@ import {
   type HttpResponse,
 } from './http-handler.js';
 import { detailsOf } from './reply/reply-error.js';
+import { discard } from './request/body.js';
 import { headerFault } from './request/headers.js';
 import {
   CircuitBreaker,
@@ -122,6 +123,9 @@ export class Pipeline {
         );
       }
       return response;
+    } catch (error) {
+      discard(request.body);
+      throw error;
     } finally {
       if (!stream) unfollow();
     }

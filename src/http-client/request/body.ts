@@ -1,6 +1,9 @@
-import { Readable } from 'node:stream';
+import { finished, PassThrough, pipeline, Readable } from 'node:stream';
 import { types } from 'node:util';
-import type { HttpRequest } from '../http-handler.js';
+import { messageOf } from '../../common/index.js';
+import type { Cancellation } from '../../scope/index.js';
+import { HttpCancelledError } from '../http-client.errors.js';
+import type { HttpCall, HttpRequest } from '../http-handler.js';
 
 /** The body as it travels through the pipeline, and the content type that goes with it by default. */
 export function encodeBody(
@@ -22,6 +25,29 @@ export function encodeBody(
   if (isAsyncIterable(body))
     return encodeBody(Readable.from(body, { objectMode: false }));
   return [JSON.stringify(body), 'application/json'];
+}
+
+/**
+ * The stream to send in place of `source`, which closes with it. A failure of the source is not the
+ * upstream's, so it cancels the call and the breaker does not count it.
+ */
+export function relay(
+  source: Readable,
+  call: HttpCall,
+  cancellation: Cancellation,
+): Readable {
+  const outgoing = new PassThrough({ objectMode: source.readableObjectMode });
+  finished(source, { writable: false }, (cause) => {
+    if (!cause || outgoing.destroyed) return;
+    const what = `was cancelled: its body failed: ${messageOf(cause)}`;
+    cancellation.cancel(new HttpCancelledError(call, what, { cause }));
+  });
+  return pipeline(source, outgoing, () => {});
+}
+
+/** Frees the file or socket behind the stream of a call that has failed. */
+export function discard(body: HttpRequest['body']): void {
+  if (body instanceof Readable) body.destroy();
 }
 
 /** A stream is used up by its first attempt. */

@@ -1,3 +1,4 @@
+import { Readable } from 'node:stream';
 import { messageOf } from '../../common/index.js';
 import { Cancellation } from '../../scope/index.js';
 import type { RequestOptions } from '../call.types.js';
@@ -8,7 +9,7 @@ import {
 } from '../client-settings.js';
 import { HttpInvalidRequestError } from '../http-client.errors.js';
 import type { HttpCall, HttpMethod, HttpRequest } from '../http-handler.js';
-import { encodeBody } from './body.js';
+import { discard, encodeBody, relay } from './body.js';
 import { lowerCased } from './headers.js';
 import { buildUrl, routeOf } from './url.js';
 
@@ -34,11 +35,17 @@ export function createRequest(
     attempts: 0,
     sent: [],
   };
+  const cancellation = new Cancellation();
+  let body: HttpRequest['body'];
   try {
+    const [encoded, contentType] = encodeBody(options.body);
+    body =
+      encoded instanceof Readable
+        ? relay(encoded, call, cancellation)
+        : encoded;
     const fault = resilience && numberFault(resilience, 'resilience.');
     if (fault) throw new Error(fault);
     const url = buildUrl(settings.baseUrl, path, options);
-    const [body, contentType] = encodeBody(options.body);
     const headers: HttpRequest['headers'] = {
       accept:
         reply === 'json' ? 'application/json' : 'application/json, */*;q=0.8',
@@ -49,15 +56,9 @@ export function createRequest(
     if (options.headers) Object.assign(headers, lowerCased(options.headers));
     if (contentType) headers['content-type'] ??= contentType;
     if (idempotencyKey) headers['idempotency-key'] = idempotencyKey;
-    return {
-      call,
-      method,
-      url,
-      headers,
-      body,
-      cancellation: new Cancellation(),
-    };
+    return { call, method, url, headers, body, cancellation };
   } catch (error) {
+    discard(body);
     throw new HttpInvalidRequestError(
       call,
       `was not sent: ${messageOf(error)}`,
