@@ -37,6 +37,7 @@ export class HttpClientFactory implements OnModuleInit {
     HttpClientToken,
     { client: HttpClient; pipeline: Pipeline }
   >();
+  private readonly tokenPipelines = new Map<ClientSettings, Pipeline>();
   private readonly sharedHandlers: HttpHandler[] = [];
 
   constructor(
@@ -106,9 +107,12 @@ export class HttpClientFactory implements OnModuleInit {
     return client;
   }
 
-  /** For tests: what a client's pipeline ends in. @internal */
+  /** For tests: what a client's calls, and those for its OAuth 2 tokens, end in. @internal */
   replaceTransport(token: HttpClientToken, transport: HttpNext): void {
-    this.entry(token).pipeline.transport = transport;
+    const { pipeline } = this.entry(token);
+    pipeline.transport = transport;
+    const forTokens = this.tokenPipelines.get(pipeline.settings);
+    if (forTokens) forTokens.transport = transport;
   }
 
   private get pipelines(): Pipeline[] {
@@ -204,9 +208,13 @@ export class HttpClientFactory implements OnModuleInit {
       {},
     );
     const handlers = { perCall: this.sharedHandlers, perAttempt: [] };
-    const tokens = new HttpClient(
-      this.createPipeline(tokenSettings, undefined, async () => handlers),
+    const pipeline = this.createPipeline(
+      tokenSettings,
+      undefined,
+      async () => handlers,
     );
+    this.tokenPipelines.set(settings, pipeline);
+    const tokens = new HttpClient(pipeline);
     return new BearerHandler(
       new OAuth2TokenProvider(auth.oauth2, (form) => tokens.post('', form)),
     );
