@@ -19,6 +19,7 @@ export function redact(text: string, request: HttpRequest): string {
         inJson,
         inJson.replaceAll('/', '\\/'),
         encodeURIComponent(value.toWellFormed()),
+        new URLSearchParams({ '': value }).toString().slice(1),
       ];
     })
     .sort((a, b) => b.length - a.length);
