@@ -32,13 +32,17 @@ export interface RequestOptions {
   resilience?: CallResilience;
 }
 
-export interface CallOptions extends RequestOptions {
+export interface CallOptions<
+  Shape = ResponseShape,
+  Optional = boolean,
+  Full = boolean,
+> extends RequestOptions {
   /** Without it, a JSON reply is parsed and any other is text. */
-  response?: ResponseShape;
+  response?: Shape;
   /** Gives `undefined` for 404 instead of throwing. */
-  optional?: boolean;
+  optional?: Optional;
   /** Gives `{ status, headers, body }` instead of the body alone. */
-  full?: boolean;
+  full?: Full;
 }
 
 export interface FullReply<Body> {
@@ -49,37 +53,32 @@ export interface FullReply<Body> {
 
 export type StreamReply = FullReply<Readable>;
 
-type BodyOf<O> = O extends { response: readonly [Type<infer Item>] }
+/** The body that a `response` option asks for. */
+export type BodyOf<Shape> = Shape extends readonly [Type<infer Item>]
   ? Item[]
-  : O extends { response: Type<infer Instance> }
+  : Shape extends Type<infer Instance>
     ? Instance
-    : O extends { response: 'text' }
+    : Shape extends 'text'
       ? string
-      : O extends { response: 'bytes' }
+      : Shape extends 'bytes'
         ? Buffer
         : unknown;
 
-/** What a call with the options `O` resolves with. */
-export type Reply<O, Body = BodyOf<O>> =
-  | (O extends { full: true } ? FullReply<Body> : Body)
-  | (O extends { optional: infer Optional }
-      ? Optional extends false
-        ? never
-        : undefined
-      : never);
+/** What a call resolves with, given its options `optional` and `full`. */
+export type Reply<Body, Optional, Full> =
+  | (Full extends true ? FullReply<Body> : Body)
+  | (Optional extends true ? undefined : never);
 
 type ParamNames<Path> = Path extends `${string}{${infer Name}}${infer Rest}`
   ? Name | ParamNames<Rest>
   : never;
 
-/** A generic argument takes any extra field, so those that `Known` lacks are ruled out by hand. */
-type Exactly<O, Known> = O & Record<Exclude<keyof O, keyof Known>, never>;
+/** `Options`, which must have `params` when the path has parameters. */
+export type WithParams<Path, Options> = [ParamNames<Path>] extends [never]
+  ? Options
+  : Options & { params: Record<ParamNames<Path>, ParamValue> };
 
-/** The options of a call, which must be given, with `params`, when the path has parameters. */
-export type OptionsFor<Path, O, Known> = [ParamNames<Path>] extends [never]
-  ? [options?: Exactly<O, Known>]
-  : [
-      options: Exactly<O, Known> & {
-        params: Record<ParamNames<Path>, ParamValue>;
-      },
-    ];
+/** The last argument of a call, which may be left out when the path has no parameters. */
+export type OptionsFor<Path, Options> = [ParamNames<Path>] extends [never]
+  ? [options?: Options]
+  : [options: WithParams<Path, Options>];

@@ -66,12 +66,7 @@ type ContractCall<Paths, M extends Method> = <
     OptionsOf<OperationOf<Paths, Path, M>>,
     { optional?: Optional; full?: Full }
   >
-) => Promise<
-  Reply<
-    { optional: Optional; full: Full },
-    SuccessOf<OperationOf<Paths, Path, M>>
-  >
->;
+) => Promise<Reply<SuccessOf<OperationOf<Paths, Path, M>>, Optional, Full>>;
 
 /** An `HttpClient` whose paths, parameters, bodies and replies the compiler checks against a spec. */
 export type ContractClient<Paths> = { [M in Method]: ContractCall<Paths, M> };

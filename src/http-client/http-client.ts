@@ -1,10 +1,13 @@
 import { Readable } from 'node:stream';
 import type {
+  BodyOf,
   CallOptions,
   OptionsFor,
   Reply,
   RequestOptions,
+  ResponseShape,
   StreamReply,
+  WithParams,
 } from './call.types.js';
 import type { ContractClient } from './contract.types.js';
 import {
@@ -21,11 +24,13 @@ import { createRequest } from './request/create-request.js';
 /** A call to a path such as `/todos/{id}`. Its options decide the type of its reply. */
 type Call = <
   Path extends string,
-  const O extends CallOptions = Record<never, never>,
+  const Shape extends ResponseShape = 'json',
+  const Optional extends boolean = false,
+  const Full extends boolean = false,
 >(
   path: Path,
-  ...options: OptionsFor<Path, O, CallOptions>
-) => Promise<Reply<O>>;
+  ...options: OptionsFor<Path, CallOptions<Shape, Optional, Full>>
+) => Promise<Reply<BodyOf<Shape>, Optional, Full>>;
 
 type StreamOptions = RequestOptions & { method?: HttpMethod };
 
@@ -50,7 +55,7 @@ export class HttpClient {
    */
   async stream<Path extends string>(
     path: Path,
-    ...[options]: OptionsFor<Path, StreamOptions, StreamOptions>
+    ...[options]: OptionsFor<Path, StreamOptions>
   ): Promise<StreamReply> {
     const request = createRequest(
       this.pipeline.settings,
@@ -73,9 +78,9 @@ export class HttpClient {
   }
 
   /** The pages of a list, one in memory at a time. Each page is a call with its own deadline. */
-  paginate<Item extends object>(
-    path: string,
-    options: PaginateOptions<Item>,
+  paginate<Item extends object, Path extends string = string>(
+    path: Path,
+    options: WithParams<Path, PaginateOptions<Item>>,
   ): AsyncGenerator<HttpPage<Item>> {
     return paginate(this.pipeline, path, options);
   }
