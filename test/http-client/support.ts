@@ -1,0 +1,145 @@
+import type { ModuleMetadata } from '@nestjs/common';
+import { Test } from '@nestjs/testing';
+import { IsInt, IsString } from 'class-validator';
+import { once } from 'node:events';
+import {
+  createServer,
+  type IncomingHttpHeaders,
+  type IncomingMessage,
+  type ServerResponse,
+} from 'node:http';
+import type { AddressInfo, Server, Socket } from 'node:net';
+import { buffer } from 'node:stream/consumers';
+import {
+  HttpClientFactory,
+  HttpClientModule,
+  type HttpClientError,
+  type HttpClientOptions,
+} from '../../src/http-client/index.js';
+import { closeAfterEach } from '../support/cleanup.js';
+
+export class Note {
+  @IsInt()
+  id: number;
+
+  @IsString()
+  text: string;
+}
+
+export interface Seen {
+  method: string;
+  url: string;
+  headers: IncomingHttpHeaders;
+  body: Buffer;
+  /** 1 for the server's first request. */
+  number: number;
+  at: number;
+}
+
+export type Answer = (response: ServerResponse, request: Seen) => unknown;
+
+/** Text and bytes go as they are, anything else as JSON. */
+export function reply(status = 200, body: unknown = '', headers = {}) {
+  const isRaw = typeof body === 'string' || Buffer.isBuffer(body);
+  return (response: ServerResponse) =>
+    response
+      .writeHead(status, {
+        ...(!isRaw && { 'content-type': 'application/json' }),
+        ...headers,
+      })
+      .end(isRaw ? body : JSON.stringify(body));
+}
+
+export const ok = reply(200, 'ok');
+export const hang: Answer = () => {};
+export const reset: Answer = (response) => response.socket?.resetAndDestroy();
+
+/** The error of a call that must fail. */
+export function failure(call: Promise<unknown>): Promise<HttpClientError> {
+  return call.then(
+    () => Promise.reject(new Error('The call succeeded')),
+    (error) => error,
+  );
+}
+
+export function times<T>(count: number, work: (index: number) => Promise<T>) {
+  return Promise.all(Array.from({ length: count }, (_, index) => work(index)));
+}
+
+/** Call it at the top of a spec. All that it makes is closed after each test. */
+export function useHttp() {
+  const closing = closeAfterEach();
+  beforeEach(() => {
+    for (const name in process.env)
+      if (/_proxy$/i.test(name)) delete process.env[name];
+  });
+
+  /** Starts any server on loopback, and keeps count of its connections. */
+  async function listen(server: Server, host = '127.0.0.1', wanted = 0) {
+    const sockets = { open: new Set<Socket>(), total: 0 };
+    server.on('connection', (socket) => {
+      sockets.total++;
+      sockets.open.add(socket);
+      socket.on('close', () => sockets.open.delete(socket));
+      socket.on('error', () => {});
+    });
+    await once(server.listen(wanted, host), 'listening');
+    const { port } = server.address() as AddressInfo;
+    return closing({
+      port,
+      url: `http://${host}:${port}`,
+      sockets,
+      close() {
+        server.close();
+        sockets.open.forEach((socket) => socket.destroy());
+      },
+    });
+  }
+
+  /** Gives the answers in turn, and then the last one again. */
+  async function serve(...answers: Answer[]) {
+    const requests: Seen[] = [];
+    const handle = async (request: IncomingMessage, out: ServerResponse) => {
+      const { method = '', url = '', headers } = request;
+      const body = await buffer(request);
+      const number = requests.length + 1;
+      requests.push({ method, url, headers, body, number, at: Date.now() });
+      await (answers[number - 1] ?? answers.at(-1))(out, requests[number - 1]);
+    };
+    const server = createServer(
+      { keepAliveTimeout: 60_000 },
+      (request, out) => void handle(request, out).catch(() => out.destroy()),
+    );
+    return { ...(await listen(server)), requests };
+  }
+
+  /** Modules alone, with no database and no web server. */
+  async function boot(metadata: ModuleMetadata) {
+    const logs: string[] = [];
+    const at = (level: string) => (...parts: unknown[]) =>
+      logs.push(`${level} ${parts.map((part) => JSON.stringify(part)).join(' ')}`);
+    const app = await Test.createTestingModule(metadata).compile();
+    app.useLogger({ log: at('log'), debug: at('debug'), warn: at('warn'), error: at('error') });
+    await (await closing(app)).init();
+    return { app, logs, factory: app.get(HttpClientFactory) };
+  }
+
+  /** One client named Api, with the default settings but for a short backoff. */
+  async function connect(baseUrl: string, options: Partial<HttpClientOptions> = {}) {
+    const booted = await boot({
+      imports: [
+        HttpClientModule.forRoot({ defaults: { resilience: { retry: { delayMs: 1 } } } }),
+        HttpClientModule.register('Api', { baseUrl, ...options }),
+      ],
+    });
+    return { ...booted, http: booted.factory.get('Api') };
+  }
+
+  /** A server and its client. */
+  async function pair(options: Partial<HttpClientOptions>, ...answers: Answer[]) {
+    const upstream = await serve(...answers);
+    return { ...upstream, ...(await connect(upstream.url, options)) };
+  }
+
+  return { closing, listen, serve, boot, connect, pair };
+}
