@@ -14,16 +14,35 @@ const base = new URL('https://notes.invalid/api/');
 const settingsWith = (resilience: Resilience = {}) =>
   new ClientSettings('Api', { baseUrl: base.href, resilience }, {});
 
-const awkward = fc.constantFrom(...'./\\?#%&=+@:;{}" \t\né😀a', '..', '%2e', '%2F', '//', '{id}');
-const anyText = fc.oneof(fc.string({ unit: awkward, maxLength: 6 }), fc.string({ unit: 'binary' }));
+const awkward = fc.constantFrom(
+  ...Array.from('./\\?#%&=+@:;{}" \t\né😀a'),
+  '..',
+  '%2e',
+  '%2F',
+  '//',
+  '{id}',
+);
+const anyText = fc.oneof(
+  fc.string({ unit: awkward, maxLength: 6 }),
+  fc.string({ unit: 'binary' }),
+);
 
 describe('a URL', () => {
   it('gives any parameter back as it was, in its own place', () => {
     const segment = anyText.filter((text) => !/^\.{0,2}$/.test(text));
     fc.assert(
       fc.property(segment, anyText, anyText, (id, name, value) => {
-        const url = buildUrl(base, '/notes/{id}/tags', { params: { id }, query: { [name]: value } });
-        expect(url.pathname.split('/').map(decodeURIComponent)).toEqual(['', 'api', 'notes', id, 'tags']);
+        const url = buildUrl(base, '/notes/{id}/tags', {
+          params: { id },
+          query: { [name]: value },
+        });
+        expect(url.pathname.split('/').map(decodeURIComponent)).toEqual([
+          '',
+          'api',
+          'notes',
+          id,
+          'tags',
+        ]);
         expect([...url.searchParams]).toEqual([[name, value]]);
       }),
       SEEDED,
@@ -49,7 +68,10 @@ describe('a URL', () => {
 
 describe("an error's excerpt", () => {
   it('holds no part of a secret, wherever it was sent, however it is echoed and wherever the cut falls', () => {
-    const filling = fc.string({ unit: fc.constantFrom(...'/\\?#%&=+"\' ;,é$a'), maxLength: 8 });
+    const filling = fc.string({
+      unit: fc.constantFrom(...Array.from('/\\?#%&=+"\' ;,é$a')),
+      maxLength: 8,
+    });
     const place = fc.constantFrom('params', 'query', 'headers');
     const echo = fc.constantFrom<(text: string) => string>(
       String,
@@ -60,14 +82,30 @@ describe("an error's excerpt", () => {
     );
     const offset = fc.oneof(fc.nat(10), fc.integer({ min: 1980, max: 2000 }));
     fc.assert(
-      fc.property(filling, place, echo, offset, (middle, place, echo, offset) => {
-        const secret = `QQQ${middle}QQQ`;
-        const options = { params: { key: 'k' }, [place]: { key: secret } };
-        const request = createRequest(settingsWith(), 'GET', '/v{key}', options, 'any');
-        const body = Buffer.from('-'.repeat(offset) + echo(secret));
-        const excerpt = detailsOf(request, { status: 400, headers: {}, body }).body;
-        expect(excerpt).toMatch(new RegExp(`^-{${offset}}[^Q]*$`));
-      }),
+      fc.property(
+        filling,
+        place,
+        echo,
+        offset,
+        (middle, place, echo, offset) => {
+          const secret = `QQQ${middle}QQQ`;
+          const options = { params: { key: 'k' }, [place]: { key: secret } };
+          const request = createRequest(
+            settingsWith(),
+            'GET',
+            '/v{key}',
+            options,
+            'any',
+          );
+          const body = Buffer.from('-'.repeat(offset) + echo(secret));
+          const excerpt = detailsOf(request, {
+            status: 400,
+            headers: {},
+            body,
+          }).body;
+          expect(excerpt).toMatch(new RegExp(`^-{${offset}}[^Q]*$`));
+        },
+      ),
       SEEDED,
     );
   });
@@ -84,28 +122,46 @@ describe('a call, on a simulated clock', () => {
       attemptTimeoutMs: ms,
       retry: fc.record({ retries: fc.nat(5), delayMs: ms, maxDelayMs: ms }),
     });
-    const replies = fc.array(fc.record({ takesMs: ms, retryAfter: fc.nat(4) }), { minLength: 6, maxLength: 6 });
+    const replies = fc.array(
+      fc.record({ takesMs: ms, retryAfter: fc.nat(4) }),
+      { minLength: 6, maxLength: 6 },
+    );
     await fc.assert(
       fc.asyncProperty(resilience, replies, async (resilience, replies) => {
         const endsAt = performance.now() + resilience.deadlineMs;
         const attempts: { at: number; notBefore: number }[] = [];
         let notBefore = 0;
-        const send = chain([deadline, retry, attemptTimeout], async ({ cancellation }) => {
-          const { takesMs, retryAfter } = replies[attempts.length];
-          attempts.push({ at: performance.now(), notBefore });
-          await cancellation.pause(takesMs);
-          cancellation.throwIfCancelled();
-          notBefore = performance.now() + retryAfter * 1000;
-          return { status: 503, headers: { 'retry-after': `${retryAfter}` }, body: Buffer.alloc(0) };
-        });
+        const send = chain(
+          [deadline, retry, attemptTimeout],
+          async ({ cancellation }) => {
+            const { takesMs, retryAfter } = replies[attempts.length];
+            attempts.push({ at: performance.now(), notBefore });
+            await cancellation.pause(takesMs);
+            cancellation.throwIfCancelled();
+            notBefore = performance.now() + retryAfter * 1000;
+            return {
+              status: 503,
+              headers: { 'retry-after': `${retryAfter}` },
+              body: Buffer.alloc(0),
+            };
+          },
+        );
         let ended = false;
         const end = () => (ended = true);
-        void send(createRequest(settingsWith(resilience), 'GET', '/', {}, 'any')).then(end, end);
+        void send(
+          createRequest(settingsWith(resilience), 'GET', '/', {}, 'any'),
+        ).then(end, end);
         await jest.advanceTimersByTimeAsync(resilience.deadlineMs);
 
         expect([ended, jest.getTimerCount()]).toEqual([true, 0]);
-        expect(attempts.length).toBeLessThanOrEqual(resilience.retry.retries + 1);
-        expect(attempts.filter(({ at, notBefore }) => at < notBefore || at >= endsAt)).toEqual([]);
+        expect(attempts.length).toBeLessThanOrEqual(
+          resilience.retry.retries + 1,
+        );
+        expect(
+          attempts.filter(
+            ({ at, notBefore }) => at < notBefore || at >= endsAt,
+          ),
+        ).toEqual([]);
       }),
       { ...SEEDED, numRuns: 100 },
     );

@@ -1,4 +1,13 @@
-import { Body, Controller, Delete, HttpCode, Param, ParseIntPipe, Put, Query } from '@nestjs/common';
+import {
+  Body,
+  Controller,
+  Delete,
+  HttpCode,
+  Param,
+  ParseIntPipe,
+  Put,
+  Query,
+} from '@nestjs/common';
 import { ApiHeader, ApiOkResponse, ApiProperty } from '@nestjs/swagger';
 import { IsString } from 'class-validator';
 import { execFile } from 'node:child_process';
@@ -25,7 +34,11 @@ class Card extends NewCard {
 class CardsController {
   @Put()
   @ApiOkResponse({ type: Card })
-  put(@Param('board') board: string, @Query('column', ParseIntPipe) column: number, @Body() { title }: NewCard) {
+  put(
+    @Param('board') board: string,
+    @Query('column', ParseIntPipe) column: number,
+    @Body() { title }: NewCard,
+  ) {
     return { title, place: `${board} ${column}` };
   }
 
@@ -45,7 +58,14 @@ beforeAll(async () => {
   folder = await mkdtemp(resolve('.build/contract-'));
   const spec = join(folder, 'openapi.json');
   await writeFile(spec, (await request(app.url).get('/openapi.json')).text);
-  await run('npm', ['run', 'openapi:types', '--', spec, '-o', join(folder, 'api.ts')]);
+  await run('npm', [
+    'run',
+    'openapi:types',
+    '--',
+    spec,
+    '-o',
+    join(folder, 'api.ts'),
+  ]);
   await copyFile('test/http-client/calls.ts.txt', join(folder, 'calls.ts'));
 });
 
@@ -62,7 +82,11 @@ describe("a client typed by this application's own spec", () => {
       include: ['calls.ts'],
     };
     await writeFile(join(folder, 'tsconfig.json'), JSON.stringify(config));
-    const faults = await run(process.execPath, ['node_modules/typescript/bin/tsc', '-p', folder]).then(
+    const faults = await run(process.execPath, [
+      'node_modules/typescript/bin/tsc',
+      '-p',
+      folder,
+    ]).then(
       () => '',
       (error) => error.stdout || error.message,
     );

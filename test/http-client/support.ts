@@ -116,19 +116,33 @@ export function useHttp() {
   /** Modules alone, with no database and no web server. */
   async function boot(metadata: ModuleMetadata) {
     const logs: string[] = [];
-    const at = (level: string) => (...parts: unknown[]) =>
-      logs.push(`${level} ${parts.map((part) => JSON.stringify(part)).join(' ')}`);
+    const at =
+      (level: string) =>
+      (...parts: unknown[]) =>
+        logs.push(
+          `${level} ${parts.map((part) => JSON.stringify(part)).join(' ')}`,
+        );
     const app = await Test.createTestingModule(metadata).compile();
-    app.useLogger({ log: at('log'), debug: at('debug'), warn: at('warn'), error: at('error') });
+    app.useLogger({
+      log: at('log'),
+      debug: at('debug'),
+      warn: at('warn'),
+      error: at('error'),
+    });
     await (await closing(app)).init();
     return { app, logs, factory: app.get(HttpClientFactory) };
   }
 
   /** One client named Api, with the default settings but for a short backoff. */
-  async function connect(baseUrl: string, options: Partial<HttpClientOptions> = {}) {
+  async function connect(
+    baseUrl: string,
+    options: Partial<HttpClientOptions> = {},
+  ) {
     const booted = await boot({
       imports: [
-        HttpClientModule.forRoot({ defaults: { resilience: { retry: { delayMs: 1 } } } }),
+        HttpClientModule.forRoot({
+          defaults: { resilience: { retry: { delayMs: 1 } } },
+        }),
         HttpClientModule.register('Api', { baseUrl, ...options }),
       ],
     });
@@ -136,7 +150,10 @@ export function useHttp() {
   }
 
   /** A server and its client. */
-  async function pair(options: Partial<HttpClientOptions>, ...answers: Answer[]) {
+  async function pair(
+    options: Partial<HttpClientOptions>,
+    ...answers: Answer[]
+  ) {
     const upstream = await serve(...answers);
     return { ...upstream, ...(await connect(upstream.url, options)) };
   }
