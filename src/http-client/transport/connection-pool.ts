@@ -82,19 +82,28 @@ export class ConnectionPool {
       allowH2: http2,
       connect,
     };
-    if (proxy === false) return new Agent(options);
+    // undici would leave the limits off the pool that carries plain HTTP to a proxy.
+    const factory = (origin: string | URL, given: object): Pool =>
+      lasting(new Pool(origin, { ...options, ...given }));
+    if (proxy === false) return new Agent({ ...options, factory });
     const viaProxy = {
       ...options,
+      factory,
       requestTls: connect,
       proxyTls: { timeout: connectTimeoutMs },
       // As curl does: plain HTTP goes to the proxy as it is, and HTTPS through a tunnel.
       proxyTunnel: false,
-      // undici would leave the limits off the pool that carries plain HTTP.
-      factory: (origin: string | URL, given: object) =>
-        new Pool(origin, { ...options, ...given }),
     };
     return proxy
       ? new ProxyAgent({ ...viaProxy, uri: proxy })
       : new EnvHttpProxyAgent(viaProxy);
   }
+}
+
+/**
+ * An agent that hears of a pool's last connection closing starts a second pool, while the first
+ * still works off its backlog. Together they would exceed the limit.
+ */
+function lasting(pool: Pool): Pool {
+  return pool.once('connect', () => pool.removeAllListeners('disconnect'));
 }
