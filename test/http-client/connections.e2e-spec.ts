@@ -203,7 +203,7 @@ describe('shutdown', () => {
     const calls = times(2, () => failure(http.get('/')));
     await eventually(() => expect(requests).toHaveLength(3));
     await app.close();
-    await eventually(() => expect(sockets.open.size).toBe(0), 3000);
+    await eventually(() => expect(sockets.open.size).toBe(0));
     for (const error of [await streaming, ...(await calls)])
       expect(error).toBeInstanceOf(HttpCancelledError);
   });

@@ -330,7 +330,7 @@ describe('streams', () => {
 
   it('outlive the deadline, but fail on silence', async () => {
     const { http } = await pair(
-      { resilience: { deadlineMs: 300, attemptTimeoutMs: 400 } },
+      { resilience: { deadlineMs: 900, attemptTimeoutMs: 1000 } },
       (out) => out.write('a'),
     );
     const error = await failure(text((await http.stream('/')).body));
