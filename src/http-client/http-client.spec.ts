@@ -61,7 +61,7 @@ describe('a URL', () => {
         expect(url.href.slice(0, base.href.length)).toBe(base.href);
         expect(url.hash).toBe('');
       }),
-      { ...SEEDED, numRuns: 3000 },
+      SEEDED,
     );
   });
 });

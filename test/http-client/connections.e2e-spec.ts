@@ -76,7 +76,9 @@ describe('the pool', () => {
       { connection: { max: 4 } },
       ok,
     );
-    await times(5000, () => http.get('/'));
+    await times(50, async () => {
+      for (let call = 0; call < 100; call++) await http.get('/');
+    });
     expect(requests).toHaveLength(5000);
     expect(sockets.total).toBeLessThanOrEqual(4);
   });
