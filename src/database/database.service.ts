@@ -38,8 +38,8 @@ export class Database {
       await this.pool.connect().catch(rethrowOutage),
     );
     // Work that is told to stop must not keep its locks and its connection.
-    const unsubscribe = ambient().scope?.cancellation.subscribe(() =>
-      transaction.abort(),
+    const unsubscribe = ambient().scope?.cancellation.subscribe((reason) =>
+      transaction.abort(reason),
     );
     try {
       return await transaction.run(work);

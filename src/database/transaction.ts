@@ -1,4 +1,5 @@
 import type pg from 'pg';
+import { messageOf } from '../common/index.js';
 import {
   ambient,
   assertNotAbandoned,
@@ -60,7 +61,7 @@ export class Transaction {
     } catch (error) {
       await this.query('rollback').then(
         () => this.close(false),
-        () => this.abort(),
+        () => this.close(true),
       );
       throw error;
     }
@@ -81,7 +82,11 @@ export class Transaction {
   }
 
   /** Rolls back by dropping the connection, which works even while a query hangs. */
-  abort(): void {
+  abort(reason: unknown): void {
+    this.failure ??= new TransactionError(
+      `The transaction was rolled back: ${messageOf(reason)}`,
+      { cause: reason },
+    );
     this.close(true);
   }
 
@@ -92,9 +97,12 @@ export class Transaction {
 
   assertOpen(): void {
     if (this.open) return;
-    throw new TransactionError(
-      'This transaction has ended. Await everything inside transaction(), and give work that ' +
-        'should outlive it to enqueue or fireAndForget.',
+    throw (
+      this.failure ??
+      new TransactionError(
+        'This transaction has ended. Await everything inside transaction(), and give work that ' +
+          'should outlive it to enqueue or fireAndForget.',
+      )
     );
   }
 }

@@ -49,7 +49,7 @@ export class RequestScopes implements NestInterceptor {
     if (open.holds === 0) {
       // The scope is gone, so the controller must not start. Nobody waits for its answer.
       void this.dispose(request, open.scope);
-      throw new HttpException('The client closed the connection.', 499);
+      throw hangUp();
     }
     open.holds++;
     return next.handle().pipe(finalize(() => this.release(request)));
@@ -77,9 +77,7 @@ export class RequestScopes implements NestInterceptor {
         !response.writableEnded &&
         ['GET', 'HEAD'].includes(request.method ?? '')
       ) {
-        scope.cancellation.cancel(
-          new Error('The client closed the connection'),
-        );
+        scope.cancellation.cancel(hangUp());
       }
       this.release(request);
     });
@@ -107,4 +105,9 @@ function header(
 ): string | undefined {
   const value = request.headers[name];
   return typeof value === 'string' && form.test(value) ? value : undefined;
+}
+
+/** Not a 5xx, so that it is not logged as this application's fault. */
+function hangUp(): HttpException {
+  return new HttpException('The client closed the connection.', 499);
 }

@@ -84,7 +84,7 @@ export class TaskWriter {
         ? addBatch(queue, batch)
         : this.outbox.add(transaction, batch);
       await answered(adding).catch((error: unknown) => {
-        transaction.abort(); // or a caller who catches the error could commit a refused task
+        transaction.abort(error); // or a caller who catches the error could commit a refused task
         throw error;
       });
     }
