@@ -1,25 +1,47 @@
-import type { Abstract, ModuleMetadata, Type } from '@nestjs/common';
+import type {
+  Abstract,
+  FactoryProvider,
+  ModuleMetadata,
+  Type,
+} from '@nestjs/common';
+import { ModulesContainer } from '@nestjs/core';
 import type { NestExpressApplication } from '@nestjs/platform-express';
-import { Test, type TestingModuleBuilder } from '@nestjs/testing';
+import {
+  Test,
+  type TestingModule,
+  type TestingModuleBuilder,
+} from '@nestjs/testing';
 import type { Server } from 'node:http';
 import {
+  BackgroundTaskModule,
   BackgroundTaskQueue,
+  TASK_OPTIONS,
   TaskInspector,
+  type BackgroundTaskOptions,
 } from '../background-task/index.js';
-import { ENVIRONMENT, type Environment } from '../config/index.js';
+import { ENVIRONMENT, Settings, type Environment } from '../config/index.js';
+import {
+  DATABASE_OPTIONS,
+  DatabaseModule,
+  type DatabaseOptions,
+} from '../database/index.js';
 import {
   HttpClientFactory,
   type HttpClientToken,
 } from '../http-client/index.js';
-import { APP_OPTIONS, configureApp } from '../web/index.js';
 import { MockUpstream } from './mock-upstream.js';
 import { createTestDatabase, type TestDatabase } from './test-database.js';
 
 export interface TestAppOptions extends ModuleMetadata {
-  /** The settings. The process's own variables and `.env` are never read. */
+  /**
+   * The values for `Settings`, which then never reads the process's variables or `.env`. In an
+   * application without `Settings`, only `DATABASE_URL`, `REDIS_URL` and `ROLE` have an effect.
+   */
   env?: Environment;
   /** For `overrideProvider` and the like. */
   override?: (builder: TestingModuleBuilder) => TestingModuleBuilder;
+  /** For what your own `main.ts` does before it listens, such as `useGlobalPipes`. */
+  configure?: (app: NestExpressApplication) => unknown;
 }
 
 /** A running application on a throwaway database. */
@@ -70,23 +92,44 @@ export class TestApp {
   }
 }
 
-/** Boots the given modules as `main.ts` would: `createTestApp({ imports: [AppModule] })`. */
+/**
+ * Boots the given modules as `main.ts` would: `createTestApp({ imports: [AppModule] })`. Whatever
+ * servers they name, the data and the queue go to a throwaway database, or to those in `env`.
+ */
 export async function createTestApp(options: TestAppOptions): Promise<TestApp> {
-  const { env, override = (builder) => builder, ...metadata } = options;
-  const database = env?.DATABASE_URL ? undefined : await createTestDatabase();
-  const builder = Test.createTestingModule(metadata)
-    .overrideProvider(ENVIRONMENT)
-    .useValue({
-      NODE_ENV: 'test',
-      LOG_LEVEL: 'silent',
-      DATABASE_URL: database?.url,
-      ...env,
-    });
+  const {
+    env = {},
+    override = (builder) => builder,
+    configure,
+    ...metadata
+  } = options;
+  const database = env.DATABASE_URL ? undefined : await createTestDatabase();
+  const url = database?.url ?? env.DATABASE_URL;
   let nest: NestExpressApplication | undefined;
   try {
+    const builder = Test.createTestingModule(metadata)
+      .overrideProvider(ENVIRONMENT)
+      .useValue({
+        NODE_ENV: 'test',
+        LOG_LEVEL: 'silent',
+        ...env,
+        DATABASE_URL: url,
+      });
+    amendOptions(builder, DatabaseModule, DATABASE_OPTIONS, { url });
+    amendOptions(builder, BackgroundTaskModule, TASK_OPTIONS, {
+      redisUrl: env.REDIS_URL,
+      ...(env.ROLE === 'api' && { runTasks: false }),
+    });
     const module = await override(builder).compile();
-    nest = module.createNestApplication<NestExpressApplication>(APP_OPTIONS);
-    configureApp(nest);
+    // Loaded only where it is used: Jest cannot import the rate limiter without a set-up file.
+    const web = hasSettings(module)
+      ? await import('../web/index.js')
+      : undefined;
+    nest = module.createNestApplication<NestExpressApplication>(
+      web?.APP_OPTIONS,
+    );
+    web?.configureApp(nest);
+    await configure?.(nest);
     await nest.listen(0, '127.0.0.1');
     return new TestApp(nest, await nest.getUrl(), database);
   } catch (error) {
@@ -94,4 +137,29 @@ export async function createTestApp(options: TestAppOptions): Promise<TestApp> {
     await database?.drop();
     throw error;
   }
+}
+
+/** Changes some of a module's options on their way to the factory that reads them, and keeps the rest. */
+function amendOptions(
+  builder: TestingModuleBuilder,
+  module: Type,
+  token: string | symbol,
+  changes: DatabaseOptions | BackgroundTaskOptions,
+): void {
+  const providers: FactoryProvider[] = Reflect.getMetadata('providers', module);
+  const reader = providers.find(({ inject }) => inject?.[0] === token);
+  if (!reader)
+    throw new Error(`No factory in ${module.name} injects its options first.`);
+  builder.overrideProvider(reader.provide).useFactory({
+    inject: reader.inject,
+    factory: (options: object, ...others: unknown[]) =>
+      reader.useFactory({ ...options, ...changes }, ...others),
+  });
+}
+
+/** Whether this is the starter's own application, rather than one that installed the package. */
+function hasSettings(module: TestingModule): boolean {
+  return [...module.get(ModulesContainer).values()].some(({ providers }) =>
+    providers.has(Settings),
+  );
 }

@@ -1,0 +1,57 @@
+// Compiles the ```ts blocks of each page, laid over the repository in memory.
+import { existsSync, readdirSync } from 'node:fs';
+import { resolve } from 'node:path';
+import ts from 'typescript';
+import { blocksOf } from './blocks.js';
+
+const { config } = ts.readConfigFile('tsconfig.json', ts.sys.readFile);
+const options = {
+  ...ts.parseJsonConfigFileContent(config, ts.sys, resolve()).options,
+  noEmit: true,
+  paths: {
+    'nest-tasks-starter': [resolve('src/index.ts')],
+    'nest-tasks-starter/grpc': [resolve('src/grpc-client/index.ts')],
+    'nest-tasks-starter/testing': [resolve('src/testing/index.ts')],
+  },
+};
+const disk = ts.createCompilerHost(options);
+const parsed = new Map();
+
+/** One program for each page, so that two pages may use the same path or table name. */
+function check(page) {
+  const blocks = new Map();
+  for (const block of blocksOf(page).reverse()) {
+    // When a page shows a file twice, its imports see the last version.
+    const path = resolve(block.path);
+    blocks.set(blocks.has(path) ? `${path}.${block.line}.ts` : path, block);
+  }
+  if (blocks.size === 0) return;
+  const program = ts.createProgram([...blocks.keys()], options, {
+    ...disk,
+    directoryExists: undefined,
+    fileExists: (path) => blocks.has(path) || disk.fileExists(path),
+    getSourceFile(path, format) {
+      if (blocks.has(path))
+        return ts.createSourceFile(path, blocks.get(path).code, format);
+      if (!parsed.has(path)) parsed.set(path, disk.getSourceFile(path, format));
+      return parsed.get(path);
+    },
+  });
+  for (const [path, { line }] of blocks) {
+    const file = program.getSourceFile(path);
+    for (const { start, messageText } of [
+      ...program.getSyntacticDiagnostics(file),
+      ...program.getSemanticDiagnostics(file),
+    ]) {
+      const at = line + 1 + file.getLineAndCharacterOfPosition(start).line;
+      const message = ts.flattenDiagnosticMessageText(messageText, '\n');
+      console.error(`${page}:${at}: ${message}`);
+      process.exitCode = 1;
+    }
+  }
+  console.log(`${page}: ${blocks.size} checked`);
+}
+
+['README.md', ...readdirSync('docs').map((name) => `docs/${name}`)]
+  .filter((page) => page.endsWith('.md') && existsSync(page))
+  .forEach(check);
