@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Installs the package as its users do: from a git URL (so, from HEAD) and from `npm pack`.
 set -euo pipefail
-repo=$PWD
+repo=$(pwd -P)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 export npm_config_audit=false npm_config_fund=false npm_config_prefer_offline=true npm_config_loglevel=error

@@ -4,7 +4,9 @@ import { resolve } from 'node:path';
 import ts from 'typescript';
 import { blocksOf } from './blocks.js';
 
-const { config } = ts.readConfigFile('tsconfig.json', ts.sys.readFile);
+const { config } = ts.readConfigFile('tsconfig.json', (path) =>
+  ts.sys.readFile(path),
+);
 const options = {
   ...ts.parseJsonConfigFileContent(config, ts.sys, resolve()).options,
   noEmit: true,
