@@ -27,24 +27,15 @@ const STACK = /\n\s+at /;
 export class AppLogger implements LoggerService {
   private readonly pino: Logger;
 
-  constructor(private readonly settings: Settings) {
+  constructor(settings: Settings) {
     this.pino = pino(
       {
         level: settings.LOG_LEVEL,
         serializers: { err: (err: unknown) => err }, // `loggable` has done it
-        // JSON leaves these control characters as they are, and terminals obey them.
-        hooks: {
-          streamWrite: (line) => line.replace(/[\x7f-\x9f]/g, '\uFFFD'),
-        },
+        hooks: settings.isProduction ? {} : { streamWrite: readableLines() },
       },
-      settings.isProduction
-        ? pino.destination({ sync: true })
-        : pretty({
-            sync: true,
-            singleLine: true,
-            ignore: 'pid,hostname,context',
-            messageFormat: '{if context}[{context}] {end}{msg}',
-          }),
+      // Written at once, so that a crash loses no line and none pile up in memory.
+      pino.destination({ sync: true }),
     );
   }
 
@@ -98,18 +89,21 @@ export class AppLogger implements LoggerService {
       delete fields[name];
     }
     const message = texts.join(' ') || messageOf(fields.err ?? '');
-    this.pino[level](
-      loggable(fields),
-      this.settings.isProduction ? message : escapeControls(message),
-    );
+    this.pino[level](loggable(fields), message);
   }
 }
 
-/** Users' text must not forge a line or steer the terminal. JSON escapes it by itself. */
-function escapeControls(text: string): string {
-  return text.replace(/\p{Cc}/gu, (control) =>
-    control === '\n'
-      ? '\\n'
-      : `\\u${control.charCodeAt(0).toString(16).padStart(4, '0')}`,
-  );
+/** Turns JSON lines into text in which users' text can neither forge a line nor steer the terminal. */
+function readableLines(): (json: string) => string {
+  const prettify = pretty.prettyFactory({
+    singleLine: true,
+    ignore: 'pid,hostname,context',
+    messageFormat: ({ context, msg }) =>
+      [context && `[${context as string}]`, msg]
+        .filter(Boolean)
+        .join(' ')
+        .replace(/\p{Cc}/gu, (control) => JSON.stringify(control).slice(1, -1)),
+  });
+  // `JSON.stringify` leaves these control characters as they are.
+  return (json) => prettify(json.replace(/[\x7f-\x9f]/g, '\uFFFD'));
 }

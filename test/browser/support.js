@@ -91,7 +91,7 @@ export async function openPage(t, key) {
   });
   t.after(() => browser.close());
   const page = await browser.newPage({
-    viewport: { width: 1000, height: 720 },
+    viewport: { width: 1000, height: 706 },
     httpCredentials: key && { username: '', password: key },
   });
   const faults = [];

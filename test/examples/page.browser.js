@@ -72,7 +72,7 @@ for (const backend of ['PostgreSQL', 'Redis']) {
       await button('Start sync').press('Enter');
       await state('running');
       upstream.lastPage = 1;
-      await shows('20 of 100 synced');
+      await shows('20 of 100 synced · #1 to #20 just in');
       await shows('1–20 of 20');
       assert.equal(
         await page.getByRole('progressbar').getAttribute('value'),

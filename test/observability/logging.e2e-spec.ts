@@ -44,7 +44,7 @@ describe('the log', () => {
   });
 
   it("keeps users' text from forging a line or steering the terminal", () => {
-    expect(entry('Controls').note).toBe('a\nFORGED\r\u001b[2J\uFFFD2J\u0000z');
+    expect(entry('Controls').note).toBe('a\nFORGED\r\u001b[2J\u009b2J\u0000z');
     expect(readable).toContain('Controls a\\nFORGED');
     expect(readable).not.toMatch(/^FORGED/m);
     expect(readable.replaceAll('\n', '')).not.toMatch(/\p{Cc}/u);

@@ -125,6 +125,9 @@ describeOnBackends('monitoring', (backend) => {
       'http_request_duration_seconds_count{method="GET",route="(other)",status="404"}': 1,
       process_resident_memory_bytes: expect.any(Number),
     });
+  });
+
+  it('does not trace without a collector', () => {
     expect(isTracing()).toBe(false);
   });
 

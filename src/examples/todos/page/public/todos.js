@@ -125,7 +125,7 @@ let events;
 
 function showTask(changes) {
   task = { ...task, ...changes };
-  const { state, attempts, progress, error } = task;
+  const { state, attempts, progress, error, latest = [] } = task;
   const { synced = 0, total } = progress ?? {};
   const active = isActive(task);
 
@@ -137,6 +137,7 @@ function showTask(changes) {
       state === 'succeeded' ? 1 : total ? synced / total : 0;
   $('detail').textContent = [
     total ? `${synced} of ${total} synced` : `${synced} synced`,
+    active && latest.length > 0 && `#${latest[0]} to #${latest.at(-1)} just in`,
     attempts > 1 && `attempt ${attempts}`,
     error?.message,
   ]
@@ -152,14 +153,17 @@ function showTask(changes) {
 /** Shows a task and follows its events to the final state, also after a reload of the page. */
 function follow(current) {
   events?.close();
-  showTask(current);
+  showTask({ ...current, latest: [] });
   sessionStorage.setItem('task', task.id);
   if (!isActive(task)) return void refresh();
 
   const source = (events = new EventSource(
     urlOf(`v1/tasks/${task.id}/events`),
   ));
-  source.addEventListener('chunk', () => void refresh());
+  source.addEventListener('chunk', ({ data }) => {
+    showTask({ latest: JSON.parse(data).ids });
+    void refresh();
+  });
   source.addEventListener('progress', ({ data }) =>
     showTask({ progress: JSON.parse(data) }),
   );
