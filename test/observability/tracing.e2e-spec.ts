@@ -54,10 +54,12 @@ describe('tracing', () => {
       OTEL_EXPORTER_OTLP_ENDPOINT: collector.url,
       OTEL_BSP_SCHEDULE_DELAY: '600000', // so that only the shutdown can send the spans
     };
-    const [api, worker] = await Promise.all([
-      start({ ...env, ROLE: 'api' }),
-      start({ ...env, ROLE: 'worker', OTEL_SERVICE_NAME: 'worker' }),
-    ]);
+    const api = await start({ ...env, ROLE: 'api' });
+    const worker = await start({
+      ...env,
+      ROLE: 'worker',
+      OTEL_SERVICE_NAME: 'worker',
+    });
 
     await request(api.url)
       .post('/relays/hush-path?key=hush-query')
