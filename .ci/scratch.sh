@@ -23,6 +23,7 @@ refuses() {
 }
 
 npm run -s remove-examples
+npm run -s typecheck
 node .ci/blocks.js docs/tutorial.md
 generate task send-digest mail
 generate client mail-gateway mail

@@ -5,7 +5,10 @@ import type {
   Type,
 } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
-import type { NestExpressApplication } from '@nestjs/platform-express';
+import {
+  ExpressAdapter,
+  type NestExpressApplication,
+} from '@nestjs/platform-express';
 import {
   Test,
   type TestingModule,
@@ -126,6 +129,8 @@ export async function createTestApp(options: TestAppOptions): Promise<TestApp> {
       ? await import('../web/index.js')
       : undefined;
     nest = module.createNestApplication<NestExpressApplication>(
+      // Left to Nest, Express would load now, and on a busy machine time out the queue's first connection.
+      new ExpressAdapter(),
       web?.APP_OPTIONS,
     );
     web?.configureApp(nest);
