@@ -1,0 +1,66 @@
+import { Injectable } from '@nestjs/common';
+import { IsInt, IsString } from 'class-validator';
+import { setTimeout as delay } from 'node:timers/promises';
+import { Task, type TaskContext } from '../../src/background-task/index.js';
+import { UnitOfWork } from '../../src/database/index.js';
+import { HttpClient } from '../../src/http-client/index.js';
+import { Witness } from './witness.service.js';
+
+export class Work {
+  /** The ledger's name for the task. A refused enqueue has one too, unlike an id. */
+  @IsString()
+  label: string;
+
+  @IsInt()
+  takesMs: number;
+}
+
+@Injectable()
+export class UpstreamClient {
+  constructor(private readonly http: HttpClient) {}
+
+  async call(label: string): Promise<void> {
+    await this.http.get('/{label}', { params: { label } });
+  }
+}
+
+/** Uses the upstream, the queue's server and the database, so that a fault in any of them hits it. */
+@Task({
+  name: 'chaos.work',
+  payload: Work,
+  timeoutMs: 15_000,
+  backoff: { delayMs: 500 },
+})
+export class WorkTask {
+  constructor(
+    private readonly witness: Witness,
+    private readonly upstream: UpstreamClient,
+    private readonly unitOfWork: UnitOfWork,
+  ) {}
+
+  async run(work: Work, task: TaskContext): Promise<string> {
+    this.witness.saw('start', work.label);
+    await this.perform(work, task).catch((error: Error) => {
+      this.witness.saw('throw', work.label, (task.signal.reason ?? error).name);
+      throw error;
+    });
+    this.witness.saw('end', work.label);
+    return work.label;
+  }
+
+  private async perform(
+    { label, takesMs }: Work,
+    task: TaskContext,
+  ): Promise<void> {
+    await this.upstream.call(label);
+    if (takesMs > 0) {
+      await task.checkpoint('called');
+      await delay(takesMs, undefined, { signal: task.signal });
+    }
+    await this.unitOfWork.db
+      .insertInto('done')
+      .values({ label })
+      .onConflict((conflict) => conflict.doNothing())
+      .execute();
+  }
+}

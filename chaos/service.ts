@@ -1,0 +1,69 @@
+import {
+  spawn,
+  type ChildProcess,
+  type SpawnOptions,
+} from 'node:child_process';
+import { setTimeout as delay } from 'node:timers/promises';
+import { freePort } from '../src/database/index.js';
+
+const START_TIMEOUT_MS = 60_000;
+
+interface Recipe {
+  command(port: number): [string, string[], SpawnOptions?];
+  /** Rejects until the process serves. */
+  probe(port: number): Promise<unknown>;
+  /** Ends it at once, with its own children. */
+  crashSignal?: NodeJS.Signals;
+}
+
+/** A process that can be stopped and started again, each time on a new port. */
+export class Service {
+  port = 0;
+  /** The end of what it printed. */
+  output = '';
+  /** How often it ended without being told to. */
+  deaths = 0;
+  private child?: ChildProcess;
+  private exited?: Promise<number | null>;
+
+  constructor(
+    readonly name: string,
+    private readonly recipe: Recipe,
+  ) {}
+
+  async start(): Promise<void> {
+    const port = await freePort();
+    const [program, args, options] = this.recipe.command(port);
+    // Detached, so that Ctrl+C reaches only the run, which then ends everything.
+    const child = spawn(program, args, { ...options, detached: true });
+    this.child = child;
+    const keep = (text: unknown) =>
+      (this.output = (this.output + String(text)).slice(-4000));
+    child.on('error', keep);
+    child.stdout?.on('data', keep);
+    child.stderr?.on('data', keep);
+    this.exited = new Promise((resolve) => child.on('close', resolve));
+    child.on('exit', () => child.killed || this.deaths++);
+
+    const giveUpAt = Date.now() + START_TIMEOUT_MS;
+    while (
+      await this.recipe.probe(port).then(
+        () => false,
+        () => true,
+      )
+    ) {
+      if (child.exitCode !== null || Date.now() > giveUpAt)
+        throw new Error(`${this.name} did not start:\n${this.output}`);
+      await delay(100);
+    }
+    this.port = port;
+  }
+
+  /** Resolves with the exit code. Without a signal, it is a crash. */
+  async stop(
+    signal = this.recipe.crashSignal ?? 'SIGKILL',
+  ): Promise<number | null | undefined> {
+    this.child?.kill(signal);
+    return this.exited;
+  }
+}

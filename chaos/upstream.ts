@@ -1,0 +1,31 @@
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import type { AddressInfo } from 'node:net';
+import type { Ledger } from './ledger.js';
+
+/** The service that every task calls. It notes on whose behalf each call claims to be. */
+export class Upstream {
+  failure?: 'error' | 'reset' | 'silence';
+
+  private readonly server = createServer(({ url = '', headers }, response) => {
+    this.ledger.calls.push({
+      label: url.slice(1),
+      subject: String(headers['x-caller-subject']),
+      correlationId: String(headers['x-request-id']),
+    });
+    if (this.failure === 'reset') response.destroy();
+    else if (this.failure !== 'silence')
+      response.writeHead(this.failure ? 503 : 204).end();
+  });
+
+  constructor(private readonly ledger: Ledger) {}
+
+  async listen(): Promise<number> {
+    await once(this.server.listen(0, '127.0.0.1'), 'listening');
+    return (this.server.address() as AddressInfo).port;
+  }
+
+  close(): void {
+    this.server.close().closeAllConnections();
+  }
+}
