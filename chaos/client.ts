@@ -138,7 +138,9 @@ export class Client {
     path: string,
     body?: object,
   ): Promise<{ status?: number; text: string }> {
-    const { port } = this.fleet.apis[this.turn++ % 2];
+    const up = this.fleet.apis.filter(({ port }) => port > 0);
+    if (up.length === 0) return { text: '' };
+    const { port } = up[this.turn++ % up.length];
     try {
       const reply = await request(`http://127.0.0.1:${port}${path}`, {
         method,

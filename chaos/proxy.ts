@@ -59,6 +59,7 @@ export class Proxy {
   }
 
   private link(client: Socket): void {
+    if (this.server.port === 0) return void client.destroy();
     const server = connect(this.server.port, '127.0.0.1');
     this.links.set(client, server);
     for (const [from, to] of [

@@ -18,6 +18,7 @@ interface Recipe {
 
 /** A process that can be stopped and started again, each time on a new port. */
 export class Service {
+  /** 0 while it is down, since anything may take the port that it had. */
   port = 0;
   /** The end of what it printed. */
   output = '';
@@ -43,7 +44,10 @@ export class Service {
     child.stdout?.on('data', keep);
     child.stderr?.on('data', keep);
     this.exited = new Promise((resolve) => child.on('close', resolve));
-    child.on('exit', () => child.killed || this.deaths++);
+    child.on('exit', () => {
+      this.port = 0;
+      if (!child.killed) this.deaths++;
+    });
 
     const giveUpAt = Date.now() + START_TIMEOUT_MS;
     while (
