@@ -92,7 +92,8 @@ async function openBackend(
   lifetime.onShutdown('close', () => backend.close());
   await backend.open();
   lifetime.onStarted(async () => {
-    const warning = await backend.check();
+    // An outage is for readiness to report.
+    const warning = await backend.check().catch(() => undefined);
     if (warning) new Logger('BackgroundTask').warn(warning);
   });
   return backend;

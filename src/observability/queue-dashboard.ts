@@ -40,8 +40,7 @@ async function createBoard({ queues }: TaskMonitor): Promise<RequestHandler> {
     ]);
   const serverAdapter = new ExpressAdapter().setBasePath(PATH);
   createBullBoard({
-    // The adapter may bring a copy of @bull-board/api of its own, whose types then differ.
-    serverAdapter: serverAdapter as never,
+    serverAdapter,
     queues: queues.map(
       // Bull Board reads both backends, though its types name only Redis.
       (queue) => new BullMQAdapter(queue as never, { readOnlyMode: true }),

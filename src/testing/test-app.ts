@@ -5,10 +5,7 @@ import type {
   Type,
 } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
-import {
-  ExpressAdapter,
-  type NestExpressApplication,
-} from '@nestjs/platform-express';
+import type { NestExpressApplication } from '@nestjs/platform-express';
 import {
   Test,
   type TestingModule,
@@ -129,8 +126,6 @@ export async function createTestApp(options: TestAppOptions): Promise<TestApp> {
       ? await import('../web/index.js')
       : undefined;
     nest = module.createNestApplication<NestExpressApplication>(
-      // Left to Nest, Express would load now, and on a busy machine time out the queue's first connection.
-      new ExpressAdapter(),
       web?.APP_OPTIONS,
     );
     web?.configureApp(nest);

@@ -7,6 +7,7 @@ import {
   Post,
   Query,
   Res,
+  ValidationPipe,
 } from '@nestjs/common';
 import {
   ApiHeader,
@@ -26,6 +27,9 @@ import { AcceptsTask } from './accepts-task.decorator.js';
 import { TaskStreams } from './task-streams.service.js';
 import { TaskDto, TaskListQuery } from './task.dto.js';
 
+/** For an application that has no global pipe. */
+const PARSE_QUERY = new ValidationPipe({ transform: true });
+
 /** Callers reach their own tasks, and admins all. This holds whatever guard the application has. */
 @ApiTags('tasks')
 @Controller('v1/tasks')
@@ -41,7 +45,7 @@ export class TasksController {
   @Header('Cache-Control', 'no-store')
   @ApiOperation({ summary: 'List recent tasks, newest first (admin)' })
   @ApiPageResponse(TaskDto)
-  async list(@Query() query: TaskListQuery): Promise<Page<TaskDto>> {
+  async list(@Query(PARSE_QUERY) query: TaskListQuery): Promise<Page<TaskDto>> {
     this.caller.requireRole('admin');
     const { tasks, total } = await this.reader.list(query);
     return toPage(

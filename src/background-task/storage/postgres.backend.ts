@@ -34,33 +34,34 @@ export class PostgresBackend extends QueueBackend {
       'options',
       `${ownOptions} -c search_path=${DEFAULT_SCHEMA}`.trim(),
     );
-    const config = {
-      connectionString: address.href,
-      connectionTimeoutMillis: ANSWER_TIMEOUT_MS - 500,
-    };
+    const connectionString = address.href;
     this.queries = createPool({
-      ...config,
+      connectionString,
       max: poolSize,
+      // Below the answer timeout, so that a task that was refused no longer waits for a connection.
+      connectionTimeoutMillis: ANSWER_TIMEOUT_MS - 500,
       query_timeout: 15_000,
     });
     this.listeners = createPool({
-      ...config,
+      connectionString,
       max: 100,
+      connectionTimeoutMillis: 15_000,
       idleTimeoutMillis: 1000,
     });
   }
 
   /** Runs BullMQ's migrations, which take a lock of their own. */
   async open(): Promise<void> {
-    const client = await this.listeners.connect();
+    let client: pg.PoolClient | undefined;
     try {
+      client = await this.listeners.connect();
       await runMigrations(client);
     } catch (error) {
       throw new StartupError(
-        `The queue's migrations failed: ${messageOf(error)}`,
+        `Cannot set up the queue in PostgreSQL (DATABASE_URL): ${messageOf(error)}`,
       );
     } finally {
-      client.release();
+      client?.release();
     }
   }
 
