@@ -80,6 +80,22 @@ describe('UnitOfWork', () => {
     await expect(work).rejects.toThrow('Use UnitOfWork.transaction');
   });
 
+  it('takes an exclusive lock from a holder that has fallen silent', async () => {
+    const database = t.app.get(Database);
+    const [locked, resume] = [gate(), gate()];
+    const silent = database.exclusively(
+      'report',
+      () => (locked.open(), resume.opened),
+      100,
+    );
+    await locked.opened;
+    expect(await database.exclusively('report', async () => 'my turn')).toBe(
+      'my turn',
+    );
+    resume.open();
+    await expect(silent).rejects.toThrow('The database is unavailable');
+  });
+
   it('answers 503 and recovers when a connection is lost in a transaction', async () => {
     const work = inTransaction(t.app, (db) =>
       sql`select pg_terminate_backend(pg_backend_pid())`.execute(db),

@@ -19,7 +19,7 @@ export class TaskSettings {
   poolSize = 10;
 
   /** For tasks that set none of their own. */
-  attempts = 5;
+  attempts = 10;
   backoff: Backoff = { delayMs: 1000, maxDelayMs: HOUR_MS };
   timeoutMs = 300_000;
 

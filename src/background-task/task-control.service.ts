@@ -79,7 +79,7 @@ export class TaskControl {
   ): Promise<TaskJob> {
     let task = await this.reader.require(id);
     if (!task.job) {
-      await this.outbox.forward();
+      await answered(this.outbox.forward());
       task = await this.reader.require(id);
     }
     const state = stateOf(task);

@@ -20,7 +20,7 @@ export interface TaskOptions<Payload = unknown> {
   on?: Type<Payload>;
   /** A queue from `BackgroundTaskModule.registerQueue`. */
   queue?: string;
-  /** The first run included. 5 by default. */
+  /** The first run included. 10 by default. */
   attempts?: number;
   /** By default 1 second, doubling up to 1 hour. */
   backoff?: Partial<Backoff>;

@@ -48,12 +48,19 @@ export class Database {
     }
   }
 
-  /** A transaction that no other process runs at the same time under the same `name`. */
-  exclusively<T>(name: string, work: () => Promise<T>): Promise<T> {
+  /**
+   * A transaction that no other process runs at the same time under the same `name`. The server
+   * ends it after `maxIdleMs` without a query, or a host that vanished would keep the lock for hours.
+   */
+  exclusively<T>(
+    name: string,
+    work: () => Promise<T>,
+    maxIdleMs = 60_000,
+  ): Promise<T> {
     return this.transaction(async () => {
-      await sql`select pg_advisory_xact_lock(hashtext(${name}))`.execute(
-        this.db,
-      );
+      await sql`
+        select set_config('idle_in_transaction_session_timeout', ${String(maxIdleMs)}, true),
+               pg_advisory_xact_lock(hashtext(${name}))`.execute(this.db);
       return work();
     });
   }

@@ -3,7 +3,11 @@ import { Interval } from '@nestjs/schedule';
 import { sql } from 'kysely';
 import { messageOf } from '../../common/index.js';
 import { Database, type Transaction } from '../../database/index.js';
-import { ApplicationLifetime, detached } from '../../scope/index.js';
+import {
+  ApplicationLifetime,
+  detached,
+  ScopeRunner,
+} from '../../scope/index.js';
 import { addBatch, toBatches } from './bulk.js';
 import type { NewJob } from './envelope.js';
 import { answered, QueueBackend } from './queue-backend.js';
@@ -11,6 +15,7 @@ import { TaskQueues } from './task-queues.service.js';
 
 const SWEEP_MS = 1000;
 const PAGE_SIZE = 200;
+const PAGE_TIMEOUT_MS = 10_000;
 
 /**
  * Lets a task bound for Redis commit with the data: it is a row first, and moves to Redis after the
@@ -28,6 +33,7 @@ export class Outbox {
     private readonly database: Database,
     private readonly queues: TaskQueues,
     private readonly backend: QueueBackend,
+    private readonly scopes: ScopeRunner,
     private readonly lifetime: ApplicationLifetime,
   ) {
     lifetime.onShutdown('flush', () => this.running);
@@ -77,7 +83,7 @@ export class Outbox {
 
   private async forwardAll(): Promise<void> {
     try {
-      while ((await this.read(1)).length > 0 && (await this.forwardPage()) > 0);
+      while (await this.forwardPage());
       this.failing = false;
     } catch (error) {
       if (!this.failing)
@@ -88,21 +94,33 @@ export class Outbox {
     }
   }
 
-  /** One process at a time, so that tasks reach their queues in order. */
-  private forwardPage(): Promise<number> {
-    return this.database.exclusively('task outbox', async () => {
-      // A queue that this release lacks is left for a process that has it.
-      const { rows } = await sql<{ job: string }>`
-        with moved as (
-          delete from task_outbox where position in (
-            select position from task_outbox where queue = any(${this.queues.names})
-            order by position limit ${PAGE_SIZE})
-          returning position, job)
-        select job from moved order by position`.execute(this.database.db);
-      for (const batch of toBatches(rows.map(({ job }) => JSON.parse(job)))) {
-        await answered(addBatch(this.queues.get(batch[0].queue), batch));
-      }
-      return rows.length;
-    });
+  /** In a scope with a time limit, so that a connection that falls silent cannot stop later passes. */
+  private forwardPage(): Promise<boolean> {
+    const signal = AbortSignal.timeout(PAGE_TIMEOUT_MS);
+    const forward = async (database: Database): Promise<boolean> =>
+      (await this.read(1)).length > 0 &&
+      // One process at a time, so that tasks reach their queues in order.
+      database.exclusively(
+        'task outbox',
+        () => this.movePage(),
+        PAGE_TIMEOUT_MS,
+      );
+    return this.scopes.run(Database, forward, { signal });
+  }
+
+  /** Whether there was anything to move. If Redis fails, the transaction puts the rows back. */
+  private async movePage(): Promise<boolean> {
+    // A queue that this release lacks is left for a process that has it.
+    const { rows } = await sql<{ job: string }>`
+      with moved as (
+        delete from task_outbox where position in (
+          select position from task_outbox where queue = any(${this.queues.names})
+          order by position limit ${PAGE_SIZE})
+        returning position, job)
+      select job from moved order by position`.execute(this.database.db);
+    for (const batch of toBatches(rows.map(({ job }) => JSON.parse(job)))) {
+      await answered(addBatch(this.queues.get(batch[0].queue), batch));
+    }
+    return rows.length > 0;
   }
 }

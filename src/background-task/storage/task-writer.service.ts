@@ -64,8 +64,9 @@ export class TaskWriter {
     // The outbox would accept them while Redis is down, which only a caller's transaction asks for.
     await answered(this.backend.check());
     await this.database.transaction(() => this.write(jobs));
-    // So that a task enqueued next cannot overtake these.
-    if (this.outbox.inUse) await this.outbox.forward();
+    // So that a task enqueued next does not overtake these. They are safe, however that goes.
+    if (this.outbox.inUse)
+      await answered(this.outbox.forward()).catch(() => {});
   }
 
   private async writeIn(
