@@ -3,6 +3,9 @@ import { plainToInstance } from 'class-transformer';
 import { validateSync, type ValidationError } from 'class-validator';
 
 const MAX_FAULTS = 20;
+// class-transformer recurses, and its time grows with the square of an object's fields.
+const MAX_FIELDS = 5000;
+const MAX_DEPTH = 100;
 
 export interface Fault {
   /** The path of the field, such as `items.0.title`. */
@@ -19,10 +22,16 @@ export function validateAs<T extends object>(
   plain: unknown,
   unknownFields: 'keep' | 'reject',
 ): { value: T; faults: Fault[] } {
-  if (typeof plain !== 'object' || plain === null || Array.isArray(plain)) {
-    const message = `expected an object for ${type.name}`;
-    return { value: new type(), faults: [{ field: '', message }] };
-  }
+  const isObject =
+    typeof plain === 'object' && plain !== null && !Array.isArray(plain);
+  const message = isObject
+    ? sizeFault(plain, 1)
+    : `expected an object for ${type.name}`;
+  if (message)
+    return {
+      value: Object.create(type.prototype),
+      faults: [{ field: '', message }],
+    };
   const value = plainToInstance(type, plain);
   const errors = validateSync(value, {
     whitelist: unknownFields === 'reject',
@@ -30,6 +39,21 @@ export function validateAs<T extends object>(
     forbidUnknownValues: false,
   });
   return { value, faults: toFaults(errors) };
+}
+
+function sizeFault(value: object, depth: number): string | undefined {
+  if (depth > MAX_DEPTH) return `it is nested over ${MAX_DEPTH} levels deep`;
+  const children = Array.isArray(value) ? value : Object.values(value);
+  if (children !== value && children.length > MAX_FIELDS)
+    return `it has an object with over ${MAX_FIELDS} fields`;
+  for (const child of children) {
+    const fault =
+      typeof child === 'object' &&
+      child !== null &&
+      sizeFault(child, depth + 1);
+    if (fault) return fault;
+  }
+  return undefined;
 }
 
 /** Flattens class-validator's tree. The values are left out, since they may be secrets. */
