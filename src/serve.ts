@@ -3,6 +3,7 @@ import { NestFactory } from '@nestjs/core';
 import type { NestExpressApplication } from '@nestjs/platform-express';
 import { once } from 'node:events';
 import { createServer } from 'node:net';
+import { setTimeout as delay } from 'node:timers/promises';
 import { messageOf, StartupError } from './common/index.js';
 import { Settings } from './config/index.js';
 import { EmbeddedPostgres } from './database/index.js';
@@ -16,24 +17,14 @@ const logger = new Logger('Application');
 /** Runs the application until SIGTERM or SIGINT. A start-up that fails exits with code 1. */
 export async function serve(rootModule: Type): Promise<void> {
   const stopSignal = nextStopSignal();
-  let app: NestExpressApplication | undefined;
-  try {
-    app = await NestFactory.create<NestExpressApplication>(rootModule, {
-      ...APP_OPTIONS,
-      // Nest would log a failed start itself, with a stack trace that hides the one useful line.
-      abortOnError: false,
-      bufferLogs: true,
-      autoFlushLogs: false,
-    });
-    configureApp(app);
-    app.flushLogs();
-    await listen(app);
-  } catch (error) {
+  const app = await Promise.race([
+    start(rootModule),
+    giveUpAfter(stopSignal),
+  ]).catch(async (error: unknown) => {
     console.error(error instanceof StartupError ? error.message : error);
-    await app?.close();
     await EmbeddedPostgres.releaseAll();
     process.exit(1);
-  }
+  });
 
   // A promise that one task forgot to await must not take the other tasks down with it.
   process.on('unhandledRejection', (error) =>
@@ -47,6 +38,32 @@ export async function serve(rootModule: Type): Promise<void> {
   );
   await app.close();
   process.exit(0);
+}
+
+async function start(rootModule: Type): Promise<INestApplication> {
+  const app = await NestFactory.create<NestExpressApplication>(rootModule, {
+    ...APP_OPTIONS,
+    // Nest would log a failed start itself, with a stack trace that hides the one useful line.
+    abortOnError: false,
+    bufferLogs: true,
+    autoFlushLogs: false,
+  });
+  try {
+    configureApp(app);
+    app.flushLogs();
+    await listen(app);
+    return app;
+  } catch (error) {
+    await app.close();
+    throw error;
+  }
+}
+
+/** A start-up that is stuck, as behind another replica's migration, must still obey a signal. */
+async function giveUpAfter(stopSignal: Promise<string>): Promise<never> {
+  const signal = await stopSignal;
+  await delay(2000);
+  throw new StartupError(`Stopped by ${signal} before start-up had finished.`);
 }
 
 async function listen(app: INestApplication): Promise<void> {

@@ -7,7 +7,7 @@ import { join } from 'node:path';
 import pg from 'pg';
 import request from 'supertest';
 import { EmbeddedPostgres, freePort } from '../src/database/index.js';
-import { createTestDatabase } from '../src/testing/index.js';
+import { createTestDatabase, eventually } from '../src/testing/index.js';
 import { spawnApp, startApp } from './support/app-process.js';
 import { closeAfterEach } from './support/cleanup.js';
 
@@ -116,6 +116,26 @@ describe('A start that fails', () => {
       '  - ROLE must be one of all, api, worker',
       '  - DATABASE_URL must be a URL that starts with postgres:// or postgresql://',
     ]);
+  });
+
+  it('obeys a signal while it waits for another replica to migrate', async () => {
+    const database = await createTestDatabase();
+    await using({ close: () => database.drop() });
+    const replica = new pg.Client(database.url);
+    await replica.connect();
+    await using({ close: () => replica.end() });
+    await replica.query("select pg_advisory_lock(hashtext('migrations'))");
+
+    const app = await using(spawnApp(ENTRY, { DATABASE_URL: database.url }));
+    const waiters =
+      "select from pg_stat_activity where datname = current_database() and wait_event = 'advisory'";
+    await eventually(async () =>
+      expect((await replica.query(waiters)).rowCount).toBe(1),
+    );
+    expect(await app.stop()).toBe(1);
+    expect(app.output()).toBe(
+      'Stopped by SIGTERM before start-up had finished.\n',
+    );
   });
 
   it('says in one line that the port is taken', async () => {
