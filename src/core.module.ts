@@ -23,6 +23,7 @@ import { WebModule } from './web/index.js';
         url: settings.DATABASE_URL,
         dataDir: settings.DATA_DIR,
         poolSize: settings.DATABASE_POOL_SIZE,
+        queryTimeoutMs: settings.DATABASE_QUERY_TIMEOUT_MS,
       }),
     }),
     BackgroundTaskModule.forRootAsync({

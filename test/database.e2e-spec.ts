@@ -111,6 +111,23 @@ describe('UnitOfWork', () => {
   });
 });
 
+describe('A query that gets no answer', () => {
+  const t = useTaskApp('PostgreSQL', {
+    env: { DATABASE_QUERY_TIMEOUT_MS: '1000' },
+  });
+
+  it('fails as 503, in a transaction and outside one', async () => {
+    const hang = (db: UnitOfWork['db']) => sql`select pg_sleep(30)`.execute(db);
+    const outcomes = await Promise.allSettled([
+      inTransaction(t.app, hang),
+      hang(t.app.get(Database).db),
+    ]);
+    expect(outcomes).toMatchObject(
+      times(2, () => ({ reason: { status: 503 } })),
+    );
+  });
+});
+
 describe('Migrations', () => {
   const using = closeAfterEach();
   const migration = (name: string, text: string): Migration => ({

@@ -49,6 +49,9 @@ export class Settings {
   @IsWholeNumber(2, 1000)
   DATABASE_POOL_SIZE: number = 10;
 
+  @IsWholeNumber(1)
+  DATABASE_QUERY_TIMEOUT_MS: number = 60_000;
+
   @IsUrlOf('redis', 'rediss')
   REDIS_URL?: string;
 

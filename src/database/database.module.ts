@@ -23,6 +23,8 @@ export interface DatabaseOptions {
   poolSize?: number;
   /** How long a query may wait for a connection. 2.5 seconds by default. */
   connectTimeoutMs?: number;
+  /** How long a query's answer is waited for, except in migrations. 60 seconds by default. */
+  queryTimeoutMs?: number;
 }
 
 const { ConfigurableModuleClass, MODULE_OPTIONS_TOKEN } =
@@ -69,26 +71,39 @@ async function openDatabase(
 ): Promise<Database> {
   const url =
     options.url ?? (await startEmbedded(options.dataDir ?? '.data', lifetime));
-  const pool = createPool({
-    connectionString: url,
-    max: options.poolSize ?? 10,
-    connectionTimeoutMillis: options.connectTimeoutMs ?? 2500,
-  });
-  lifetime.onShutdown('close', () => pool.end());
-  await pool.query('select 1').catch((error: unknown) => {
-    throw new StartupError(
-      `Cannot connect to PostgreSQL at ${addressOf(url)} (DATABASE_URL): ${messageOf(error)}`,
-    );
-  });
-
-  const database = new Database(url, pool);
   const migrations = discovery
     .getProviders()
     .flatMap(({ instance }) =>
       instance instanceof MigrationSet ? instance.migrations : [],
     );
-  await migrate(database, migrations);
-  return database;
+  await prepare(url, migrations);
+
+  const pool = createPool({
+    connectionString: url,
+    max: options.poolSize ?? 10,
+    connectionTimeoutMillis: options.connectTimeoutMs ?? 2500,
+    query_timeout: options.queryTimeoutMs ?? 60_000,
+  });
+  lifetime.onShutdown('close', () => pool.end());
+  return new Database(url, pool);
+}
+
+/** Migrates on a connection of its own, which may take its time. */
+async function prepare(url: string, migrations: Migration[]): Promise<void> {
+  const pool = createPool({
+    connectionString: url,
+    connectionTimeoutMillis: 10_000,
+  });
+  try {
+    await pool.query('select 1').catch((error: unknown) => {
+      throw new StartupError(
+        `Cannot connect to PostgreSQL at ${addressOf(url)} (DATABASE_URL): ${messageOf(error)}`,
+      );
+    });
+    await migrate(new Database(url, pool), migrations);
+  } finally {
+    await pool.end();
+  }
 }
 
 async function startEmbedded(

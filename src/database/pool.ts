@@ -7,6 +7,8 @@ const logger = new Logger('Database');
 /** A pool that survives the loss of its connections, whether idle or in use. */
 export function createPool(config: pg.PoolConfig): pg.Pool {
   const pool = new pg.Pool({
+    // A start-up that fails halfway closes nothing, and must not keep a test run from ending.
+    allowExitOnIdle: true,
     keepAlive: true,
     keepAliveInitialDelayMillis: 10_000,
     ...config,
@@ -20,7 +22,7 @@ export function createPool(config: pg.PoolConfig): pg.Pool {
 }
 
 const OUTAGE_CODE =
-  /^(ECONN(REFUSED|RESET)|EPIPE|ETIMEDOUT|E(HOST|NET)UNREACH|08...|57P0[123]|53300)$/;
+  /^(ECONN(REFUSED|RESET)|EPIPE|ENOTFOUND|EAI_AGAIN|ETIMEDOUT|E(HOST|NET)UNREACH|08...|57P0[123]|53300)$/;
 const OUTAGE_MESSAGE =
   /^(Connection terminated|timeout exceeded when|Query read timeout|Client has encountered)/;
 

@@ -7,6 +7,7 @@ import {
   withAmbient,
 } from '../scope/index.js';
 import { rethrowOutage, TransactionError } from './database.errors.js';
+import { isOutage } from './pool.js';
 
 /** One open transaction. Queries and `enqueue` find it without being handed it. */
 export class Transaction {
@@ -30,7 +31,10 @@ export class Transaction {
   ): Promise<pg.QueryResult> {
     const result = this.lastQuery.then(() => {
       this.assertOpen();
-      return this.client.query(text, [...values]).catch(rethrowOutage);
+      return this.client.query(text, [...values]).catch((error: unknown) => {
+        if (isOutage(error)) this.abort(error); // a rollback would get no answer either
+        return rethrowOutage(error);
+      });
     });
     this.lastQuery = result.catch(() => {});
     return result;

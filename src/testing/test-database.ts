@@ -23,8 +23,10 @@ export async function createTestDatabase(): Promise<TestDatabase> {
   const name = `test_${randomUUID().replaceAll('-', '')}`;
   await execute(
     server.url,
+    // Nothing on this server has to outlive a power cut.
+    'alter system set fsync = off',
+    'select pg_reload_conf()',
     `create database ${name}`,
-    `alter database ${name} set synchronous_commit = off`,
   );
   return {
     url: new URL(name, server.url).href,
