@@ -24,6 +24,12 @@ export class TaskControl {
 
   async cancel(id: string): Promise<StoredTask> {
     const job = await this.jobIn(['queued', 'running'], id, 'cancelled');
+    if (job.repeatJobKey && job.attemptsStarted === 0) {
+      // BullMQ makes the next tick from this one, mark and all.
+      throw new TaskConflictError(
+        "A schedule's next tick cannot be cancelled. Change the schedule instead.",
+      );
+    }
     const queue = this.queues.get(job.queueName);
     const cancel = { reason: 'The task was cancelled', at: Date.now() };
     // From here on, a worker that takes the job sees the mark and does not run it.
@@ -32,16 +38,7 @@ export class TaskControl {
       queue.getBackend().setQueueMeta({ [LAST_CANCEL]: randomUUID() }),
     );
 
-    const marked = await this.reader.require(id, queue.name);
-    if (stateOf(marked) === 'queued') {
-      const attempts = marked.job?.attemptsMade;
-      await answered(
-        job.updateData({ ...job.data, cancel: { ...cancel, attempts } }),
-      );
-      // So that a worker files it as finished now, not when it would have been due.
-      await job.promote().catch(() => {}); // fails when it is not delayed
-      await announce(queue, id);
-    }
+    await this.settleCancel(id, queue.name);
     return this.reader.require(id, queue.name);
   }
 
@@ -57,10 +54,37 @@ export class TaskControl {
   }
 
   /**
-   * Queues a failed job again if it has no cancel mark. A retry may lift the mark while a worker is
-   * filing the job as cancelled, so both call this afterwards, and the later of the two revives it.
+   * A worker calls this once it has filed a failure. A cancel or a retry that came meanwhile saw the
+   * job as running, and could only change its mark. Whichever side looks last finishes the work.
    */
-  async reviveUnlessCancelled(id: string, queue: string): Promise<void> {
+  afterFailure({
+    id = '',
+    queueName,
+    data,
+    finishedOn,
+  }: TaskJob): Promise<void> {
+    if (!finishedOn) return this.settleCancel(id, queueName);
+    return data.cancel
+      ? this.reviveUnlessCancelled(id, queueName)
+      : Promise.resolve();
+  }
+
+  /** Makes a marked task `cancelled` if it is not running. */
+  private async settleCancel(id: string, queue: string): Promise<void> {
+    const task = await this.reader.require(id, queue);
+    const { job, data } = task;
+    if (!job || !data.cancel || stateOf(task) !== 'queued') return;
+    const cancel = { ...data.cancel, attempts: job.attemptsMade };
+    await answered(job.updateData({ ...data, cancel }));
+    // So that a worker files it as finished now, not when it would have been due.
+    await answered(job.promote()).catch(() => {}); // fails when it is not delayed
+    await announce(this.queues.get(queue), id);
+  }
+
+  private async reviveUnlessCancelled(
+    id: string,
+    queue: string,
+  ): Promise<void> {
     const task = await this.reader.require(id, queue);
     if (!task.job || task.data.cancel || stateOf(task) !== 'failed') return;
     await answered(task.job.retry('failed', { resetAttemptsMade: true })).catch(

@@ -3,9 +3,9 @@ import type { Observable } from 'rxjs';
 import { FireAndForget } from './in-process/fire-and-forget.service.js';
 import { HostedServices } from './in-process/hosted-services.service.js';
 import { BackgroundTaskConsumer } from './running/background-task.consumer.js';
-import { overdueMs } from './running/job-gate.service.js';
+
 import type { AttemptReport } from './running/job-processor.service.js';
-import type { JobQueue } from './storage/envelope.js';
+import { overdueMs, type JobQueue } from './storage/envelope.js';
 import { answered, QueueBackend } from './storage/queue-backend.js';
 import { TaskQueues } from './storage/task-queues.service.js';
 

@@ -154,13 +154,14 @@ function toJob(
       caller: JSON.stringify({ subject, roles, tenant, correlationId }),
       trace: traceHeaders(),
       after,
+      delayMs: after ? delay : undefined,
       nonce: key && randomUUID(),
     },
     // Every task has a priority, since BullMQ runs those without one ahead of all the others.
     opts: {
       jobId: key ? idOf([tenant, subject, task.name, key]) : randomUUID(),
       timestamp,
-      delay,
+      delay: after ? 0 : delay,
       priority,
     },
   };

@@ -12,7 +12,9 @@ interface Made {
 }
 
 const logger = new Logger('Scope');
-const madeIn = new WeakMap<ContextId, Made[]>();
+const MADE = Symbol('made in this context');
+
+type Context = ContextId & { [MADE]?: Made[] };
 
 // Nest keeps no list of what a context holds, and asking every provider would make each scope pay
 // for the size of the application. So note each slot as Nest opens it. Nothing else changes.
@@ -28,30 +30,28 @@ prototype.cloneStaticInstance = function (contextId) {
 
 prototype.cloneTransientInstance = function (contextId, inquirerId) {
   const slot = cloneTransientInstance.call(this, contextId, inquirerId);
-  if (contextId !== STATIC_CONTEXT) note(contextId, { provider: this, slot });
+  note(contextId, { provider: this, slot });
   return slot;
 };
 
-function note(contextId: ContextId, made: Made): void {
-  const list = madeIn.get(contextId);
-  if (list) list.push(made);
-  else madeIn.set(contextId, [made]);
+/** The static context is frozen: what is made in it lives as long as the application. */
+function note(context: Context, made: Made): void {
+  if (Object.isExtensible(context)) (context[MADE] ??= []).push(made);
 }
 
 /**
  * Calls `Symbol.asyncDispose` or `Symbol.dispose` once on each instance that Nest made for the
  * context, dependents first. A disposer that fails is logged and stops no other.
  */
-export async function disposeContext(contextId: ContextId): Promise<void> {
-  const made = madeIn.get(contextId);
+export async function disposeContext(contextId: Context): Promise<void> {
+  const made = contextId[MADE];
   if (!made) return;
   // When one constructor throws, its siblings may still be under way. The list grows meanwhile.
   for (const { slot } of made) {
     if (slot.isPending && !slot.isResolved) await slot.donePromise;
   }
-  madeIn.delete(contextId);
-
   const owned = made
+    .splice(0)
     .filter((entry) => isDisposable(entry) && !isBorrowed(entry, contextId))
     .sort((a, b) => depthOf(b.provider) - depthOf(a.provider));
   for (const instance of new Set(owned.map(({ slot }) => slot.instance))) {

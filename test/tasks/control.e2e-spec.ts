@@ -153,6 +153,18 @@ describeOnBackends('With the API and the worker apart', (backend) => {
       await call('ann', 'post', `/${task.id}/cancel`).expect(409);
     });
 
+    it('cancels a task whose attempt fails before the worker has heard of the cancel', async () => {
+      const payload = script(async ({ task }) => {
+        await api.queue.cancel(task.id);
+        throw Object.assign(new Error('busy'), { retryAfterMs: 3_600_000 });
+      });
+      const task = await api.queue.enqueue(Thrice, payload);
+      expect(await api.queue.waitFor(task)).toMatchObject({
+        state: 'cancelled',
+        attempts: 1,
+      });
+    });
+
     it('cancels tasks just as they start', async () => {
       const payload = script(({ task }) => aborted(task.signal));
       const cancelOne = async () =>
@@ -255,6 +267,27 @@ describeOnBackends('With the API and the worker apart', (backend) => {
         after: first.id,
       });
       expect((await api.queue.waitFor(third)).state).toBe('succeeded');
+    });
+
+    it('runs a delayed continuation whose predecessor has succeeded and is no longer kept', async () => {
+      const first = await api.queue.waitFor(
+        await api.queue.enqueue(Once, script()),
+      );
+      const second = await api.queue.enqueue(
+        Once,
+        script(() => Date.now()),
+        { after: first.id, delayMs: 700 },
+      );
+      await eventually(async () =>
+        expect((await rawQueue(api).getJob(second.id))!.progress).toEqual({
+          released: true,
+        }),
+      );
+      await rawQueue(api).remove(first.id);
+      expect((await api.queue.waitFor(second)).result).toBeGreaterThanOrEqual(
+        +second.createdAt + 700,
+      );
+      expect(+second.runAt - +second.createdAt).toBe(700);
     });
 
     it.each(['failed', 'cancelled', 'removed'])(

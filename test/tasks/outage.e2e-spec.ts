@@ -4,6 +4,7 @@ import request from 'supertest';
 import {
   AcceptsTask,
   BackgroundTaskQueue,
+  TaskMonitor,
 } from '../../src/background-task/index.js';
 import { eventually, type TestApp } from '../../src/testing/index.js';
 import { Once, script } from '../fixtures/scripted.module.js';
@@ -40,13 +41,18 @@ const using = closeAfterEach();
 const ready = (app: TestApp) => request(app.server).get('/health/ready');
 
 /** An application that reaches its queue's server through a proxy. */
-async function behindProxy(backend: Backend, env = {}) {
+async function behindProxy(
+  backend: Backend,
+  env = {},
+  { override } = captureLogs(),
+) {
   const stores = await using(createStores(backend));
   const setting = backend === 'Redis' ? 'REDIS_URL' : 'DATABASE_URL';
   const proxy = await using(startProxy(stores.env[setting]!));
   const app = await using(
     createTaskApp(stores, {
       imports: [WorkModule],
+      override,
       env: { [setting]: proxy.url, ...env },
     }),
   );
@@ -100,6 +106,38 @@ describeOnBackends('An outage of the queue', (backend) => {
     // Nothing that was refused has been held back.
     const stored = (await app.tasks.enqueued(Once)).map(({ id }) => id);
     expect(new Set(stored)).toEqual(new Set([running.id, delayed.id, body.id]));
+  });
+
+  it('during shutdown does not lose the outcome of a task that has ended', async () => {
+    const logs = captureLogs();
+    const { app, proxy, stores } = await behindProxy(
+      backend,
+      { SHUTDOWN_GRACE_MS: '30000' },
+      logs,
+    );
+    const [started, hold] = [gate(), gate()];
+    const task = await app.queue.enqueue(
+      Once,
+      script(() => (started.open(), hold.opened)),
+    );
+    await started.opened;
+    const closed = app.close();
+    await eventually(() =>
+      expect(app.get(TaskMonitor).consumerStatus).toBe('stopped'),
+    );
+
+    proxy.close();
+    hold.open();
+    await eventually(() =>
+      expect(logs.matching('trouble with the queue')).not.toEqual([]),
+    );
+    await proxy.restore();
+    await closed;
+    const api = await using(createTaskApp(stores, { env: { ROLE: 'api' } }));
+    expect(await api.queue.get(task)).toMatchObject({
+      state: 'succeeded',
+      attempts: 1,
+    });
   });
 
   it('is noticed when the server falls silent', async () => {

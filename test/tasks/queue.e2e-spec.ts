@@ -22,7 +22,7 @@ import {
 } from '../fixtures/scripted.module.js';
 import { createStores, describeOnBackends } from '../support/backends.js';
 import { closeAfterEach } from '../support/cleanup.js';
-import { gate, never, times } from '../support/gate.js';
+import { aborted, gate, never, times } from '../support/gate.js';
 import { captureLogs } from '../support/logs.js';
 import {
   as,
@@ -239,6 +239,27 @@ describeOnBackends('The queue', (backend) => {
     });
   });
 
+  describe('a lost lock', () => {
+    it('aborts the run before the same worker starts the task again', async () => {
+      const stores = await using(createStores(backend));
+      const app = await using(
+        createTaskApp(stores, { override: logs.override }),
+      );
+      const steps: string[] = [];
+      const payload = script(async ({ task }) => {
+        if (steps.push('start') > 1) return;
+        // What the check for stalled jobs does once a lock has run out.
+        await rawQueue(app).getBackend().moveJobFromActiveToWait(task.id, '0');
+        await aborted(task.signal);
+        steps.push(task.signal.reason.name);
+      });
+      expect(
+        await app.queue.waitFor(await app.queue.enqueue(Once, payload)),
+      ).toMatchObject({ state: 'succeeded', attempts: 1 });
+      expect(steps).toEqual(['start', 'LockLostError', 'start']);
+    });
+  });
+
   describe('payloads', () => {
     it('gives the handler an instance with a Date', async () => {
       const due = new Date('2030-01-02T03:04:05Z');
@@ -269,6 +290,11 @@ describeOnBackends('The queue', (backend) => {
         'a field that would be dropped',
         { constructor: 'x' },
         'payload.data.constructor is a reserved',
+      ],
+      [
+        'a very wide object',
+        Object.fromEntries(times(5001, (index) => [index, 0])),
+        'an object with over 5000 fields',
       ],
       [
         'too much',
@@ -572,6 +598,21 @@ describeOnBackends('The queue', (backend) => {
         ({ result }) => Number(result),
       );
       expect(Math.max(...starts) - enqueuedAt).toBeGreaterThanOrEqual(590);
+    });
+
+    it('leaves room in a rate limit beside continuations that wait', async () => {
+      const { id: after } = await t.app.queue.enqueue(Once, script(), {
+        delayMs: 3_600_000,
+      });
+      const waiting = await t.app.queue.enqueueMany(
+        Limited,
+        times(4, () => script()),
+        { after, priority: 1 },
+      );
+      expect(
+        (await finished(t.app.queue.enqueue(Limited, script()))).state,
+      ).toBe('succeeded');
+      for (const { id } of waiting) await t.app.queue.cancel(id);
     });
 
     it('stores none of a bulk when one payload is invalid', async () => {

@@ -265,6 +265,19 @@ describeOnBackends('Schedules', (backend) => {
     await eventually(() => expect(runs).toBeGreaterThan(1));
   });
 
+  it('refuse a cancel of the next tick, which later ticks are made from', async () => {
+    const stores = await using(createStores(backend));
+    const app = await using(
+      createTaskApp(stores, {
+        providers: [taskWith({ schedule: { cron: '0 9 1 1 *' } })],
+      }),
+    );
+    const [tick] = await rawQueue(app).getJobs(['delayed']);
+    await expect(app.queue.cancel(tick.id!)).rejects.toThrow(
+      'Change the schedule instead',
+    );
+  });
+
   it('follow the code when one is changed or removed, and keep their time zone', async () => {
     const stores = await using(createStores(backend));
     const ticksAfterBoot = async (env: object, ...providers: Type[]) => {

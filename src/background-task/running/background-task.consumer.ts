@@ -1,31 +1,22 @@
 import { Injectable, Logger } from '@nestjs/common';
-import { Worker } from 'bullmq';
 import type { Observable } from 'rxjs';
 import { messageOf, withDeadline } from '../../common/index.js';
 import { ApplicationLifetime } from '../../scope/index.js';
 import { TaskSettings } from '../background-task.options.js';
-import type { Envelope } from '../storage/envelope.js';
 import { QueueBackend } from '../storage/queue-backend.js';
 import {
   TaskQueues,
   type QueueOptions,
 } from '../storage/task-queues.service.js';
 import { TaskControl } from '../task-control.service.js';
-import { TaskCancelledError } from '../task.errors.js';
 import { JobProcessor, type AttemptReport } from './job-processor.service.js';
 import { RunningAttempts } from './running-attempts.service.js';
 import { TaskSchedules } from './task-schedules.service.js';
+import { TaskWorker } from './task-worker.js';
 
 const ERROR_LOG_INTERVAL_MS = 5000;
 /** How long a worker may take to record its last outcomes, once no task is running. */
 const CLOSE_TIMEOUT_MS = 5000;
-
-class TaskWorker extends Worker<Envelope, string> {
-  /** On PostgreSQL it would be an hour, which one lost notification would make a task wait. */
-  override get maximumBlockTimeout(): number {
-    return 5;
-  }
-}
 
 /** The hosted consumer: one BullMQ worker for each queue, from when the application is up. */
 @Injectable()
@@ -95,16 +86,11 @@ export class BackgroundTaskConsumer {
     });
     worker.on('error', (error) => this.report(error));
     worker.on('lockRenewalFailed', (ids) => this.running.loseLocks(ids));
-    worker.on('failed', (job, error) => {
-      if (
-        !job?.id ||
-        !job.data.cancel ||
-        !error.message.startsWith(TaskCancelledError.name)
-      )
-        return;
-      this.control
-        .reviveUnlessCancelled(job.id, name)
-        .catch((cause: unknown) => this.report(cause));
+    worker.on('failed', (job) => {
+      if (job)
+        this.control
+          .afterFailure(job)
+          .catch((error: unknown) => this.report(error));
     });
     this.workers.push(worker);
     return worker;

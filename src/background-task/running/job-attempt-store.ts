@@ -5,6 +5,7 @@ import {
   type RunRecord,
   type TaskJob,
 } from '../storage/envelope.js';
+import { answered } from '../storage/queue-backend.js';
 import type { AttemptStore } from './attempt-context.js';
 
 /** Keeps an attempt's writes with its job. */
@@ -21,7 +22,7 @@ export class JobAttemptStore implements AttemptStore {
   }
 
   save(record: RunRecord): Promise<void> {
-    return this.job.updateProgress(record);
+    return answered(this.queue.updateJobProgress(String(this.job.id), record));
   }
 
   async addChunk(text: string): Promise<void> {

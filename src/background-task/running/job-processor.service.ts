@@ -13,7 +13,7 @@ import {
   type Cancellation,
 } from '../../scope/index.js';
 import { TaskSettings } from '../background-task.options.js';
-import { toStoredError, type TaskJob } from '../storage/envelope.js';
+import { overdueMs, toStoredError, type TaskJob } from '../storage/envelope.js';
 import { callerOf } from '../storage/task-info.js';
 import { TaskQueues } from '../storage/task-queues.service.js';
 import type { TaskDefinition } from '../task-definition.js';
@@ -21,8 +21,11 @@ import { TaskRegistry } from '../task-registry.service.js';
 import { TaskCancelledError } from '../task.errors.js';
 import { AttemptRunner } from './attempt-runner.service.js';
 import { JobAttemptStore } from './job-attempt-store.js';
-import { JobGate, overdueMs } from './job-gate.service.js';
+import { JobGate } from './job-gate.service.js';
 import { LockLostError, RunningAttempts } from './running-attempts.service.js';
+
+/** How long an aborted attempt can take to end. */
+const WIND_DOWN_MS = 1000;
 
 /** How one attempt ended, for metrics. */
 export interface AttemptReport {
@@ -52,8 +55,12 @@ export class JobProcessor {
   ) {}
 
   async process(job: TaskJob): Promise<string> {
+    // After an outage this worker may be handed a job that it still runs. That run must end first.
+    if (this.running.loseLocks([String(job.id)]))
+      return this.postpone(job, WIND_DOWN_MS);
     const cancellation = this.running.add(job);
-    const waitMs = job.attemptsMade === 0 ? overdueMs(job) : undefined;
+    const waitMs =
+      job.attemptsMade === 0 ? Math.max(0, overdueMs(job)) : undefined;
     const startedAt = performance.now();
     const report = (outcome: AttemptReport['outcome']): void => {
       const name = this.registry.named(job.name)?.name ?? 'unknown';
@@ -61,11 +68,12 @@ export class JobProcessor {
       this.reports.next({ name, queue: job.queueName, outcome, waitMs, runMs });
     };
 
+    let verdict;
     try {
       this.lifetime.stopping.throwIfCancelled();
-      const verdict = await this.gate.admit(job);
+      verdict = await this.gate.admit(job);
       if (verdict === 'skip') return this.skip(job);
-      if (verdict !== 'later') {
+      if (typeof verdict !== 'number') {
         const result = await this.run(verdict, job, cancellation);
         report('succeeded');
         return result;
@@ -83,7 +91,7 @@ export class JobProcessor {
     } finally {
       this.running.remove(job);
     }
-    return this.postpone(job);
+    return this.postpone(job, verdict);
   }
 
   private run(
@@ -150,11 +158,9 @@ export class JobProcessor {
     throw new WaitingError();
   }
 
-  /** Looks again after a tenth of the time waited so far, so long waits cost little. */
-  private async postpone(job: TaskJob): Promise<never> {
-    const delayMs = Math.min(Math.max(overdueMs(job) / 10, 100), 5000);
+  private async postpone(job: TaskJob, delayMs: number): Promise<never> {
     await job
-      .moveToDelayed(Date.now() + Math.round(delayMs), job.token)
+      .moveToDelayed(Date.now() + Math.ceil(delayMs), job.token)
       .catch(() => {});
     throw new DelayedError();
   }

@@ -11,6 +11,7 @@ import { TaskCancelledError } from '../task.errors.js';
 const POLL_MS = 200;
 
 interface Running {
+  job: TaskJob;
   cancellation: Cancellation;
   /** The queue's `LAST_CANCEL` when this job was last found unmarked. */
   checkedAt?: string;
@@ -24,7 +25,7 @@ export class LockLostError extends Error {
 /** The attempts that this process is running, and the ways they are stopped from outside. */
 @Injectable()
 export class RunningAttempts {
-  private readonly running = new Map<TaskJob, Running>();
+  private readonly running = new Map<string, Running>();
   private readonly inFlight = new InFlight();
   private polling = false;
 
@@ -40,13 +41,13 @@ export class RunningAttempts {
 
   add(job: TaskJob): Cancellation {
     const cancellation = new Cancellation();
-    this.running.set(job, { cancellation });
+    this.running.set(String(job.id), { job, cancellation });
     this.inFlight.enter();
     return cancellation;
   }
 
   remove(job: TaskJob): void {
-    this.running.delete(job);
+    this.running.delete(String(job.id));
     this.inFlight.leave();
   }
 
@@ -54,13 +55,14 @@ export class RunningAttempts {
     return this.inFlight.idle();
   }
 
-  loseLocks(ids: string[]): void {
-    for (const [{ id = '' }, { cancellation }] of this.running) {
-      if (ids.includes(id))
-        cancellation.cancel(
-          new LockLostError('The worker lost its hold on the task'),
-        );
-    }
+  /** Aborts the attempts of these jobs, and tells whether there were any. */
+  loseLocks(ids: string[]): boolean {
+    const lost = ids.flatMap((id) => this.running.get(id) ?? []);
+    for (const { cancellation } of lost)
+      cancellation.cancel(
+        new LockLostError('The worker lost its hold on the task'),
+      );
+    return lost.length > 0;
   }
 
   /** BullMQ's own `cancelJob` reaches only its own process, so each worker looks for marks. */
@@ -69,7 +71,7 @@ export class RunningAttempts {
     if (this.polling) return;
     this.polling = true;
     const names = new Set(
-      [...this.running.keys()].map(({ queueName }) => queueName),
+      [...this.running.values()].map(({ job }) => job.queueName),
     );
     // The workers report an outage, and the next poll tries again.
     await Promise.allSettled(
@@ -81,13 +83,13 @@ export class RunningAttempts {
   private async poll(queue: JobQueue): Promise<void> {
     const lastCancel = await queue.getBackend().getQueueMetaField(LAST_CANCEL);
     if (!lastCancel) return;
-    const stale = [...this.running].filter(
-      ([job, { checkedAt }]) =>
+    const stale = [...this.running.values()].filter(
+      ({ job, checkedAt }) =>
         job.queueName === queue.name && checkedAt !== lastCancel,
     );
     await Promise.all(
-      stale.map(async ([job, attempt]) => {
-        const mark = (await queue.getJob(String(job.id)))?.data.cancel;
+      stale.map(async (attempt) => {
+        const mark = (await queue.getJob(String(attempt.job.id)))?.data.cancel;
         if (mark)
           attempt.cancellation.cancel(new TaskCancelledError(mark.reason));
         attempt.checkedAt = lastCancel;

@@ -108,7 +108,8 @@ export class TaskSchedules {
           (field) => old[field] === repeat[field],
         ) &&
         old.template?.data?.payload === data.payload;
-      if (unchanged) continue;
+      if (unchanged && (await queue.getJob(`repeat:${name}:${old.next}`)))
+        continue;
       if (old) await queue.removeJobScheduler(name);
       await queue.upsertJobScheduler(name, repeat, {
         name,

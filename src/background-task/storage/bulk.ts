@@ -24,8 +24,7 @@ export function toBatches(jobs: NewJob[]): NewJob[][] {
 }
 
 /** Adds one batch. BullMQ ignores a job whose id it already has, so repeating this is safe. */
-export async function addBatch(queue: JobQueue, jobs: NewJob[]): Promise<void> {
+export function addBatch(queue: JobQueue, jobs: NewJob[]): Promise<unknown> {
   const [{ name, data, opts }] = jobs;
-  // On PostgreSQL the bulk path has a fixed cost of several single adds.
-  await (jobs.length === 1 ? queue.add(name, data, opts) : queue.addBulk(jobs));
+  return jobs.length === 1 ? queue.add(name, data, opts) : queue.addBulk(jobs);
 }

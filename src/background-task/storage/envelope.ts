@@ -17,6 +17,8 @@ export interface Envelope {
   caller?: string;
   trace?: Readonly<Record<string, string>>;
   after?: string;
+  /** A continuation's delay. The job itself has none, so that it sees its predecessor's end in time. */
+  delayMs?: number;
   /** With an idempotency key: tells the enqueue that won from its repeats. */
   nonce?: string;
   cancel?: CancelMark;
@@ -80,22 +82,31 @@ export function fromNewJob({ queue, name, data, opts }: NewJob): StoredTask {
     name,
     data,
     createdAt: opts.timestamp,
-    delayMs: opts.delay,
+    delayMs: data.delayMs ?? opts.delay,
   };
 }
 
 export function fromJob(job: TaskJob, active: boolean): StoredTask {
-  const { id = '', queueName: queue, name, data, timestamp, opts } = job;
+  const { id = '', queueName: queue, name, data, timestamp } = job;
   return {
     id,
     queue,
     name,
     data,
     createdAt: timestamp,
-    delayMs: opts.delay ?? 0,
+    delayMs: delayOf(job),
     job,
     active,
   };
+}
+
+function delayOf({ data, opts }: TaskJob): number {
+  return data.delayMs ?? opts.delay ?? 0;
+}
+
+/** How long ago the job was first due. Negative before that. */
+export function overdueMs(job: TaskJob): number {
+  return Date.now() - job.timestamp - delayOf(job);
 }
 
 export function recordOf(job?: TaskJob): RunRecord {

@@ -63,7 +63,7 @@ export class Outbox {
     const query = sql<{ job: string }>`
       select job from task_outbox where ${filter} order by position limit ${limit}`;
     // In the caller's transaction, if any: asking for a second connection could exhaust the pool.
-    const { rows } = await query.execute(this.database.db);
+    const { rows } = await answered(query.execute(this.database.db));
     return rows.map(({ job }) => JSON.parse(job));
   }
 

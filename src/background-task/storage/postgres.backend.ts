@@ -10,6 +10,8 @@ import { messageOf, StartupError } from '../../common/index.js';
 import { createPool, isOutage, Transaction } from '../../database/index.js';
 import { ANSWER_TIMEOUT_MS, QueueBackend } from './queue-backend.js';
 
+const DEADLOCK = '40P01';
+
 /** BullMQ's tables in the application's database, under the schema `bullmq`. */
 export class PostgresBackend extends QueueBackend {
   readonly connection = this.asConnection((text, values) =>
@@ -74,9 +76,9 @@ export class PostgresBackend extends QueueBackend {
   }
 
   private query(text: string, values: unknown[]): Promise<pg.QueryResult> {
-    // BullMQ waits out only this error. On any other it would fail a task that had just succeeded.
+    // BullMQ tries again only after this error.
     return this.queries.query(text, values).catch((error: unknown) => {
-      throw isOutage(error)
+      throw isOutage(error) || Object(error).code === DEADLOCK
         ? new ConnectionClosedError(messageOf(error))
         : error;
     });
@@ -102,11 +104,25 @@ export class PostgresBackend extends QueueBackend {
     query: (text: string, values: unknown[]) => Promise<pg.QueryResult>,
   ): ConnectionOptions {
     const pool: Record<Exclude<keyof PgPool, 'removeAllListeners'>, unknown> = {
-      query,
+      query: (text: string, values: unknown[]) =>
+        query(...withoutTemporaryTables(text, values)),
       connect: () => this.listeners.connect(),
       on: () => pool,
       end: async () => {},
     };
     return pool as ConnectionOptions;
   }
+}
+
+/**
+ * BullMQ's `add_jobs_bulk` makes two temporary tables on each call, which takes milliseconds and
+ * bloats the catalogue. Its `add_flow` stores the same entries without them.
+ */
+function withoutTemporaryTables(
+  text: string,
+  values: unknown[],
+): [string, unknown[]] {
+  return text.includes('add_jobs_bulk($1')
+    ? ['select id from add_flow($1::jsonb) as added(id)', [values[1]]]
+    : [text, values];
 }

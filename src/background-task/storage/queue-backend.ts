@@ -6,7 +6,6 @@ import {
   type BackendFactory,
   type ConnectionOptions,
 } from 'bullmq';
-import { withDeadline } from '../../common/index.js';
 import { QueueUnavailableError } from '../task.errors.js';
 
 /** How long the queue's server may take to answer before it counts as down. */
@@ -39,17 +38,21 @@ const byConnection: BackendFactory = (name, options, kind) =>
 setDefaultBackendFactory(byConnection);
 
 /** Turns a failure or a silence of the queue's server into the 503. */
-export async function answered<T>(
-  operation: Promise<T>,
-  timeoutMs = ANSWER_TIMEOUT_MS,
-): Promise<T> {
-  try {
-    return await withDeadline(operation, timeoutMs, () => {
-      throw new Error(`No answer within ${timeoutMs} ms`);
-    });
-  } catch (cause) {
-    throw new QueueUnavailableError('The task queue is unavailable.', {
-      cause,
-    });
-  }
+export function answered<T>(operation: Promise<T>): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const fail = (cause: unknown): void => {
+      clearTimeout(timer);
+      reject(
+        new QueueUnavailableError('The task queue is unavailable.', { cause }),
+      );
+    };
+    const timer = setTimeout(
+      () => fail(new Error('No answer in time')),
+      ANSWER_TIMEOUT_MS,
+    );
+    operation.then((value) => {
+      clearTimeout(timer);
+      resolve(value);
+    }, fail);
+  });
 }

@@ -2,28 +2,52 @@ import { Injectable } from '@nestjs/common';
 import { detached } from '../../scope/index.js';
 import { addBatch, toBatches } from './bulk.js';
 import type { NewJob } from './envelope.js';
-import { answered } from './queue-backend.js';
+import { answered, QueueBackend } from './queue-backend.js';
 import { TaskQueues } from './task-queues.service.js';
 
-/** Sends the tasks enqueued in one turn of the event loop together, which spares most commits. */
+const MAX_WRITES_AT_ONCE = 2;
+const MAX_GATHERED = 32;
+const MAX_GATHER_MS = 20;
+
+/**
+ * Stores single tasks. A task goes out at once while the server is idle. While it is busy, tasks are
+ * gathered to share a commit, which spares PostgreSQL most of its work. Redis gains nothing by that.
+ */
 @Injectable()
 export class TaskBatcher {
   private gathered = new Map<NewJob, (outcome: Promise<void>) => void>();
+  private timer?: NodeJS.Timeout;
+  private writing = 0;
 
-  constructor(private readonly queues: TaskQueues) {}
+  constructor(
+    private readonly queues: TaskQueues,
+    private readonly backend: QueueBackend,
+  ) {}
 
   /** Resolves once the job is stored. */
   add(job: NewJob): Promise<void> {
-    if (this.gathered.size === 0)
-      detached(() => setImmediate(() => this.flush()));
-    return new Promise((resolve) => this.gathered.set(job, resolve));
+    if (!this.backend.transactionConnection) return this.send([job]);
+    return new Promise((resolve) => {
+      this.gathered.set(job, resolve);
+      if (
+        this.writing < MAX_WRITES_AT_ONCE ||
+        this.gathered.size >= MAX_GATHERED
+      )
+        this.flush();
+      else this.timer ??= setTimeout(() => this.flush(), MAX_GATHER_MS);
+    });
   }
 
   private flush(): void {
     const { gathered } = this;
     this.gathered = new Map();
+    clearTimeout(this.timer);
+    this.timer = undefined;
     for (const batch of toBatches([...gathered.keys()])) {
-      const outcome = this.send(batch);
+      this.writing++;
+      const outcome = detached(() => this.send(batch)).finally(() => {
+        if (--this.writing < MAX_WRITES_AT_ONCE) this.flush();
+      });
       for (const job of batch) gathered.get(job)?.(outcome);
     }
   }

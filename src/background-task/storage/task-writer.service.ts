@@ -24,7 +24,7 @@ export class TaskWriter {
   constructor(
     private readonly database: Database,
     private readonly backend: QueueBackend,
-    private readonly queues: TaskQueues,
+    queues: TaskQueues,
     private readonly batcher: TaskBatcher,
     private readonly outbox: Outbox,
     lifetime: ApplicationLifetime,
@@ -46,10 +46,8 @@ export class TaskWriter {
     const transaction = Transaction.current();
     if (!job) return;
     if (transaction) return this.writeIn(transaction, jobs);
-    if (jobs.length > 1) return this.writeTogether(jobs);
-    // A keyed task may have to wait for a transaction with the same key, and must never be withdrawn.
-    if (job.data.nonce)
-      return answered(addBatch(this.queues.get(job.queue), jobs));
+    // A keyed task has to wait for any open transaction that holds the same key.
+    if (jobs.length > 1 || job.data.nonce) return this.writeTogether(jobs);
     return this.batcher.add(job);
   }
 
