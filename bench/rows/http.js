@@ -44,7 +44,7 @@ const post = {
   ],
   note: client.note,
   async start(lab) {
-    const count = lab.count(4000);
+    const count = lab.count(8000);
     const poster = await lab.process('servers/poster');
     const contenders = {
       starter: await lab.app('starter/tasks', { ROLE: 'api' }),

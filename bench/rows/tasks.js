@@ -143,13 +143,13 @@ const singleton = (backend, count) => ({
 
 export const taskRows = [
   enqueueMany('postgres', 5000, 4),
-  enqueueMany('redis', 10_000, 0.9),
-  enqueueOne('postgres', 800),
-  enqueueOne('redis', 3000),
+  enqueueMany('redis', 30_000, 0.9),
+  enqueueOne('postgres', 2500),
+  enqueueOne('redis', 15_000),
   latency('postgres'),
   latency('redis'),
-  scoped('postgres', 1500),
-  scoped('redis', 3000),
-  singleton('postgres', 2000),
-  singleton('redis', 8000),
+  scoped('postgres', 3000),
+  scoped('redis', 8000),
+  singleton('postgres', 4000),
+  singleton('redis', 20_000),
 ];

@@ -10,7 +10,8 @@ import { messageOf, StartupError } from '../../common/index.js';
 import { createPool, isOutage, Transaction } from '../../database/index.js';
 import { ANSWER_TIMEOUT_MS, QueueBackend } from './queue-backend.js';
 
-const DEADLOCK = '40P01';
+/** A deadlock, and a plan that a newer replica's migration has outdated. */
+const PASSING_CODES = ['40P01', '0A000'];
 
 /** BullMQ's tables in the application's database, under the schema `bullmq`. */
 export class PostgresBackend extends QueueBackend {
@@ -25,7 +26,8 @@ export class PostgresBackend extends QueueBackend {
   private readonly queries: pg.Pool;
   /** Each worker and event subscription keeps one of these for LISTEN, so they are a pool apart. */
   private readonly listeners: pg.Pool;
-  private readonly prepared = new WeakSet<Transaction>();
+  private readonly statementNames = new Map<string, string>();
+  private readonly withSchema = new WeakSet<Transaction>();
 
   constructor(url: string, poolSize: number) {
     super();
@@ -76,12 +78,21 @@ export class PostgresBackend extends QueueBackend {
   }
 
   private query(text: string, values: unknown[]): Promise<pg.QueryResult> {
+    // BullMQ has a fixed set of statements. With a name, each connection plans one only once.
+    let name = this.statementNames.get(text);
+    if (!name)
+      this.statementNames.set(
+        text,
+        (name = `bullmq ${this.statementNames.size}`),
+      );
     // BullMQ tries again only after this error.
-    return this.queries.query(text, values).catch((error: unknown) => {
-      throw isOutage(error) || Object(error).code === DEADLOCK
-        ? new ConnectionClosedError(messageOf(error))
-        : error;
-    });
+    return this.queries
+      .query({ name, text, values })
+      .catch((error: unknown) => {
+        throw isOutage(error) || PASSING_CODES.includes(Object(error).code)
+          ? new ConnectionClosedError(messageOf(error))
+          : error;
+      });
   }
 
   private async queryInTransaction(
@@ -92,10 +103,10 @@ export class PostgresBackend extends QueueBackend {
     if (!transaction) throw new Error('There is no transaction to enqueue in');
     // BullMQ names its functions without their schema. Last on the path, it hides no user's table.
     const path = `current_setting('search_path') || ', ${DEFAULT_SCHEMA}'`;
-    const first = this.prepared.has(transaction)
+    const first = this.withSchema.has(transaction)
       ? undefined
       : transaction.query(`select set_config('search_path', ${path}, true)`);
-    this.prepared.add(transaction);
+    this.withSchema.add(transaction);
     return (await Promise.all([first, transaction.query(text, values)]))[1];
   }
 

@@ -41,6 +41,7 @@ export class QueueRegistration {
 export class TaskQueues implements OnModuleInit {
   readonly options: QueueOptions[];
   readonly names: string[];
+  private readonly found = new Map<string, JobQueue>();
 
   constructor(
     discovery: DiscoveryService,
@@ -68,7 +69,11 @@ export class TaskQueues implements OnModuleInit {
 
   /** The BullMQ queue that @nestjs/bullmq made. */
   get(name: string): JobQueue {
-    return this.moduleRef.get(getQueueToken(name), { strict: false });
+    const queue =
+      this.found.get(name) ??
+      this.moduleRef.get<JobQueue>(getQueueToken(name), { strict: false });
+    this.found.set(name, queue);
+    return queue;
   }
 
   onModuleInit(): void {
