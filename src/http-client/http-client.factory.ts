@@ -9,11 +9,10 @@ import {
 import type { ModuleRef } from '@nestjs/core';
 import type { AxiosInstance } from 'axios';
 import { isDeepStrictEqual } from 'node:util';
-import { messageOf } from '../common/index.js';
 import { ApplicationLifetime } from '../scope/index.js';
 import { ClientSettings } from './client-settings.js';
-import { BearerHandler } from './handlers/bearer.handler.js';
-import { OAuth2TokenProvider } from './handlers/oauth2.token-provider.js';
+import { authHandlers } from './handlers/auth-handlers.js';
+import { instanceOf } from './handlers/instance-of.js';
 import { HttpClient } from './http-client.js';
 import type {
   HttpClientOptions,
@@ -22,7 +21,6 @@ import type {
 } from './http-client.options.js';
 import type { HttpHandler, HttpNext } from './http-handler.js';
 import { Pipeline, type CustomHandlers } from './pipeline.js';
-import { headerFault } from './request/headers.js';
 import type { BreakerState } from './resilience/circuit-breaker.js';
 
 export const HTTP_CLIENT_ROOT_OPTIONS = Symbol('HTTP_CLIENT_ROOT_OPTIONS');
@@ -142,114 +140,56 @@ export class HttpClientFactory implements OnModuleInit {
     settings: ClientSettings,
     module: ModuleRef,
   ): Promise<CustomHandlers> {
-    const layers = [this.root.defaults ?? {}, settings.options];
-    const resolve = (list: Injected<HttpHandler>[]): Promise<HttpHandler[]> =>
-      Promise.all(list.map((handler) => instanceOf(handler, settings, module)));
-    const auth = await this.authHandler(settings, module);
+    const { defaults = {} } = this.root;
+    const { options } = settings;
+    const resolve = <T extends object>(given: Injected<T>): Promise<T> =>
+      instanceOf(given, settings, module);
+    const all = (
+      ...lists: (Injected<HttpHandler>[] | undefined)[]
+    ): Promise<HttpHandler[]> =>
+      Promise.all(lists.flatMap((list = []) => list.map(resolve)));
+    const auth = await authHandlers(settings, resolve, (tokenUrl) =>
+      this.createTokenClient(settings, tokenUrl),
+    );
     return {
-      perCall: [
-        ...this.sharedHandlers,
-        ...(await resolve(layers.flatMap((layer) => layer.handlers ?? []))),
-      ],
-      perAttempt: [
-        ...(auth ? [auth] : []),
-        ...(await resolve(
-          layers.flatMap((layer) => layer.attemptHandlers ?? []),
-        )),
-      ],
+      perCall: await all(
+        this.sharedHandlers,
+        defaults.handlers,
+        options.handlers,
+      ),
+      perAttempt: await all(
+        auth,
+        defaults.attemptHandlers,
+        options.attemptHandlers,
+      ),
     };
   }
 
-  private async authHandler(
-    settings: ClientSettings,
-    module: ModuleRef,
-  ): Promise<HttpHandler | undefined> {
-    const { auth, connection } = settings.options;
-    const fixed = (
-      name: string,
-      prefix: string,
-      secret: string,
-    ): HttpHandler => {
-      const headers = { [name.toLowerCase()]: prefix + secret };
-      settings.require(
-        !!secret && !headerFault(headers),
-        'the credential in auth is empty or no valid header value',
-      );
-      return {
-        handle: (request, next) =>
-          next({ ...request, headers: { ...request.headers, ...headers } }),
-      };
+  /** A client of its own, so that none of its owner's headers reach the token server. */
+  private createTokenClient(
+    owner: ClientSettings,
+    baseUrl: string,
+  ): HttpClient {
+    const connection = {
+      ...this.root.defaults?.connection,
+      ...owner.options.connection,
     };
-    if (!auth) return undefined;
-    if ('apiKey' in auth)
-      return fixed(auth.header ?? 'X-API-Key', '', auth.apiKey);
-    if ('bearer' in auth) {
-      const { bearer } = auth;
-      settings.require(!!bearer, 'auth.bearer is empty');
-      return typeof bearer === 'string'
-        ? fixed('Authorization', 'Bearer ', bearer)
-        : new BearerHandler(await instanceOf(bearer, settings, module));
-    }
-
-    const { tokenUrl, clientId, clientSecret } = auth.oauth2;
-    settings.checkUrl('auth.oauth2.tokenUrl', tokenUrl);
-    settings.require(
-      !!clientId && !!clientSecret,
-      'auth.oauth2 needs clientId and clientSecret',
-    );
-    // A client of its own, so that none of this client's headers reach the token server.
-    const options = {
-      baseUrl: tokenUrl,
-      connection: { ...this.root.defaults?.connection, ...connection },
-    };
-    const tokenSettings = new ClientSettings(
-      `${settings.name} (token)`,
-      options,
+    const settings = new ClientSettings(
+      `${owner.name} (token)`,
+      { baseUrl, connection },
       {},
     );
     const handlers = { perCall: this.sharedHandlers, perAttempt: [] };
     const pipeline = this.createPipeline(
-      tokenSettings,
+      settings,
       undefined,
       async () => handlers,
     );
-    this.tokenPipelines.set(settings, pipeline);
-    const tokens = new HttpClient(pipeline);
-    return new BearerHandler(
-      new OAuth2TokenProvider(auth.oauth2, (form) => tokens.post('', form)),
-    );
+    this.tokenPipelines.set(owner, pipeline);
+    return new HttpClient(pipeline);
   }
 }
 
 function nameOf(token: HttpClientToken): string {
   return typeof token === 'string' ? token : token.name;
-}
-
-async function instanceOf<T extends object>(
-  given: Injected<T>,
-  settings: ClientSettings,
-  module: ModuleRef,
-): Promise<T> {
-  if (typeof given !== 'function') return given;
-  const type = given as Type<T>;
-  try {
-    return isProvided(type, module)
-      ? module.get(type, { strict: false })
-      : await module.create(type);
-  } catch (error) {
-    const advice =
-      'It must be a singleton, and its dependencies global or among the imports of the registration';
-    throw settings.fault(
-      `${type.name} cannot be injected. ${advice}: ${messageOf(error).split('\n')[0]}`,
-    );
-  }
-}
-
-function isProvided(type: Type, module: ModuleRef): boolean {
-  try {
-    module.introspect(type);
-    return true;
-  } catch {
-    return false;
-  }
 }

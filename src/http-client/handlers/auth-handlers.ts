@@ -1,0 +1,56 @@
+import type { ClientSettings } from '../client-settings.js';
+import type { HttpClient } from '../http-client.js';
+import type { Injected } from '../http-client.options.js';
+import type { HttpHandler } from '../http-handler.js';
+import { headerFault } from '../request/headers.js';
+import { BearerHandler, type TokenProvider } from './bearer.handler.js';
+import { OAuth2TokenProvider } from './oauth2.token-provider.js';
+
+/** The handler for a client's `auth` option, or none. */
+export async function authHandlers(
+  settings: ClientSettings,
+  resolve: (provider: Injected<TokenProvider>) => Promise<TokenProvider>,
+  clientFor: (tokenUrl: string) => HttpClient,
+): Promise<HttpHandler[]> {
+  const { auth } = settings.options;
+  if (!auth) return [];
+  if ('apiKey' in auth)
+    return [fixedHeader(settings, auth.header ?? 'X-API-Key', '', auth.apiKey)];
+  if ('bearer' in auth) {
+    const { bearer } = auth;
+    settings.require(!!bearer, 'auth.bearer is empty');
+    return typeof bearer === 'string'
+      ? [fixedHeader(settings, 'Authorization', 'Bearer ', bearer)]
+      : [new BearerHandler(await resolve(bearer))];
+  }
+
+  const { tokenUrl, clientId, clientSecret } = auth.oauth2;
+  settings.checkUrl('auth.oauth2.tokenUrl', tokenUrl);
+  settings.require(
+    !!clientId && !!clientSecret,
+    'auth.oauth2 needs clientId and clientSecret',
+  );
+  const tokens = clientFor(tokenUrl);
+  return [
+    new BearerHandler(
+      new OAuth2TokenProvider(auth.oauth2, (form) => tokens.post('', form)),
+    ),
+  ];
+}
+
+function fixedHeader(
+  settings: ClientSettings,
+  name: string,
+  prefix: string,
+  secret: string,
+): HttpHandler {
+  const headers = { [name.toLowerCase()]: prefix + secret };
+  settings.require(
+    !!secret && !headerFault(headers),
+    'the credential in auth is empty or no valid header value',
+  );
+  return {
+    handle: (request, next) =>
+      next({ ...request, headers: { ...request.headers, ...headers } }),
+  };
+}
