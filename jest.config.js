@@ -11,4 +11,6 @@ export default {
   testTimeout: 60_000,
   // The tests mostly wait for servers, so even a small machine runs three files at once.
   maxWorkers: 3,
+  // A worker keeps the modules of every file it has run, and slows down as they pile up.
+  workerIdleMemoryLimit: '500MB',
 };
