@@ -25,7 +25,7 @@ import { JobGate } from './job-gate.service.js';
 import { LockLostError, RunningAttempts } from './running-attempts.service.js';
 
 /** How long an aborted attempt can take to end. */
-const WIND_DOWN_MS = 1000;
+const ABORTED_RUN_ENDS_MS = 1000;
 
 /** How one attempt ended, for metrics. */
 export interface AttemptReport {
@@ -57,7 +57,7 @@ export class JobProcessor {
   async process(job: TaskJob): Promise<string> {
     // After an outage this worker may be handed a job that it still runs. That run must end first.
     if (this.running.loseLocks([String(job.id)]))
-      return this.postpone(job, WIND_DOWN_MS);
+      return this.postpone(job, ABORTED_RUN_ENDS_MS);
     const cancellation = this.running.add(job);
     const waitMs =
       job.attemptsMade === 0 ? Math.max(0, overdueMs(job)) : undefined;
