@@ -9,6 +9,8 @@ export interface ErrorHints {
   readonly retryable?: boolean;
   /** The least time to wait before trying again. */
   readonly retryAfterMs?: number;
+  /** `true` when the work was refused before it began, as by an open breaker. It costs a task no attempt. */
+  readonly unsent?: boolean;
   /** The answer to give when the error escapes a controller. */
   toHttpException?(): HttpException;
 }
