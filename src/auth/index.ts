@@ -3,4 +3,5 @@ export * from './auth.decorators.js';
 export * from './auth.module.js';
 export type { AuthModuleOptions, JwtOptions } from './auth.options.js';
 export * from './authenticator.service.js';
-export { assertLocal, isLoopback } from './request-origin.js';
+export { isLoopback } from './loopback.js';
+export { assertLocal } from './request-origin.js';

@@ -1,33 +1,34 @@
 import { ForbiddenException } from '@nestjs/common';
 import { evaluateCrossOriginRequest } from '@nestjs/core/security/cross-origin-protection.js';
 import type { Request } from 'express';
-
-const LOOPBACK = /^(localhost|::1|(::ffff:)?127(\.\d{1,3}){3})$/i;
-
-/** Whether a host name or address can only mean this machine. */
-export function isLoopback(host: string): boolean {
-  return LOOPBACK.test(host);
-}
+import { foreignForwarding } from './forwarding.js';
+import { isLoopback, namesLoopback } from './loopback.js';
 
 /**
  * Refuses all but this machine's own callers. Listening on loopback is not enough: any page in the
- * developer's browser can reach it, directly or under a name of its own (DNS rebinding).
+ * developer's browser can reach it, directly or under a name of its own (DNS rebinding), and so can
+ * anyone behind a tunnel or a reverse proxy.
  */
 export function assertLocal(
   request: Request,
   allowedOrigins: readonly string[] = [],
 ): void {
   const { host = '', origin } = request.headers;
-  const hostname = host.replace(/:\d+$/, '').replace(/^\[(.*)\]$/, '$1');
   const refuse = (what: string): never => {
     throw new ForbiddenException(
       `No credentials are configured, so a foreign ${what} is refused.`,
     );
   };
   if (!isLoopback(request.socket.remoteAddress ?? '')) refuse('address');
-  if (!isLoopback(hostname)) refuse('Host header');
+  if (!namesLoopback(host)) refuse('Host header');
   if (origin && origin !== `http://${host}` && !allowedOrigins.includes(origin))
     refuse('Origin header');
+  const header = foreignForwarding(request.headers);
+  if (header) {
+    throw new ForbiddenException(
+      `No credentials are configured, so a request that a proxy passed on from outside is refused: its ${capitalised(header)} header does not name this machine. Set API_KEYS to serve it.`,
+    );
+  }
 }
 
 /** Refuses a write that another site's page made. A browser adds Basic credentials even to those. */
@@ -43,4 +44,8 @@ export function assertNotForged(request: Request): void {
       'A cross-origin request cannot use Basic credentials. Send X-API-Key or a bearer token.',
     );
   }
+}
+
+function capitalised(header: string): string {
+  return header.replace(/\bip\b|\b\w/g, (start) => start.toUpperCase());
 }
