@@ -59,7 +59,7 @@ describe('API keys', () => {
   let app: TestApp;
   const get = (path: string) => request(app.url).get(path);
   beforeAll(async () => {
-    const API_KEYS = `ops:admin:${adminKey}, ann:user:${userKey},bob:user:sha256:${digest}`;
+    const API_KEYS = `ops:admin:${adminKey}, ann:User:${userKey},bob:user:SHA256:${digest}`;
     app = await createCoreApp({ controllers, env: { API_KEYS } });
   });
   afterAll(() => app.close());
@@ -186,6 +186,48 @@ describe('without credentials', () => {
       await get(path).set('Origin', 'http://localhost:5173').expect(200);
     },
   );
+
+  it.each([
+    ['Forwarded', 'for=203.0.113.7'],
+    ['Forwarded', 'For="[2001:db8::1]:4711";proto=https'],
+    ['Forwarded', 'for=127.0.0.1, for=203.0.113.7'],
+    ['Forwarded', 'for=203.0.113.7;for=127.0.0.1'],
+    ['Forwarded', 'for=127.0.0.1;note=", for="[2001:db8::1]"'],
+    ['Forwarded', 'for=127.0.0.1;host=demo.example'],
+    ['Forwarded', 'for=unknown'],
+    ['Forwarded', 'for=_hidden'],
+    ['Forwarded', 'by=203.0.113.7'],
+    ['Forwarded', '203.0.113.7'],
+    ['X-Forwarded-For', '127.0.0.1, 192.168.1.20'],
+    ['X-Forwarded-For', '::ffff:203.0.113.7,::1'],
+    ['X-Forwarded-For', '2001:db8::1'],
+    ['X-Forwarded-Host', 'localhost.demo.example:443'],
+    ['X-Forwarded-Server', 'demo.example'],
+    ['X-Real-IP', '203.0.113.7'],
+    ['True-Client-IP', '203.0.113.7'],
+  ])('refuses what a proxy passed on with %s: %s', async (name, value) => {
+    for (const path of ['/me', '/open']) {
+      await get(path)
+        .set(name, value)
+        .expect(403, new RegExp(`from outside.* ${name} header.*API_KEYS`));
+    }
+  });
+
+  it.each<Record<string, string>>([
+    {
+      'X-Forwarded-For': '::ffff:127.0.0.1',
+      'X-Forwarded-Host': 'localhost:5173',
+      'X-Forwarded-Port': '5173',
+      'X-Forwarded-Proto': 'http',
+    },
+    { 'X-Forwarded-For': '::1, 127.0.0.1:50123,0:0:0:0:0:0:0:1' },
+    { 'X-Forwarded-For': '', 'X-Forwarded-Host': 'shop.localhost' },
+    { 'X-Real-IP': '127.0.0.1', 'X-Forwarded-Server': 'laptop.example' },
+    { Forwarded: 'for="[::1]:_port";by=_proxy;host="[::1]:80", for=127.0.0.1' },
+    { Forwarded: 'for=::1; host=localhost:5173; proto=http' },
+  ])('serves a local browser through a proxy that adds %j', async (headers) => {
+    await get('/me').set(headers).expect(200, /local/);
+  });
 });
 
 describe('AuthModule in another application', () => {
@@ -233,6 +275,7 @@ describe('AuthModule in another application', () => {
     try {
       await client.get('/admin').expect(200);
       await client.get('/admin').set('Host', 'other.example').expect(403);
+      await client.get('/admin').set('X-Real-IP', '203.0.113.7').expect(403);
       expect(warnings).toEqual([expect.stringContaining('local admin')]);
     } finally {
       await app.close();

@@ -28,13 +28,14 @@ export function parseApiKeys(entries: readonly string[]): {
 }
 
 function parseEntry(entry: string): ApiKey | string {
-  const [, subject, role, key] = ENTRY.exec(entry) ?? [];
+  const [, subject, typedRole, key] = ENTRY.exec(entry) ?? [];
   if (!key) return 'must have the form subject:role:key';
+  const role = typedRole.toLowerCase();
   if (role !== 'user' && role !== 'admin')
     return 'must have the role user or admin';
   if (!/^[!-~]+$/.test(key))
     return 'must have a key of ASCII characters without spaces';
-  const hex = key.startsWith(HASHED)
+  const hex = key.toLowerCase().startsWith(HASHED)
     ? key.slice(HASHED.length)
     : hash('sha256', key);
   if (!/^[\da-f]{64}$/i.test(hex))

@@ -1,4 +1,6 @@
 import type { HttpException } from '@nestjs/common';
+import { isIPv6 } from 'node:net';
+import { parse } from 'pg-connection-string';
 
 /**
  * What any error may say about itself. The clients set these fields, and the task consumer and the
@@ -36,7 +38,23 @@ export function messageOf(thrown: unknown): string {
   }
 }
 
-/** A server's address without its credentials, path or query: safe for logs and errors. */
+/**
+ * A server's host and port, or its socket's folder, without credentials: safe for logs and errors.
+ * It reads a URL as pg does, which takes all that `URL` takes, and sockets too.
+ */
 export function addressOf(url: string): string {
-  return (URL.canParse(url) && new URL(url).host) || 'the configured address';
+  const unknown = 'the configured address';
+  // A password with a bare /, ? or # ends the host early, so its start would pass for the address.
+  const isAmbiguous = /^[^:]*:\/*[^/?#]*:[^/?#]*[/?#\\].*@/s.test(url);
+  if (isAmbiguous || !/^([\w+.-]+:\/\/|socket:|\/[^/])/i.test(url))
+    return unknown;
+  try {
+    const { host, port } = parse(url);
+    if (!host) return unknown;
+    const name = isIPv6(host) ? `[${host}]` : host;
+    const address = port ? `${name}:${port}` : name;
+    return /^[\p{L}\w./:[\]-]+$/u.test(address) ? address : unknown;
+  } catch {
+    return unknown;
+  }
 }

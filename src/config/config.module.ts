@@ -1,7 +1,16 @@
-import { Module, type DynamicModule, type Type } from '@nestjs/common';
+import {
+  Inject,
+  Module,
+  type DynamicModule,
+  type OnModuleInit,
+  type Type,
+} from '@nestjs/common';
+import { HttpAdapterHost } from '@nestjs/core';
+import type { Express } from 'express';
 import {
   ENVIRONMENT,
   loadEnvironment,
+  nodeEnvOf,
   type Environment,
 } from './environment.js';
 import { parseSettings } from './parse-settings.js';
@@ -9,7 +18,12 @@ import { parseSettings } from './parse-settings.js';
 const PARSED = Symbol('PARSED');
 
 @Module({})
-export class ConfigModule {
+export class ConfigModule implements OnModuleInit {
+  constructor(
+    @Inject(ENVIRONMENT) private readonly environment: Environment,
+    private readonly host: HttpAdapterHost,
+  ) {}
+
   /** Validates the given settings classes together, and makes each injectable everywhere. */
   static forRoot(classes: Type<object>[]): DynamicModule {
     return {
@@ -31,5 +45,13 @@ export class ConfigModule {
       ],
       exports: classes,
     };
+  }
+
+  /** Nest creates Express before any provider, so it read `NODE_ENV` as typed, and without `.env`. */
+  onModuleInit(): void {
+    const name = nodeEnvOf(this.environment.NODE_ENV ?? '');
+    const express = this.host.httpAdapter?.getInstance<Express>();
+    if (!name || !express || express.get('env') === name) return;
+    express.set('env', name).set('view cache', name === 'production');
   }
 }

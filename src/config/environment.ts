@@ -1,6 +1,5 @@
-import { parse } from 'dotenv';
-import { readFileSync } from 'node:fs';
-import { messageOf, StartupError } from '../common/index.js';
+import { readEnvFile } from './env-file.js';
+import { spelledAs } from './setting.decorators.js';
 
 export type Environment = Readonly<Record<string, string | undefined>>;
 
@@ -9,33 +8,18 @@ export const ENVIRONMENT = Symbol('ENVIRONMENT');
 
 /**
  * The process's variables, with `.env` filling in those that are unset or empty. They are put into
- * `process.env`, where libraries look for such variables as `HTTPS_PROXY`.
+ * `process.env`, where libraries look for such variables as `HTTPS_PROXY` and `NODE_ENV`.
  */
 export function loadEnvironment(): Environment {
   for (const [name, value] of Object.entries(readEnvFile('.env'))) {
-    if (value) process.env[name] ||= value;
+    if (value && !process.env[name]?.trim()) process.env[name] = value;
   }
+  if (process.env.NODE_ENV)
+    process.env.NODE_ENV = nodeEnvOf(process.env.NODE_ENV);
   return process.env;
 }
 
-/** Reads a `.env` file as editors and PowerShell save it. A missing file is an empty one. */
-export function readEnvFile(path: string): Record<string, string> {
-  try {
-    const bytes = readFileSync(path);
-    return parse(
-      new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes),
-    );
-  } catch (error) {
-    if (Object(error).code === 'ENOENT') return {};
-    throw new StartupError(
-      `Cannot read ${path}, which must be a UTF-8 or UTF-16 file: ${messageOf(error)}`,
-    );
-  }
-}
-
-/** UTF-16 shows in its byte-order mark, or in the zero half of the first ASCII character. */
-function encodingOf([first, second]: Buffer): string {
-  if ((first === 0xff && second === 0xfe) || second === 0) return 'utf-16le';
-  if ((first === 0xfe && second === 0xff) || first === 0) return 'utf-16be';
-  return 'utf-8';
+/** Spells the names that libraries know as they expect them. A team's own names stay as typed. */
+export function nodeEnvOf(typed: string): string {
+  return spelledAs(['development', 'production', 'test'], typed.trim());
 }

@@ -1,4 +1,12 @@
 export * from './config.module.js';
 export { ENVIRONMENT, type Environment } from './environment.js';
-export * from './setting.decorators.js';
+export {
+  HasNoFaults,
+  IsList,
+  IsOneOf,
+  IsRequiredWhen,
+  IsUrlOf,
+  IsWholeNumber,
+  Satisfies,
+} from './setting.decorators.js';
 export * from './settings.js';

@@ -32,18 +32,45 @@ export function IsWholeNumber(
   );
 }
 
+/** The choice that a value means, whatever its case, or else the value itself. */
+export function spelledAs(choices: string[], value: string): string {
+  if (choices.includes(value)) return value;
+  const typed = value.toLowerCase();
+  return choices.find((choice) => choice.toLowerCase() === typed) ?? value;
+}
+
+/** Takes a choice in any case, and gives it as it is spelled here. */
 export function IsOneOf(...choices: string[]): PropertyDecorator {
-  return Satisfies(`one of ${choices.join(', ')}`, (value) =>
-    choices.includes(value),
+  return applyDecorators(
+    Transform(({ value }) => spelledAs(choices, String(value))),
+    Satisfies(`one of ${choices.join(', ')}`, (value) =>
+      choices.includes(value),
+    ),
   );
 }
 
+export const WELL_FORMED_URL =
+  'a well-formed URL, with any #, /, ? or % in its password percent-encoded';
+
+/** Whether a `#` ends a URL inside its password, which can leave a valid URL of another meaning. */
+export function cutsPassword(url: string): boolean {
+  return /^[^/]*\/\/[^/?]*#.*@|[?&]password=[^&]*#/.test(url);
+}
+
+/** Gives the scheme in lower case: ioredis would take `REDISS://` for a server without TLS. */
 export function IsUrlOf(...schemes: string[]): PropertyDecorator {
-  return Satisfies(
-    `a URL that starts with ${schemes.map((scheme) => `${scheme}://`).join(' or ')}`,
-    (value) =>
-      URL.canParse(value) &&
-      schemes.some((scheme) => value.startsWith(`${scheme}://`)),
+  const starts = schemes.map((scheme) => `${scheme}://`);
+  const startsWell = (url: string): boolean =>
+    starts.some((start) => url.startsWith(start));
+  return applyDecorators(
+    Transform(({ value }) =>
+      String(value).replace(/^[^:]+/, (scheme) => scheme.toLowerCase()),
+    ),
+    Satisfies(`a URL that starts with ${starts.join(' or ')}`, startsWell),
+    Satisfies(
+      WELL_FORMED_URL,
+      (url) => !startsWell(url) || (URL.canParse(url) && !cutsPassword(url)),
+    ),
   );
 }
 

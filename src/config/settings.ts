@@ -1,6 +1,9 @@
+import { Transform } from 'class-transformer';
 import { IsString } from 'class-validator';
 import { isIP } from 'node:net';
 import { isLoopback, parseApiKeys, type JwtOptions } from '../auth/index.js';
+import { databaseUrlFaults } from './database-url.js';
+import { nodeEnvOf } from './environment.js';
 import {
   HasNoFaults,
   IsList,
@@ -16,7 +19,14 @@ import {
  * field with at least one validation decorator. Inject the class to read them.
  */
 export class Settings {
-  @IsString()
+  // Any name but "production" means development, so what clings to that word must not pass.
+  @Transform(({ value }) => nodeEnvOf(String(value)))
+  @Satisfies(
+    'a name alone, without quotes, punctuation or a comment',
+    (name) =>
+      name === 'production' ||
+      !/^\W*production\W*([#;].*)?$/i.test(name.normalize('NFKC')),
+  )
   NODE_ENV: string = 'development';
 
   @IsWholeNumber(0, 65_535)
@@ -43,7 +53,9 @@ export class Settings {
     'in production',
     (settings) => settings.isProduction,
   )
-  @IsUrlOf('postgres', 'postgresql')
+  @HasNoFaults<Settings>(({ DATABASE_URL }) =>
+    DATABASE_URL ? databaseUrlFaults(DATABASE_URL) : [],
+  )
   DATABASE_URL?: string;
 
   @IsWholeNumber(2, 1000)
@@ -85,6 +97,7 @@ export class Settings {
   @IsString()
   JWT_TENANT_CLAIM: string = 'tenant';
 
+  @Transform(({ value }) => String(value).toLowerCase())
   @IsList()
   @Satisfies<string[]>(
     '* or origins such as https://app.example.com, without a path',

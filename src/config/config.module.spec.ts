@@ -1,0 +1,40 @@
+import { NestFactory } from '@nestjs/core';
+import type { NestExpressApplication } from '@nestjs/platform-express';
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { ConfigModule } from './config.module.js';
+
+describe('ConfigModule', () => {
+  const folder = mkdtempSync(join(tmpdir(), 'env-'));
+  const home = process.cwd();
+  const { NODE_ENV } = process.env;
+  beforeAll(() => process.chdir(folder));
+  afterAll(() => {
+    process.chdir(home);
+    process.env.NODE_ENV = NODE_ENV;
+    rmSync(folder, { recursive: true });
+  });
+
+  it.each([
+    ['the process', 'Production ', 'NODE_ENV=test'],
+    ['.env', '', 'NODE_ENV=PRODUCTION'],
+  ])(
+    'gives Express and other libraries the NODE_ENV of %s',
+    async (_source, variable, file) => {
+      process.env.NODE_ENV = variable;
+      writeFileSync('.env', file);
+      const app = await NestFactory.create<NestExpressApplication>(
+        ConfigModule.forRoot([]),
+        { logger: false, abortOnError: false },
+      );
+      await app.init();
+      await app.close();
+      expect(process.env.NODE_ENV).toBe('production');
+      expect(app.getHttpAdapter().getInstance().settings).toMatchObject({
+        env: 'production',
+        'view cache': true,
+      });
+    },
+  );
+});

@@ -1,0 +1,28 @@
+import { parse } from 'pg-connection-string';
+import { cutsPassword, WELL_FORMED_URL } from './setting.decorators.js';
+
+/** pg takes any other text too, but for the name of a database on a host called "base". */
+const URL_OR_SOCKET = /^([a-z][\w+.-]*:\/\/|socket:|\/)/i;
+/** pg ignores the scheme, and would speak its own protocol to these. */
+const OTHER_SERVER = /^(mysql|mariadb|mssql|mongodb|redis|sqlite|file|http)/i;
+
+/** Why pg could not use a connection string. Each fault completes "NAME ...", without the value. */
+export function databaseUrlFaults(url: string): string[] {
+  if (!URL_OR_SOCKET.test(url) || OTHER_SERVER.test(url))
+    return ['must be a URL that starts with postgres:// or postgresql://'];
+  if (cutsPassword(url)) return [`must be ${WELL_FORMED_URL}`];
+  try {
+    parse(url);
+    return [];
+  } catch (error) {
+    const { name, syscall, code, message } = Object(
+      error,
+    ) as NodeJS.ErrnoException;
+    if (syscall)
+      return [`names a certificate or key file that cannot be read (${code})`];
+    // pg's own objections are plain errors with a fixed text.
+    return name === 'Error'
+      ? [`is refused by pg: ${message}`]
+      : [`must be ${WELL_FORMED_URL}`];
+  }
+}
