@@ -1,14 +1,17 @@
 import { Injectable, type Abstract, type Type } from '@nestjs/common';
 import { filter, lastValueFrom, map, type Observable } from 'rxjs';
+import { TaskControl } from './control/task-control.service.js';
+import type { TaskOrder } from './enqueue/task-drafts.service.js';
+import { TaskProducer } from './enqueue/task-producer.service.js';
 import { FireAndForget } from './in-process/fire-and-forget.service.js';
 import { TaskWatcher, type WatchOptions } from './live/task-watcher.service.js';
-import { toTaskInfo } from './storage/task-info.js';
+import { toTaskInfo } from './storage/stored-task.js';
+import { TaskLists } from './storage/task-lists.service.js';
 import { TaskReader } from './storage/task-reader.service.js';
-import { TaskControl } from './task-control.service.js';
-import { TaskProducer } from './task-producer.service.js';
 import { TaskRegistry } from './task-registry.service.js';
-import { PermanentTaskError } from './task.errors.js';
+import { PermanentTaskError, TaskConflictError } from './task.errors.js';
 import type {
+  EnqueuedBatch,
   EnqueuedTask,
   EnqueueOptions,
   PayloadOf,
@@ -21,6 +24,9 @@ import type {
 type EnqueueArguments<Payload> = undefined extends Payload
   ? [payload?: Payload, options?: EnqueueOptions]
   : [payload: Payload, options?: EnqueueOptions];
+
+type ManyOptions<Payload> =
+  EnqueueOptions | ((payload: Payload, index: number) => EnqueueOptions);
 
 /** A task's id, or the task as `enqueue` returned it, which also gives the result its type. */
 export type TaskRef<Result = unknown> = string | TaskInfo<Result>;
@@ -35,6 +41,7 @@ export class BackgroundTaskQueue {
     private readonly registry: TaskRegistry,
     private readonly producer: TaskProducer,
     private readonly reader: TaskReader,
+    private readonly lists: TaskLists,
     private readonly control: TaskControl,
     private readonly watcher: TaskWatcher,
     private readonly inProcess: FireAndForget,
@@ -58,18 +65,38 @@ export class BackgroundTaskQueue {
   async enqueueMany<T extends TaskHandler>(
     type: Type<T>,
     payloads: readonly PayloadOf<T>[],
-    options?:
-      | EnqueueOptions
-      | ((payload: PayloadOf<T>, index: number) => EnqueueOptions),
+    options?: ManyOptions<PayloadOf<T>>,
   ): Promise<EnqueuedTask<ResultOf<T>>[]> {
-    const task = this.registry.of(type);
-    const orders = payloads.map((payload, index) => ({
-      task,
-      payload,
-      options:
-        typeof options === 'function' ? options(payload, index) : options,
-    }));
+    const orders = this.ordersOf(type, payloads, options);
     return (await this.producer.produce(orders)) as EnqueuedTask<ResultOf<T>>[];
+  }
+
+  /**
+   * `enqueueMany` with one more task that stands for them all: it counts their ends, and ends when
+   * they have. An `idempotencyKey` in options that are not a function is the batch's own.
+   */
+  async enqueueBatch<T extends TaskHandler>(
+    type: Type<T>,
+    payloads: readonly PayloadOf<T>[],
+    options: ManyOptions<PayloadOf<T>> = {},
+  ): Promise<EnqueuedBatch<ResultOf<T>>> {
+    const shared = typeof options === 'function' ? undefined : options;
+    const each = shared ? { ...shared, idempotencyKey: undefined } : options;
+    return (await this.producer.produceBatch(
+      this.registry.of(type),
+      this.ordersOf(type, payloads, each),
+      shared?.idempotencyKey,
+    )) as EnqueuedBatch<ResultOf<T>>;
+  }
+
+  /** A batch's members as they stand, in the order of their payloads. */
+  async *tasksOf<R>(
+    batch: TaskRef | EnqueuedBatch<R>,
+  ): AsyncGenerator<TaskInfo<R>> {
+    const { id, hold } = await this.reader.require(idOf(batch));
+    if (!hold?.counts) throw new TaskConflictError('This task is not a batch.');
+    for await (const task of this.lists.members(id))
+      yield toTaskInfo(task) as TaskInfo<R>;
   }
 
   /** One task for each `@Task({ on })` subscriber of the event's class: all of them, or none. */
@@ -101,7 +128,7 @@ export class BackgroundTaskQueue {
     >;
   }
 
-  /** Resolves with the task once it has succeeded, failed or been cancelled. */
+  /** Resolves with the task once it has ended. A task that calls this lends its slot meanwhile. */
   waitFor<R>(
     task: TaskRef<R>,
     options?: Pick<WatchOptions, 'signal'>,
@@ -119,9 +146,20 @@ export class BackgroundTaskQueue {
     return toTaskInfo(await this.control.cancel(idOf(task))) as TaskInfo<R>;
   }
 
-  /** Runs a failed or cancelled task again, with all its attempts and its last checkpoint. */
+  /**
+   * Runs a failed or cancelled task again, with all its attempts and its last checkpoint, and revives
+   * the continuations that it cancelled. Of a batch, it runs the members that did not succeed.
+   */
   async retry<R>(task: TaskRef<R>): Promise<TaskInfo<R>> {
     return toTaskInfo(await this.control.retry(idOf(task))) as TaskInfo<R>;
+  }
+
+  /**
+   * Wakes a task that is delayed, debounced, snoozed or backing off. During a run, it makes that
+   * run's `snooze` end at once. Inside a transaction it takes effect with the commit.
+   */
+  async runNow<R>(task: TaskRef<R>): Promise<TaskInfo<R>> {
+    return toTaskInfo(await this.control.runNow(idOf(task))) as TaskInfo<R>;
   }
 
   /**
@@ -134,6 +172,20 @@ export class BackgroundTaskQueue {
     work: (provider: P, signal: AbortSignal) => unknown,
   ): boolean {
     return this.inProcess.add(provider, work);
+  }
+
+  private ordersOf<T extends TaskHandler>(
+    type: Type<T>,
+    payloads: readonly PayloadOf<T>[],
+    options?: ManyOptions<PayloadOf<T>>,
+  ): TaskOrder[] {
+    const task = this.registry.of(type);
+    return payloads.map((payload, index) => ({
+      task,
+      payload,
+      options:
+        typeof options === 'function' ? options(payload, index) : options,
+    }));
   }
 }
 

@@ -1,5 +1,5 @@
 import { BullModule } from '@nestjs/bullmq';
-import { Global, Logger, Module, type DynamicModule } from '@nestjs/common';
+import { Global, Module, type DynamicModule } from '@nestjs/common';
 import { DiscoveryModule, ModulesContainer } from '@nestjs/core';
 import { ScheduleModule } from '@nestjs/schedule';
 import { Database, DatabaseModule } from '../database/index.js';
@@ -11,6 +11,17 @@ import {
   TaskSettings,
   type BackgroundTaskOptions,
 } from './background-task.options.js';
+import { TaskCanceller } from './control/task-canceller.service.js';
+import { TaskControl } from './control/task-control.service.js';
+import { TaskRetrier } from './control/task-retrier.service.js';
+import { WakeUps } from './control/wake-ups.service.js';
+import { BacklogLimit } from './enqueue/backlog-limit.service.js';
+import { RepeatFinder } from './enqueue/repeats.service.js';
+import { TaskBatcher } from './enqueue/task-batcher.service.js';
+import { TaskDrafts } from './enqueue/task-drafts.service.js';
+import { TaskKeys } from './enqueue/task-keys.service.js';
+import { TaskProducer } from './enqueue/task-producer.service.js';
+import { TaskWriter } from './enqueue/task-writer.service.js';
 import { FireAndForget } from './in-process/fire-and-forget.service.js';
 import { HostedServices } from './in-process/hosted-services.service.js';
 import { WriteBehind } from './in-process/write-behind.service.js';
@@ -18,33 +29,46 @@ import { TaskFeeds } from './live/task-feeds.service.js';
 import { TaskWatcher } from './live/task-watcher.service.js';
 import { TaskStreams } from './routes/task-streams.service.js';
 import { TasksController } from './routes/tasks.controller.js';
+import { Aftermath } from './running/aftermath.service.js';
 import { AttemptRunner } from './running/attempt-runner.service.js';
 import { BackgroundTaskConsumer } from './running/background-task.consumer.js';
 import { JobGate } from './running/job-gate.service.js';
 import { JobProcessor } from './running/job-processor.service.js';
+import { RetryPolicy } from './running/retry-policy.service.js';
 import { RunningAttempts } from './running/running-attempts.service.js';
-import { TaskSchedules } from './running/task-schedules.service.js';
-import { BacklogLimit } from './storage/backlog-limit.service.js';
+import { Slots } from './running/slots.service.js';
+import { DeclaredSchedules } from './schedules/declared-schedules.service.js';
+import { Scheduler } from './schedules/scheduler.service.js';
+import { TaskSchedules } from './schedules/task-schedules.service.js';
+import { repeatStrategy } from './schedules/ticks.js';
+import { createTaskHolds } from './storage/holds.migration.js';
+import { Holds } from './storage/holds.repository.js';
+import { Jobs } from './storage/jobs.js';
+import { openTaskDatabase, openBackend } from './storage/open-stores.js';
 import { createTaskOutbox } from './storage/outbox.migration.js';
 import { Outbox } from './storage/outbox.service.js';
-import { PostgresBackend } from './storage/postgres.backend.js';
 import { QueueBackend } from './storage/queue-backend.js';
-import { RedisBackend } from './storage/redis.backend.js';
 import { Retention } from './storage/retention.service.js';
-import { TaskBatcher } from './storage/task-batcher.service.js';
+import { TaskDatabase } from './storage/task-database.js';
+import { TaskLists } from './storage/task-lists.service.js';
 import {
   DEFAULT_QUEUE,
+  type QueueOptions,
   QueueRegistration,
   TaskQueues,
-  type QueueOptions,
 } from './storage/task-queues.service.js';
 import { TaskReader } from './storage/task-reader.service.js';
-import { TaskWriter } from './storage/task-writer.service.js';
-import { TaskControl } from './task-control.service.js';
 import { TaskInspector } from './task-inspector.service.js';
 import { TaskMonitor } from './task-monitor.service.js';
-import { TaskProducer } from './task-producer.service.js';
 import { TaskRegistry } from './task-registry.service.js';
+import { Admission } from './waiting/admission.service.js';
+import { Batches } from './waiting/batches.service.js';
+import { Delivery } from './waiting/delivery.service.js';
+import { Dispatcher } from './waiting/dispatcher.service.js';
+import { Endings } from './waiting/endings.service.js';
+import { HoldWriter } from './waiting/hold-writer.service.js';
+import { Parking } from './waiting/parking.service.js';
+import { Rescuer } from './waiting/rescuer.service.js';
 
 @Module({})
 class TaskQueueModule {}
@@ -54,9 +78,10 @@ function queueModule(options: QueueOptions): DynamicModule {
     name: options.name,
     inject: [QueueBackend],
     // The prefix is stated, so that an application's own `BullModule.forRoot` cannot change it.
-    useFactory: ({ connection }: QueueBackend) => ({
+    useFactory: ({ connection, prefix }: QueueBackend) => ({
       connection,
-      prefix: 'bull',
+      prefix,
+      settings: { repeatStrategy },
       defaultJobOptions: {},
     }),
   });
@@ -81,24 +106,6 @@ const timersModule = ScheduleModule.forRootAsync({
   },
 });
 
-async function openBackend(
-  { redisUrl, poolSize }: TaskSettings,
-  database: Database,
-  lifetime: ApplicationLifetime,
-): Promise<QueueBackend> {
-  const backend = redisUrl
-    ? new RedisBackend(redisUrl)
-    : new PostgresBackend(database.url, poolSize);
-  lifetime.onShutdown('close', () => backend.close());
-  await backend.open();
-  lifetime.onStarted(async () => {
-    // An outage is for readiness to report.
-    const warning = await backend.check().catch(() => undefined);
-    if (warning) new Logger('BackgroundTask').warn(warning);
-  });
-  return backend;
-}
-
 /**
  * Durable tasks, schedules, `fireAndForget` and hosted services. Import `forRoot` once, beside
  * `DatabaseModule.forRoot`, and its providers can be injected everywhere.
@@ -109,7 +116,7 @@ async function openBackend(
     ScopeCoreModule,
     DiscoveryModule,
     timersModule,
-    DatabaseModule.forFeature([createTaskOutbox]),
+    DatabaseModule.forFeature([createTaskOutbox, createTaskHolds]),
     queueModule({ name: DEFAULT_QUEUE }),
   ],
   controllers: [TasksController],
@@ -120,32 +127,67 @@ async function openBackend(
       useFactory: (options: BackgroundTaskOptions) => new TaskSettings(options),
     },
     {
-      provide: QueueBackend,
+      provide: TaskDatabase,
       inject: [TaskSettings, Database, ApplicationLifetime],
+      useFactory: openTaskDatabase,
+    },
+    {
+      provide: QueueBackend,
+      inject: [TaskSettings, TaskDatabase, ApplicationLifetime],
       useFactory: openBackend,
+    },
+    {
+      provide: Jobs,
+      inject: [QueueBackend],
+      useFactory: ({ jobs }: QueueBackend) => jobs,
     },
     // What users call
     BackgroundTaskQueue,
     TaskRegistry,
-    TaskProducer,
-    TaskControl,
     TaskMonitor,
     TaskInspector,
+    // enqueue/
+    TaskProducer,
+    TaskDrafts,
+    TaskKeys,
+    TaskWriter,
+    RepeatFinder,
+    TaskBatcher,
+    BacklogLimit,
     // storage/
     TaskQueues,
-    TaskWriter,
-    TaskBatcher,
     TaskReader,
+    TaskLists,
+    Holds,
     Outbox,
-    BacklogLimit,
     Retention,
+    // waiting/
+    HoldWriter,
+    Parking,
+    Dispatcher,
+    Admission,
+    Endings,
+    Batches,
+    Delivery,
+    Rescuer,
     // running/
     BackgroundTaskConsumer,
     JobProcessor,
     JobGate,
     AttemptRunner,
+    RetryPolicy,
+    Aftermath,
     RunningAttempts,
+    Slots,
+    // control/
+    TaskControl,
+    TaskCanceller,
+    TaskRetrier,
+    WakeUps,
+    // schedules/
     TaskSchedules,
+    DeclaredSchedules,
+    Scheduler,
     // live/ and routes/
     TaskFeeds,
     TaskWatcher,

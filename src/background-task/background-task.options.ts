@@ -7,6 +7,8 @@ const HOUR_MS = 3_600_000;
 export class TaskSettings {
   /** Keeps the queue on this Redis server instead of in the application's database. */
   redisUrl?: string;
+  /** Keeps this application's queues and schedules apart from another's on the same servers. */
+  prefix = '';
   /** `false` for a process that only enqueues. */
   runTasks = true;
   /** Tasks at once, per queue and process. */
@@ -15,7 +17,7 @@ export class TaskSettings {
   stallMs = 30_000;
   /** How often a task may lose its worker and still be run again. */
   maxStalls = 3;
-  /** The connections for a queue kept in PostgreSQL, apart from the ones that listen. */
+  /** The task system's own connections to PostgreSQL, apart from the ones that listen. */
   poolSize = 10;
 
   /** For tasks that set none of their own. */
@@ -39,6 +41,10 @@ export class TaskSettings {
   keepCount = 100_000;
   /** How long a task waits for a worker that knows its name. */
   keepUnknownMs = 24 * HOUR_MS;
+  /** How long an attempt is put off, not counted, while it fails with an error that is `unsent`. */
+  maxUnsentMs = HOUR_MS;
+  /** Tasks that may be inside `waitFor` at once, per queue and process. */
+  maxWaitingTasks = 1000;
 
   maxStreamsPerCaller = 1000;
   /** How often an event stream sends a comment. A client that reads nothing for two is dropped. */

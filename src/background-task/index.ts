@@ -14,10 +14,18 @@ export * from './routes/accepts-task.decorator.js';
 export { TaskDto } from './routes/task.dto.js';
 export * from './running/background-task.consumer.js';
 export type { AttemptReport } from './running/job-processor.service.js';
-export * from './running/task-schedules.service.js';
+export * from './schedules/task-schedules.service.js';
+export { cronFault } from './schedules/ticks.js';
 export type { QueueOptions } from './storage/task-queues.service.js';
 export * from './task-inspector.service.js';
 export * from './task-monitor.service.js';
-export { Task, type TaskOptions, type TaskSchedule } from './task.decorator.js';
+export { isFinal, TASK_STATES, type TaskState } from './task-life.js';
+export {
+  Task,
+  type TaskConcurrency,
+  type TaskDebounce,
+  type TaskOptions,
+  type TaskSchedule,
+} from './task.decorator.js';
 export * from './task.errors.js';
 export * from './task.types.js';

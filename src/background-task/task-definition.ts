@@ -7,6 +7,7 @@ import {
   type Backoff,
 } from '../common/index.js';
 import type { TaskSettings } from './background-task.options.js';
+import { MAX_DELAY_MS } from './enqueue/option-checks.js';
 import { DEFAULT_QUEUE } from './storage/task-queues.service.js';
 import { decode, encode } from './storage/plain-data.js';
 import type { TaskOptions } from './task.decorator.js';
@@ -14,6 +15,7 @@ import { InvalidTaskError } from './task.errors.js';
 import type { TaskHandler } from './task.types.js';
 
 const NAME = /^[A-Za-z][\w.-]{0,99}$/;
+const MAX_PER_KEY = 1000;
 
 /** A `@Task` class with its options checked and the defaults filled in. */
 export class TaskDefinition {
@@ -60,6 +62,7 @@ export class TaskDefinition {
       !(options.payload && options.on),
       'give payload or on, not both',
     );
+    this.checkKeys();
   }
 
   /** Fails start-up with a message that names this task. */
@@ -85,6 +88,42 @@ export class TaskDefinition {
     return (
       this.payloadType && this.validate(this.payloadType, decode(text), 'keep')
     );
+  }
+
+  private checkKeys(): void {
+    const { concurrency, debounce } = this.options;
+    if (concurrency !== undefined) {
+      const { key, max, group } = Object(concurrency);
+      this.require(
+        typeof key === 'function',
+        'concurrency needs a function as its key',
+      );
+      this.require(
+        Number.isInteger(max) && max >= 1 && max <= MAX_PER_KEY,
+        `concurrency.max must be a whole number from 1 to ${MAX_PER_KEY}`,
+      );
+      this.require(
+        group === undefined || (typeof group === 'string' && group !== ''),
+        'concurrency.group must be a name',
+      );
+    }
+    if (debounce !== undefined) {
+      const { key, quietMs, maxWaitMs = MAX_DELAY_MS } = Object(debounce);
+      this.require(
+        typeof key === 'function',
+        'debounce needs a function as its key',
+      );
+      this.require(
+        Number.isInteger(quietMs) && quietMs >= 1 && quietMs <= MAX_DELAY_MS,
+        'debounce.quietMs must be a whole number from 1, within ten years',
+      );
+      this.require(
+        Number.isInteger(maxWaitMs) &&
+          maxWaitMs >= quietMs &&
+          maxWaitMs <= MAX_DELAY_MS,
+        'debounce.maxWaitMs must be a whole number from quietMs, within ten years',
+      );
+    }
   }
 
   private validate(

@@ -1,14 +1,21 @@
 import { Injectable, type Type } from '@nestjs/common';
 import { randomUUID } from 'node:crypto';
+import { setTimeout as delay } from 'node:timers/promises';
 import { Cancellation, type Caller } from '../scope/index.js';
+import {
+  BackgroundTaskQueue,
+  type TaskRef,
+} from './background-task-queue.service.js';
 import { FireAndForget } from './in-process/fire-and-forget.service.js';
 import type { AttemptStore } from './running/attempt-context.js';
 import { AttemptRunner } from './running/attempt-runner.service.js';
-import { ENVELOPE_VERSION, type StoredTask } from './storage/envelope.js';
+import { ENVELOPE_VERSION } from './storage/envelope.js';
 import { decode, encode } from './storage/plain-data.js';
-import { toTaskInfo } from './storage/task-info.js';
-import { TaskReader } from './storage/task-reader.service.js';
+import { toTaskInfo, type StoredTask } from './storage/stored-task.js';
+import { TaskLists } from './storage/task-lists.service.js';
+import { isFinal } from './task-life.js';
 import { TaskRegistry } from './task-registry.service.js';
+import { TaskConflictError, TaskNotFoundError } from './task.errors.js';
 import type {
   PayloadOf,
   ResultOf,
@@ -17,12 +24,15 @@ import type {
 } from './task.types.js';
 
 const MAX_LISTED = 10_000;
+const SKIP_EVERY_MS = 20;
 
 export interface TrialOptions {
   caller?: Partial<Caller>;
   attempt?: number;
   /** What an earlier attempt is to have left. */
   checkpoint?: unknown;
+  /** The tick that it is to be for. */
+  scheduledFor?: Date;
 }
 
 /** What one attempt returned, and what it reported on its way. */
@@ -31,6 +41,8 @@ export interface Trial<Result> {
   chunks: unknown[];
   progress: unknown;
   checkpoint: unknown;
+  /** Set when it snoozed. Run it again with its `checkpoint` to see what it does next. */
+  snoozedUntil?: Date;
 }
 
 /** For tests: runs single attempts and shows what is stored. */
@@ -39,7 +51,8 @@ export class TaskInspector {
   constructor(
     private readonly registry: TaskRegistry,
     private readonly runner: AttemptRunner,
-    private readonly reader: TaskReader,
+    private readonly lists: TaskLists,
+    private readonly queue: BackgroundTaskQueue,
     private readonly inProcess: FireAndForget,
   ) {}
 
@@ -47,7 +60,7 @@ export class TaskInspector {
   async run<T extends TaskHandler>(
     type: Type<T>,
     payload: PayloadOf<T>,
-    { caller = {}, attempt = 1, checkpoint }: TrialOptions = {},
+    { caller = {}, attempt = 1, checkpoint, scheduledFor }: TrialOptions = {},
   ): Promise<Trial<ResultOf<T>>> {
     const task = this.registry.of(type);
     const chunks: unknown[] = [];
@@ -55,7 +68,7 @@ export class TaskInspector {
       checkpoint === undefined
         ? {}
         : { checkpoint: encode(checkpoint, 'checkpoint', Infinity) };
-    const result = await this.runner.run({
+    const { result, snoozeUntil } = await this.runner.run({
       task,
       id: randomUUID(),
       number: attempt,
@@ -64,6 +77,7 @@ export class TaskInspector {
         payload: task.encodePayload(payload),
         caller: JSON.stringify(caller),
       },
+      scheduledFor: scheduledFor?.getTime(),
       cancellation: new Cancellation(),
       store: {
         record,
@@ -76,7 +90,25 @@ export class TaskInspector {
       chunks,
       progress: record.progress && decode(record.progress),
       checkpoint: record.checkpoint && decode(record.checkpoint),
+      ...(snoozeUntil && { snoozedUntil: new Date(snoozeUntil) }),
     };
+  }
+
+  /** `waitFor` that skips the task's every delay, snooze and backoff. It gives up after `maxSkips` looks. */
+  async fastForward<R>(
+    task: TaskRef<R>,
+    maxSkips = 1000,
+  ): Promise<TaskInfo<R>> {
+    for (let skips = 0; skips < maxSkips; skips++) {
+      const info = await this.queue.get(task);
+      if (!info) throw new TaskNotFoundError();
+      if (isFinal(info.state)) return info;
+      await this.queue.runNow(task).catch((error: unknown) => {
+        if (!(error instanceof TaskConflictError)) throw error; // it has just ended
+      });
+      await delay(SKIP_EVERY_MS);
+    }
+    throw new Error(`The task has not ended after ${maxSkips} skips.`);
   }
 
   /** The committed tasks of a class, in any state, oldest first. */
@@ -85,7 +117,7 @@ export class TaskInspector {
   ): Promise<(TaskInfo<ResultOf<T>> & { payload: PayloadOf<T> })[]> {
     const definition = this.registry.of(type);
     const found = new Map<string, StoredTask>();
-    for await (const task of this.reader.scan(undefined, MAX_LISTED)) {
+    for await (const task of this.lists.scan(undefined, MAX_LISTED)) {
       if (task.name === definition.name) found.set(task.id, task);
     }
     return [...found.values()]

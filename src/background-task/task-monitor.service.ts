@@ -3,18 +3,21 @@ import type { Observable } from 'rxjs';
 import { FireAndForget } from './in-process/fire-and-forget.service.js';
 import { HostedServices } from './in-process/hosted-services.service.js';
 import { BackgroundTaskConsumer } from './running/background-task.consumer.js';
-
 import type { AttemptReport } from './running/job-processor.service.js';
 import { overdueMs, type JobQueue } from './storage/envelope.js';
-import { answered, QueueBackend } from './storage/queue-backend.js';
+import { Holds } from './storage/holds.repository.js';
+import { answered } from './storage/outage.js';
+import { QueueBackend } from './storage/queue-backend.js';
 import { TaskQueues } from './storage/task-queues.service.js';
 
 export interface QueueDepth {
   queue: string;
   /** Due, and waiting for a worker. */
   waiting: number;
-  /** Not due yet, or waiting for a retry or a predecessor. */
+  /** Not due yet, snoozed, waiting for a retry, or held. */
   delayed: number;
+  /** Those of the delayed that wait outside the queue: for a key, a predecessor or their edits to stop. */
+  held: number;
   running: number;
   /** How long the task that is next in line has been due. */
   oldestWaitingMs: number;
@@ -25,6 +28,7 @@ export interface QueueDepth {
 export class TaskMonitor {
   constructor(
     private readonly backend: QueueBackend,
+    private readonly holds: Holds,
     private readonly taskQueues: TaskQueues,
     private readonly consumer: BackgroundTaskConsumer,
     private readonly inProcess: FireAndForget,
@@ -58,23 +62,21 @@ export class TaskMonitor {
   }
 
   depths(): Promise<QueueDepth[]> {
-    return answered(Promise.all(this.queues.map(depthOf)));
+    return answered(Promise.all(this.queues.map((each) => this.depthOf(each))));
   }
-}
 
-async function depthOf(queue: JobQueue): Promise<QueueDepth> {
-  const counts = await queue.getJobCounts(
-    'waiting',
-    'prioritized',
-    'delayed',
-    'active',
-  );
-  const next = await queue.getJobs(['waiting', 'prioritized'], 0, 0, true);
-  return {
-    queue: queue.name,
-    waiting: counts.waiting + counts.prioritized,
-    delayed: counts.delayed,
-    running: counts.active,
-    oldestWaitingMs: Math.max(0, ...next.filter(Boolean).map(overdueMs)),
-  };
+  private async depthOf(queue: JobQueue): Promise<QueueDepth> {
+    const { name } = queue;
+    const { jobs } = this.backend;
+    const held = await this.holds.count(name);
+    const next = await queue.getJobs(['waiting', 'prioritized'], 0, 0, true);
+    return {
+      queue: name,
+      waiting: await jobs.count(name, 'waiting'),
+      delayed: held + (await jobs.count(name, 'delayed')),
+      held,
+      running: await jobs.count(name, 'active'),
+      oldestWaitingMs: Math.max(0, ...next.filter(Boolean).map(overdueMs)),
+    };
+  }
 }

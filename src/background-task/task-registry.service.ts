@@ -30,6 +30,14 @@ export class TaskRegistry {
         queues.names.includes(task.queue),
         `its queue does not exist. Import BackgroundTaskModule.registerQueue({ name: '${task.queue}' })`,
       );
+      const { group, max } = options.concurrency ?? {};
+      const peer = this.all.find(
+        (other) => group && other.options.concurrency?.group === group,
+      );
+      task.require(
+        !peer || peer.options.concurrency?.max === max,
+        `${peer?.type.name} has another concurrency.max for the group "${group}". Give them the same`,
+      );
       this.byType.set(token, task);
       for (const name of [task.name, ...(options.formerNames ?? [])]) {
         const twin = this.byName.get(name);
@@ -44,6 +52,11 @@ export class TaskRegistry {
 
   get all(): TaskDefinition[] {
     return [...this.byType.values()];
+  }
+
+  /** Every name under which a task of this release may be stored. */
+  get names(): string[] {
+    return [...this.byName.keys()];
   }
 
   of(type: Type<TaskHandler>): TaskDefinition {

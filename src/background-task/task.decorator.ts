@@ -1,13 +1,38 @@
 import { Injectable, type Type } from '@nestjs/common';
 import type { Backoff } from '../common/index.js';
+import type { Caller } from '../scope/index.js';
 
 const TASK = Symbol('task');
 
-/** Runs once per tick in the whole fleet. `cron` has five fields, or six with seconds first. */
-export type TaskSchedule<Payload = unknown> = (
+/** `cron` has five fields, or six with seconds first. */
+export type ScheduleRule =
   | { cron: string; /** An IANA name. UTC by default. */ timeZone?: string }
-  | { everyMs: number }
-) & { payload?: Payload };
+  | { everyMs: number };
+
+/** Runs once per tick in the whole fleet. */
+export type TaskSchedule<Payload = unknown> = ScheduleRule & {
+  payload?: Payload;
+  /** From 1, which runs first, to 100. 50 by default. */
+  priority?: number;
+};
+
+export interface TaskConcurrency<Payload = unknown> {
+  /** Tasks that give the same key share the limit. `undefined` means no limit. */
+  key(payload: Payload, caller: Caller): string | number | undefined;
+  /** Tasks at once for each key, in the whole fleet. With 1 they run strictly in order of arrival. */
+  max: number;
+  /** Task classes that name the same group share their keys. */
+  group?: string;
+}
+
+export interface TaskDebounce<Payload = unknown> {
+  /** Enqueues of one tenant that give the same key are merged. `undefined` means not this one. */
+  key(payload: Payload, caller: Caller): string | number | undefined;
+  /** It runs once no enqueue has come for this long. */
+  quietMs: number;
+  /** It runs this long after the first enqueue at the latest. No limit by default. */
+  maxWaitMs?: number;
+}
 
 export interface TaskOptions<Payload = unknown> {
   /** Stored with each task, so keep it when the class is renamed. */
@@ -27,6 +52,8 @@ export interface TaskOptions<Payload = unknown> {
   /** For each attempt. 5 minutes by default. */
   timeoutMs?: number;
   schedule?: TaskSchedule<NoInfer<Payload>>;
+  concurrency?: TaskConcurrency<NoInfer<Payload>>;
+  debounce?: TaskDebounce<NoInfer<Payload>>;
 }
 
 /** Makes a class a background task. List it in any module's `providers`. */

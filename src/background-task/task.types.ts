@@ -1,4 +1,5 @@
 import type { Caller } from '../scope/index.js';
+import type { TaskState } from './task-life.js';
 
 /** What a `@Task` class is. */
 export interface TaskHandler {
@@ -18,12 +19,19 @@ export interface TaskContext<Checkpoint = unknown> {
   readonly signal: AbortSignal;
   /** What `checkpoint` last stored, in this attempt or an earlier one. */
   readonly lastCheckpoint: Checkpoint | undefined;
+  /** The time of the tick that this task is for, if a schedule made it. */
+  readonly scheduledFor: Date | undefined;
   /** Replaces the task's `progress`. A failure to store it is logged, not thrown. */
   progress(value: unknown): Promise<void>;
   /** Adds a partial result for those who watch the task. */
   emit(chunk: unknown): Promise<void>;
   /** Stores where the next attempt should resume. */
   checkpoint(state: Checkpoint): Promise<void>;
+  /**
+   * Return this from `run` to have it run again after so many milliseconds or at that time, or
+   * sooner on `runNow`. The task keeps its id, its checkpoint and its key, and uses no attempt.
+   */
+  snooze(until: number | Date): never;
 }
 
 /** What `@Inject(REQUEST)` gives inside a task. */
@@ -46,22 +54,10 @@ export interface EnqueueOptions {
    * kept. Keys are separate for each caller and task name.
    */
   idempotencyKey?: string;
-  /** The id of a task that must succeed first. If it does not, this one is cancelled. */
+  /** The id of a task or batch that must end first. */
   after?: string;
-}
-
-export const TASK_STATES = [
-  'queued',
-  'running',
-  'succeeded',
-  'failed',
-  'cancelled',
-] as const;
-
-export type TaskState = (typeof TASK_STATES)[number];
-
-export function isFinal(state: TaskState): boolean {
-  return state !== 'queued' && state !== 'running';
+  /** What becomes of this task if the one in `after` does not succeed. `cancel` by default. */
+  onFailure?: 'cancel' | 'run';
 }
 
 export interface TaskFailure {
@@ -89,8 +85,22 @@ export interface TaskInfo<Result = unknown> {
 }
 
 export interface EnqueuedTask<Result = unknown> extends TaskInfo<Result> {
-  /** `true` when the idempotency key had been used, and this is the earlier task. */
+  /** `true` when this is an earlier task: it has the same idempotency key, or it is debounced. */
   repeated: boolean;
+}
+
+export interface BatchProgress {
+  total: number;
+  succeeded: number;
+  failed: number;
+  cancelled: number;
+}
+
+/** A task that stands for its members, whose results are of type `Result`. */
+export interface EnqueuedBatch<Result = unknown> extends EnqueuedTask<null> {
+  progress: BatchProgress;
+  /** Never set. It only carries the type to `tasksOf`. */
+  readonly memberResult?: Result;
 }
 
 /** States and progress that pass quickly may be skipped. Retained chunks never are. */

@@ -457,10 +457,10 @@ describeOnBackends('The queue', (backend) => {
     it('keeps a task that it does not know for a worker that does', async () => {
       const id = await store('stranger', { v: 1, payload: '{"count":3}' });
       await eventually(async () =>
-        expect(
-          (await rawQueue(t.app).getJob(id))!.attemptsStarted,
-        ).toBeGreaterThan(1),
+        expect(await rawQueue(t.app).getJobState(id)).toBe('delayed'),
       );
+      // Asleep until it is woken, not looking again and again.
+      expect((await rawQueue(t.app).getJob(id))!.delay).toBe(3_600_000);
       await using(
         createTaskApp(t.stores, {
           imports,

@@ -7,7 +7,7 @@ import {
 } from '../../scope/index.js';
 import { ChunkLog } from '../storage/chunk-log.js';
 import { QueueBackend } from '../storage/queue-backend.js';
-import { toTaskInfo } from '../storage/task-info.js';
+import { toTaskInfo } from '../storage/stored-task.js';
 import { TaskQueues } from '../storage/task-queues.service.js';
 import { TaskReader } from '../storage/task-reader.service.js';
 import type { TaskInfo } from '../task.types.js';
@@ -113,7 +113,7 @@ export class TaskFeeds {
     this.subscribe(stored.queue);
     const chunks = new ChunkLog(this.queues.get(stored.queue), id);
     // After the task, so that a final state comes with all its chunks.
-    const lastChunk = stored.job ? await chunks.lastIndex() : 0;
+    const lastChunk = stored.place ? await chunks.lastIndex() : 0;
     return { task: toTaskInfo(stored), chunks, lastChunk };
   }
 
@@ -123,6 +123,7 @@ export class TaskFeeds {
     const connection = this.backend.patientConnection;
     const events = new QueueEvents(queue, {
       connection,
+      prefix: this.backend.prefix,
       autorun: false,
       blockingTimeout: 2000,
     });

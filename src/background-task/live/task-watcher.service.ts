@@ -6,7 +6,9 @@ import {
   ApplicationLifetime,
   Cancellation,
 } from '../../scope/index.js';
-import { isFinal, type TaskEvent, type TaskInfo } from '../task.types.js';
+import { Slots } from '../running/slots.service.js';
+import { isFinal } from '../task-life.js';
+import type { TaskEvent, TaskInfo } from '../task.types.js';
 import { TaskFeeds, type Snapshot } from './task-feeds.service.js';
 
 /** The least time between two looks at one task, which bounds what a busy task costs its watchers. */
@@ -31,6 +33,7 @@ interface Cursor {
 export class TaskWatcher {
   constructor(
     private readonly feeds: TaskFeeds,
+    private readonly slots: Slots,
     private readonly lifetime: ApplicationLifetime,
   ) {}
 
@@ -79,9 +82,11 @@ export class TaskWatcher {
           stop,
         ))
           subscriber.next(event);
-        subscriber.complete();
       };
-      pump().catch((error: unknown) => subscriber.error(error));
+      this.slots.whileWaitingFor(id, pump).then(
+        () => subscriber.complete(),
+        (error: unknown) => subscriber.error(error),
+      );
       return () => stop.cancel(undefined);
     });
   }

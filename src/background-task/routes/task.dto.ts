@@ -1,12 +1,8 @@
 import { ApiProperty, ApiPropertyOptional } from '@nestjs/swagger';
 import { IsIn, IsOptional } from 'class-validator';
 import { PageQuery } from '../../common/index.js';
-import {
-  TASK_STATES,
-  type TaskFailure,
-  type TaskInfo,
-  type TaskState,
-} from '../task.types.js';
+import { TASK_STATES, type TaskState } from '../task-life.js';
+import type { TaskFailure, TaskInfo } from '../task.types.js';
 
 const ANY_JSON = {
   nullable: true,

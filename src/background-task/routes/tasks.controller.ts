@@ -19,8 +19,8 @@ import type { Response } from 'express';
 import { ApiPageResponse, toPage, type Page } from '../../common/index.js';
 import { CurrentCaller } from '../../scope/index.js';
 import { BackgroundTaskQueue } from '../background-task-queue.service.js';
-import { toTaskInfo } from '../storage/task-info.js';
-import { TaskReader } from '../storage/task-reader.service.js';
+import { toTaskInfo } from '../storage/stored-task.js';
+import { TaskLists } from '../storage/task-lists.service.js';
 import { TaskNotFoundError } from '../task.errors.js';
 import type { TaskInfo } from '../task.types.js';
 import { AcceptsTask } from './accepts-task.decorator.js';
@@ -36,7 +36,7 @@ const PARSE_QUERY = new ValidationPipe({ transform: true });
 export class TasksController {
   constructor(
     private readonly queue: BackgroundTaskQueue,
-    private readonly reader: TaskReader,
+    private readonly lists: TaskLists,
     private readonly streams: TaskStreams,
     private readonly caller: CurrentCaller,
   ) {}
@@ -47,7 +47,7 @@ export class TasksController {
   @ApiPageResponse(TaskDto)
   async list(@Query(PARSE_QUERY) query: TaskListQuery): Promise<Page<TaskDto>> {
     this.caller.requireRole('admin');
-    const { tasks, total } = await this.reader.list(query);
+    const { tasks, total } = await this.lists.page(query);
     return toPage(
       tasks.map((task) => TaskDto.from(toTaskInfo(task))),
       total,

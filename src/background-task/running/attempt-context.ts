@@ -2,6 +2,7 @@ import { Logger } from '@nestjs/common';
 import { messageOf } from '../../common/index.js';
 import { ScopeEndedError, type ScopeState } from '../../scope/index.js';
 import type { TaskSettings } from '../background-task.options.js';
+import { toDelay } from '../enqueue/option-checks.js';
 import type { RunRecord } from '../storage/envelope.js';
 import { decode, encode } from '../storage/plain-data.js';
 import { InvalidTaskError } from '../task.errors.js';
@@ -19,6 +20,8 @@ export interface AttemptStore {
 
 /** The `TaskContext` of one attempt. Its writes are stored in the order they were made. */
 export class AttemptContext implements TaskContext {
+  /** Set by `snooze`. */
+  snoozeUntil?: number;
   private record: RunRecord;
   private lastWrite?: Promise<unknown>;
   private nextSave?: Promise<void>;
@@ -28,6 +31,7 @@ export class AttemptContext implements TaskContext {
   constructor(
     readonly id: string,
     readonly attempt: number,
+    readonly scheduledFor: Date | undefined,
     private readonly scope: ScopeState,
     private readonly store: AttemptStore,
     private readonly settings: TaskSettings,
@@ -66,6 +70,13 @@ export class AttemptContext implements TaskContext {
       );
     }
     await this.write(() => this.store.addChunk(text));
+  }
+
+  /** It returns rather than throws, so that no `catch` swallows it and no transaction rolls back. */
+  snooze(until: number | Date): never {
+    const now = Date.now();
+    this.snoozeUntil = now + toDelay(until, 'The end of a snooze', now);
+    return undefined as never;
   }
 
   /** Refuses further writes. Resolves when those that the handler did not await are done. */

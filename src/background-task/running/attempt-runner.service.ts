@@ -9,7 +9,7 @@ import {
 import { TaskSettings } from '../background-task.options.js';
 import type { Envelope } from '../storage/envelope.js';
 import { encode } from '../storage/plain-data.js';
-import { callerOf } from '../storage/task-info.js';
+import { callerOf } from '../storage/stored-task.js';
 import type { TaskDefinition } from '../task-definition.js';
 import { TaskTimeoutError } from '../task.errors.js';
 import type { TaskRequest } from '../task.types.js';
@@ -20,8 +20,16 @@ export interface Attempt {
   id: string;
   number: number;
   data: Envelope;
+  scheduledFor?: number;
   store: AttemptStore;
   cancellation: Cancellation;
+}
+
+export interface AttemptEnd {
+  /** As stored text. */
+  result: string;
+  /** Set when the task asked to be run again then. */
+  snoozeUntil?: number;
 }
 
 /** Runs one attempt: a validated payload, a new scope as the task's caller, and a timeout. */
@@ -32,9 +40,10 @@ export class AttemptRunner {
     private readonly settings: TaskSettings,
   ) {}
 
-  /** Resolves with the result as stored text, after the scope is disposed. */
-  run(attempt: Attempt): Promise<string> {
-    const { task, id, number, data, store, cancellation } = attempt;
+  /** Resolves after the scope is disposed. */
+  run(attempt: Attempt): Promise<AttemptEnd> {
+    const { task, id, number, data, scheduledFor, store, cancellation } =
+      attempt;
     const caller = callerOf(attempt);
     const logFields = { taskId: id, task: task.name, attempt: number };
     const scope: ScopeState = {
@@ -60,6 +69,7 @@ export class AttemptRunner {
       const context = new AttemptContext(
         id,
         number,
+        scheduledFor === undefined ? undefined : new Date(scheduledFor),
         scope,
         store,
         this.settings,
@@ -76,7 +86,10 @@ export class AttemptRunner {
           task.type,
           (handler) => handler.run(payload as never, context as never),
         );
-        return encode(result, 'result', this.settings.maxPayloadBytes);
+        return {
+          result: encode(result, 'result', this.settings.maxPayloadBytes),
+          snoozeUntil: context.snoozeUntil,
+        };
       } finally {
         clearTimeout(timer);
         const writing = context.end();

@@ -3,15 +3,16 @@ import type { Observable } from 'rxjs';
 import { messageOf, withDeadline } from '../../common/index.js';
 import { ApplicationLifetime } from '../../scope/index.js';
 import { TaskSettings } from '../background-task.options.js';
+import { DeclaredSchedules } from '../schedules/declared-schedules.service.js';
+import { repeatStrategy } from '../schedules/ticks.js';
 import { QueueBackend } from '../storage/queue-backend.js';
 import {
   TaskQueues,
   type QueueOptions,
 } from '../storage/task-queues.service.js';
-import { TaskControl } from '../task-control.service.js';
+import { Aftermath } from './aftermath.service.js';
 import { JobProcessor, type AttemptReport } from './job-processor.service.js';
 import { RunningAttempts } from './running-attempts.service.js';
-import { TaskSchedules } from './task-schedules.service.js';
 import { TaskWorker } from './task-worker.js';
 
 const ERROR_LOG_INTERVAL_MS = 5000;
@@ -28,8 +29,8 @@ export class BackgroundTaskConsumer {
   constructor(
     private readonly processor: JobProcessor,
     private readonly running: RunningAttempts,
-    private readonly control: TaskControl,
-    private readonly schedules: TaskSchedules,
+    private readonly aftermath: Aftermath,
+    private readonly schedules: DeclaredSchedules,
     private readonly queues: TaskQueues,
     private readonly backend: QueueBackend,
     private readonly settings: TaskSettings,
@@ -54,6 +55,11 @@ export class BackgroundTaskConsumer {
     return this.processor.reports.asObservable();
   }
 
+  /** @internal */
+  workerOf(queue: string): TaskWorker {
+    return this.workers[this.queues.names.indexOf(queue)];
+  }
+
   private async start(): Promise<void> {
     await this.schedules.synchronize();
     for (const options of this.queues.options) {
@@ -75,6 +81,8 @@ export class BackgroundTaskConsumer {
     const { stallMs } = this.settings;
     const worker = new TaskWorker(name, (job) => this.processor.process(job), {
       connection: this.backend.patientConnection,
+      prefix: this.backend.prefix,
+      settings: { repeatStrategy },
       autorun: false,
       concurrency: concurrency ?? this.settings.concurrency,
       limiter: rateLimit && { max: rateLimit.max, duration: rateLimit.perMs },
@@ -86,12 +94,8 @@ export class BackgroundTaskConsumer {
     });
     worker.on('error', (error) => this.report(error));
     worker.on('lockRenewalFailed', (ids) => this.running.loseLocks(ids));
-    worker.on('failed', (job) => {
-      if (job)
-        this.control
-          .afterFailure(job)
-          .catch((error: unknown) => this.report(error));
-    });
+    worker.on('completed', (job) => this.aftermath.ofSuccess(job));
+    worker.aftermath = this.aftermath;
     this.workers.push(worker);
     return worker;
   }

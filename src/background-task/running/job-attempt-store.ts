@@ -5,7 +5,7 @@ import {
   type RunRecord,
   type TaskJob,
 } from '../storage/envelope.js';
-import { answered } from '../storage/queue-backend.js';
+import { answered } from '../storage/outage.js';
 import type { AttemptStore } from './attempt-context.js';
 
 /** Keeps an attempt's writes with its job. */
@@ -22,6 +22,7 @@ export class JobAttemptStore implements AttemptStore {
   }
 
   save(record: RunRecord): Promise<void> {
+    this.job.progress = record;
     return answered(this.queue.updateJobProgress(String(this.job.id), record));
   }
 

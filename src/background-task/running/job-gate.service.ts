@@ -1,26 +1,21 @@
 import { Injectable, Logger } from '@nestjs/common';
 import { TaskSettings } from '../background-task.options.js';
+import { WakeUps } from '../control/wake-ups.service.js';
+import { DeclaredSchedules } from '../schedules/declared-schedules.service.js';
 import {
   ENVELOPE_VERSION,
+  followsInQueue,
   overdueMs,
-  recordOf,
   type TaskJob,
 } from '../storage/envelope.js';
-import { answered } from '../storage/queue-backend.js';
-import { stateOf } from '../storage/task-info.js';
-import { TaskQueues } from '../storage/task-queues.service.js';
-import { TaskReader } from '../storage/task-reader.service.js';
 import type { TaskDefinition } from '../task-definition.js';
 import { TaskRegistry } from '../task-registry.service.js';
-import {
-  PermanentTaskError,
-  QueueUnavailableError,
-  TaskCancelledError,
-} from '../task.errors.js';
-import { isFinal } from '../task.types.js';
+import { PermanentTaskError, QueueUnavailableError } from '../task.errors.js';
+import { Parking } from '../waiting/parking.service.js';
 
-const MIN_LOOK_MS = 100;
-const MAX_LOOK_MS = 5000;
+const SOON_MS = 1000;
+/** A job that sleeps until it is woken is still looked at this often, by a worker of any release. */
+const LONG_SLEEP_MS = 3_600_000;
 
 /** Run this task, put the job back for this many milliseconds, or drop a schedule's tick. */
 type Verdict = TaskDefinition | number | 'skip';
@@ -29,19 +24,21 @@ type Verdict = TaskDefinition | number | 'skip';
 @Injectable()
 export class JobGate {
   private readonly logger = new Logger('BackgroundTask');
+  private warnedAt = 0;
 
   constructor(
     private readonly registry: TaskRegistry,
-    private readonly reader: TaskReader,
-    private readonly queues: TaskQueues,
+    private readonly parking: Parking,
+    private readonly wakeUps: WakeUps,
+    private readonly schedules: DeclaredSchedules,
     private readonly settings: TaskSettings,
   ) {}
 
   async admit(job: TaskJob): Promise<Verdict> {
-    const { v, cancel, after, forgivenStalls = 0 } = job.data;
-    if (cancel) throw new TaskCancelledError(cancel.reason);
+    const { v, cancel, round, forgivenStalls = 0 } = job.data;
+    if (cancel) return SOON_MS; // and the aftermath ends it
 
-    // Counted here, since BullMQ's own limit spares scheduled jobs and survives a manual retry.
+    // Counted here, since BullMQ's own limit spares scheduled jobs.
     const stalls = job.stalledCounter - forgivenStalls;
     if (stalls > this.settings.maxStalls) {
       throw new PermanentTaskError(
@@ -53,76 +50,30 @@ export class JobGate {
       v <= ENVELOPE_VERSION ? this.registry.named(job.name) : undefined;
     try {
       if (!task) return await this.keepForAnotherRelease(job);
-      if (after && !recordOf(job).released) {
-        if (!(await this.release(job, after))) return await this.later(job);
-        if (overdueMs(job) < 0) return -overdueMs(job);
-      }
-      return (job.repeatJobKey && (await this.giveWay(job))) || task;
+      const turn = job.repeatJobKey ? await this.schedules.turnOf(job) : 'go';
+      if (turn !== 'go') return turn === 'wait' ? SOON_MS : turn;
+      const mayWait =
+        !round && (task.options.concurrency || followsInQueue(job));
+      return mayWait && (await this.parking.park(job, task))
+        ? LONG_SLEEP_MS
+        : task;
     } catch (error) {
-      if (error instanceof QueueUnavailableError) return MAX_LOOK_MS;
+      if (error instanceof QueueUnavailableError) return SOON_MS;
       throw error;
     }
   }
 
-  /** When to look again: after a tenth of the time waited so far, so that long waits cost little. */
-  private async later(job: TaskJob): Promise<number> {
-    const usual = Math.min(
-      Math.max((Date.now() - job.timestamp) / 10, MIN_LOOK_MS),
-      MAX_LOOK_MS,
-    );
-    const limit = this.queues.options.find(
-      ({ name }) => name === job.queueName,
-    )?.rateLimit;
-    if (!limit) return usual;
-    // Each look counts against a rate limit, so all of them together must take half of it at most.
-    const delayed = await answered(
-      this.queues.get(job.queueName).getDelayedCount(),
-    );
-    return Math.max(usual, (2 * (delayed + 1) * limit.perMs) / limit.max);
-  }
-
-  private keepForAnotherRelease(job: TaskJob): Promise<Verdict> {
-    if (overdueMs(job) > this.settings.keepUnknownMs) {
-      throw new PermanentTaskError(
-        `No worker knew the task "${job.name}" in time`,
-      );
+  private async keepForAnotherRelease(job: TaskJob): Promise<Verdict> {
+    const { id = '', name, queueName: queue, data } = job;
+    const leftMs = this.settings.keepUnknownMs - overdueMs(job);
+    if (leftMs <= 0)
+      throw new PermanentTaskError(`No worker knew the task "${name}" in time`);
+    if (Date.now() - this.warnedAt > SOON_MS) {
+      this.warnedAt = Date.now();
+      const message = `Keeping the task "${name}" for a worker that knows it`;
+      this.logger.warn(message, { taskId: id });
     }
-    if (job.attemptsStarted === 1) {
-      this.logger.warn(
-        `Keeping the task "${job.name}" for a worker that knows it`,
-        { taskId: job.id },
-      );
-    }
-    return this.later(job);
-  }
-
-  /** Whether the predecessor has succeeded. If it no longer can, this cancels the continuation. */
-  private async release(job: TaskJob, after: string): Promise<boolean> {
-    const predecessor = await this.reader.find(after);
-    const state = predecessor && stateOf(predecessor);
-    if (state && !isFinal(state)) return false;
-    if (state === 'succeeded') {
-      await answered(job.updateProgress({ ...recordOf(job), released: true }));
-      return true;
-    }
-    const reason = `Its predecessor ${after} ${state ? `ended as ${state}` : 'is no longer kept'}`;
-    const cancel = { reason, at: Date.now(), attempts: job.attemptsMade };
-    await answered(job.updateData({ ...job.data, cancel }));
-    throw new TaskCancelledError(reason);
-  }
-
-  /** Ticks of one schedule never overlap: a new one is dropped, and a retry of an old one waits. */
-  private async giveWay(job: TaskJob): Promise<Verdict | undefined> {
-    const prefix = `repeat:${job.repeatJobKey}:`;
-    const active = await answered(
-      this.queues.get(job.queueName).getRanges(['active'], 0, -1),
-    );
-    const others = active.filter(
-      (id) => id.startsWith(prefix) && id !== job.id,
-    );
-    if (others.length === 0) return undefined;
-    const isNew =
-      job.attemptsMade === 0 && others.some((id) => id < String(job.id));
-    return isNew ? 'skip' : this.later(job);
+    await this.wakeUps.whenKnown({ id, queue }, name, data.v);
+    return Math.min(leftMs, LONG_SLEEP_MS);
   }
 }

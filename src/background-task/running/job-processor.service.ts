@@ -1,28 +1,24 @@
 import { Injectable, Logger } from '@nestjs/common';
-import { DelayedError, WaitingError } from 'bullmq';
 import { Subject } from 'rxjs';
-import {
-  backoffDelay,
-  hintsOf,
-  MAX_TIMER_MS,
-  messageOf,
-} from '../../common/index.js';
+import { messageOf } from '../../common/index.js';
 import {
   ApplicationLifetime,
   ShutdownError,
   type Cancellation,
 } from '../../scope/index.js';
 import { TaskSettings } from '../background-task.options.js';
-import { overdueMs, toStoredError, type TaskJob } from '../storage/envelope.js';
-import { callerOf } from '../storage/task-info.js';
+import { tickOf } from '../schedules/ticks.js';
+import { overdueMs, type TaskJob } from '../storage/envelope.js';
 import { TaskQueues } from '../storage/task-queues.service.js';
 import type { TaskDefinition } from '../task-definition.js';
 import { TaskRegistry } from '../task-registry.service.js';
-import { TaskCancelledError } from '../task.errors.js';
-import { AttemptRunner } from './attempt-runner.service.js';
+import { Aftermath } from './aftermath.service.js';
+import { AttemptRunner, type AttemptEnd } from './attempt-runner.service.js';
 import { JobAttemptStore } from './job-attempt-store.js';
 import { JobGate } from './job-gate.service.js';
+import { logFieldsOf, RetryPolicy } from './retry-policy.service.js';
 import { LockLostError, RunningAttempts } from './running-attempts.service.js';
+import { PutBack } from './task-worker.js';
 
 /** How long an aborted attempt can take to end. */
 const ABORTED_RUN_ENDS_MS = 1000;
@@ -32,8 +28,15 @@ export interface AttemptReport {
   /** `unknown` for a task that this release does not have. */
   name: string;
   queue: string;
-  outcome: 'succeeded' | 'retried' | 'failed' | 'cancelled' | 'interrupted';
-  /** From when the task was due until it began. Only a first attempt has it. */
+  outcome:
+    | 'succeeded'
+    | 'retried'
+    | 'failed'
+    | 'cancelled'
+    | 'interrupted'
+    | 'snoozed'
+    | 'postponed';
+  /** From when the task was due until it began. Only a first run has it. */
   waitMs?: number;
   runMs: number;
 }
@@ -47,6 +50,8 @@ export class JobProcessor {
   constructor(
     private readonly gate: JobGate,
     private readonly runner: AttemptRunner,
+    private readonly retries: RetryPolicy,
+    private readonly aftermath: Aftermath,
     private readonly running: RunningAttempts,
     private readonly registry: TaskRegistry,
     private readonly queues: TaskQueues,
@@ -57,10 +62,10 @@ export class JobProcessor {
   async process(job: TaskJob): Promise<string> {
     // After an outage this worker may be handed a job that it still runs. That run must end first.
     if (this.running.loseLocks([String(job.id)]))
-      return this.postpone(job, ABORTED_RUN_ENDS_MS);
+      throw new PutBack(ABORTED_RUN_ENDS_MS);
     const cancellation = this.running.add(job);
     const waitMs =
-      job.attemptsMade === 0 ? Math.max(0, overdueMs(job)) : undefined;
+      job.attemptsStarted === 1 ? Math.max(0, overdueMs(job)) : undefined;
     const startedAt = performance.now();
     const report = (outcome: AttemptReport['outcome']): void => {
       const name = this.registry.named(job.name)?.name ?? 'unknown';
@@ -68,37 +73,44 @@ export class JobProcessor {
       this.reports.next({ name, queue: job.queueName, outcome, waitMs, runMs });
     };
 
-    let verdict;
     try {
       this.lifetime.stopping.throwIfCancelled();
-      verdict = await this.gate.admit(job);
+      const verdict = await this.gate.admit(job);
       if (verdict === 'skip') return this.skip(job);
-      if (typeof verdict !== 'number') {
-        const result = await this.run(verdict, job, cancellation);
-        report('succeeded');
-        return result;
-      }
+      if (typeof verdict === 'number') throw new PutBack(verdict);
+      const { result, snoozeUntil } = await this.run(
+        verdict,
+        job,
+        cancellation,
+      );
+      report(snoozeUntil ? 'snoozed' : 'succeeded');
+      if (!snoozeUntil) return result;
+      const woken = await this.aftermath.wasWoken(job);
+      throw new PutBack(woken ? 0 : Math.max(0, snoozeUntil - Date.now()));
     } catch (error) {
+      if (error instanceof PutBack) throw error;
       if (
         cancellation.reason instanceof LockLostError ||
         this.isShutdown(error)
       ) {
         report('interrupted');
-        return await this.requeue(job, error);
+        const message = `${job.name} is queued again: ${messageOf(error)}`;
+        this.logger.warn(message, logFieldsOf(job));
+        throw new PutBack();
       }
-      report(this.planRetry(job, error));
-      throw toStoredError(error);
+      const [outcome, thrown] = await this.retries.plan(job, error);
+      report(outcome);
+      throw thrown;
     } finally {
       this.running.remove(job);
     }
-    return this.postpone(job, verdict);
   }
 
   private run(
     task: TaskDefinition,
     job: TaskJob,
     cancellation: Cancellation,
-  ): Promise<string> {
+  ): Promise<AttemptEnd> {
     const store = new JobAttemptStore(
       job,
       this.queues.get(job.queueName),
@@ -110,6 +122,7 @@ export class JobProcessor {
       id,
       number: attemptsMade + 1,
       data,
+      scheduledFor: tickOf(job)?.at,
       store,
       cancellation,
     });
@@ -119,63 +132,12 @@ export class JobProcessor {
     return error instanceof ShutdownError && this.lifetime.stopping.cancelled;
   }
 
-  /** Sets what BullMQ does with the failure, by today's code rather than by what was stored. */
-  private planRetry(job: TaskJob, error: unknown): AttemptReport['outcome'] {
-    const { attempts, backoff } =
-      this.registry.named(job.name) ?? this.settings;
-    const { retryable = true, retryAfterMs } = hintsOf(error);
-    const attempt = job.attemptsMade + 1;
-    const asked = Math.min(Number(retryAfterMs) || 0, MAX_TIMER_MS);
-    const delay = Math.ceil(Math.max(backoffDelay(backoff, attempt), asked));
-    job.opts.attempts = retryable ? attempts : 0;
-    job.opts.backoff = { type: 'fixed', delay };
-    job.opts.stackTraceLimit = 3;
-
-    const fields = logFieldsOf(job);
-    if (error instanceof TaskCancelledError) {
-      this.logger.log(`${job.name} was cancelled`, fields);
-      return 'cancelled';
-    }
-    if (retryable && attempt < attempts) {
-      this.logger.warn(`${job.name} failed and runs again in ${delay} ms`, {
-        ...fields,
-        err: error,
-      });
-      return 'retried';
-    }
-    this.logger.error(`${job.name} failed for good`, { ...fields, err: error });
-    return 'failed';
-  }
-
-  // Neither of the next two uses an attempt. If the move fails, the job's lock runs out instead.
-
-  private async requeue(job: TaskJob, reason: unknown): Promise<never> {
-    this.logger.warn(
-      `${job.name} is queued again: ${messageOf(reason)}`,
-      logFieldsOf(job),
-    );
-    await job.moveToWait(job.token).catch(() => {});
-    throw new WaitingError();
-  }
-
-  private async postpone(job: TaskJob, delayMs: number): Promise<never> {
-    await job
-      .moveToDelayed(Date.now() + Math.ceil(delayMs), job.token)
-      .catch(() => {});
-    throw new DelayedError();
-  }
-
   private skip(job: TaskJob): string {
     this.logger.warn(
-      `Skipped a tick of ${job.name}: the last one still runs`,
+      `Skipped a tick of ${job.name}: the last one has not ended`,
       logFieldsOf(job),
     );
     job.opts.removeOnComplete = true;
     return 'null';
   }
-}
-
-function logFieldsOf({ id = '', name, data, attemptsMade }: TaskJob): object {
-  const { correlationId } = callerOf({ id, data });
-  return { taskId: id, task: name, attempt: attemptsMade + 1, correlationId };
 }

@@ -1,11 +1,15 @@
 import { Injectable } from '@nestjs/common';
-import { Interval } from '@nestjs/schedule';
 import { InFlight } from '../../common/index.js';
-import { ApplicationLifetime, Cancellation } from '../../scope/index.js';
+import {
+  ambient,
+  ApplicationLifetime,
+  Cancellation,
+} from '../../scope/index.js';
+import { LAST_CANCEL } from '../control/task-canceller.service.js';
+import { Loop } from '../loop.js';
 import type { JobQueue, TaskJob } from '../storage/envelope.js';
-import { answered } from '../storage/queue-backend.js';
+import { answered } from '../storage/outage.js';
 import { TaskQueues } from '../storage/task-queues.service.js';
-import { LAST_CANCEL } from '../task-control.service.js';
 import { TaskCancelledError } from '../task.errors.js';
 
 const POLL_MS = 200;
@@ -27,12 +31,12 @@ export class LockLostError extends Error {
 export class RunningAttempts {
   private readonly running = new Map<string, Running>();
   private readonly inFlight = new InFlight();
-  private polling = false;
 
   constructor(
     private readonly queues: TaskQueues,
     lifetime: ApplicationLifetime,
   ) {
+    new Loop('look for cancels', () => this.pollForCancels(), lifetime);
     lifetime.graceOver.subscribe((reason) => {
       for (const { cancellation } of this.running.values())
         cancellation.cancel(reason);
@@ -51,6 +55,14 @@ export class RunningAttempts {
     this.inFlight.leave();
   }
 
+  /** The job whose attempt the calling code is part of, if any. */
+  current(): TaskJob | undefined {
+    const own = ambient().scope?.cancellation;
+    for (const { job, cancellation } of this.running.values())
+      if (cancellation === own) return job;
+    return undefined;
+  }
+
   idle(): Promise<void> {
     return this.inFlight.idle();
   }
@@ -66,10 +78,7 @@ export class RunningAttempts {
   }
 
   /** BullMQ's own `cancelJob` reaches only its own process, so each worker looks for marks. */
-  @Interval(POLL_MS)
-  async pollForCancels(): Promise<void> {
-    if (this.polling) return;
-    this.polling = true;
+  private async pollForCancels(): Promise<number> {
     const names = new Set(
       [...this.running.values()].map(({ job }) => job.queueName),
     );
@@ -77,7 +86,7 @@ export class RunningAttempts {
     await Promise.allSettled(
       [...names].map((name) => answered(this.poll(this.queues.get(name)))),
     );
-    this.polling = false;
+    return POLL_MS;
   }
 
   private async poll(queue: JobQueue): Promise<void> {

@@ -1,30 +1,41 @@
-import type { JobQueue, NewJob } from './envelope.js';
+import type { NewJob } from './envelope.js';
 
-const MAX_JOBS = 500;
+/** How many tasks one statement or one pass of a loop takes. */
+export const PAGE_SIZE = 500;
 const MAX_CHARACTERS = 4_000_000;
 
-/** Splits jobs, in order, into runs that share a queue and fit into one statement. */
-export function toBatches(jobs: NewJob[]): NewJob[][] {
-  const batches: NewJob[][] = [];
-  const open = new Map<string, { jobs: NewJob[]; size: number }>();
-  for (const job of jobs) {
-    let batch = open.get(job.queue);
+/** Splits items, in order, into pages that share a queue and fit into one statement. */
+export function toPages<T extends { queue: string }>(
+  items: readonly T[],
+  sizeOf: (item: T) => number = () => 0,
+): [queue: string, page: T[]][] {
+  const pages: [string, T[]][] = [];
+  const open = new Map<string, { items: T[]; size: number }>();
+  for (const item of items) {
+    let page = open.get(item.queue);
     if (
-      !batch ||
-      batch.jobs.length >= MAX_JOBS ||
-      batch.size >= MAX_CHARACTERS
+      !page ||
+      page.items.length >= PAGE_SIZE ||
+      page.size >= MAX_CHARACTERS
     ) {
-      open.set(job.queue, (batch = { jobs: [], size: 0 }));
-      batches.push(batch.jobs);
+      open.set(item.queue, (page = { items: [], size: 0 }));
+      pages.push([item.queue, page.items]);
     }
-    batch.jobs.push(job);
-    batch.size += job.data.payload.length;
+    page.items.push(item);
+    page.size += sizeOf(item);
   }
-  return batches;
+  return pages;
 }
 
-/** Adds one batch. BullMQ ignores a job whose id it already has, so repeating this is safe. */
-export function addBatch(queue: JobQueue, jobs: NewJob[]): Promise<unknown> {
-  const [{ name, data, opts }] = jobs;
-  return jobs.length === 1 ? queue.add(name, data, opts) : queue.addBulk(jobs);
+export function sizeOfJob({ data }: NewJob): number {
+  return data.payload.length;
+}
+
+export function idsOf(items: readonly { id: string }[]): string[] {
+  return items.map(({ id }) => id);
+}
+
+/** The distinct values that are set. */
+export function distinct<T>(values: (T | undefined)[]): T[] {
+  return [...new Set(values)].filter((value) => value !== undefined);
 }

@@ -1,6 +1,6 @@
 import type { JobQueue } from './envelope.js';
 import { decode } from './plain-data.js';
-import { answered } from './queue-backend.js';
+import { answered } from './outage.js';
 
 const PAGE_SIZE = 50;
 

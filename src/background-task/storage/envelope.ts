@@ -1,44 +1,66 @@
 import type { IQueueBackend, Job, Queue } from 'bullmq';
-import { messageOf } from '../../common/index.js';
-import type { TaskFailure } from '../task.types.js';
+import type { ScheduleRule } from '../task.decorator.js';
 
 // The stored form of a task. Tasks that are already stored must still open after any change here.
 
 export const ENVELOPE_VERSION = 1;
 export const DEFAULT_PRIORITY = 50;
-const MAX_ERROR_LENGTH = 2000;
 
-/** A job's `data`. Producers write it; a running attempt never does. */
-export interface Envelope {
+/** A job's `data`. A running attempt never writes it. */
+export interface Envelope extends Marks {
   v: number;
   /** The text from `encode`. */
   payload: string;
-  /** A `Caller` as JSON. Scheduled tasks have none. */
+  /** A `Caller` as JSON. The ticks of a declared schedule have none. */
   caller?: string;
   trace?: Readonly<Record<string, string>>;
-  after?: string;
-  /** A continuation's delay. The job itself has none, so that it sees its predecessor's end in time. */
+  /** How long after its creation a task that was held was first due. The job itself has no delay. */
   delayMs?: number;
   /** With an idempotency key: tells the enqueue that won from its repeats. */
   nonce?: string;
+  /** The batch that it is a member of. */
+  batch?: string;
+  /** Of a run-time schedule. */
+  tick?: Tick;
+}
+
+/** The part of an envelope that changes after the enqueue. */
+export interface Marks {
+  /** How often its hold has been released. It tells this life of the task from one before a retry. */
+  round?: number;
+  /** Asks the worker that runs it to stop, and stays on a cancelled job. */
   cancel?: CancelMark;
-  /** Lost workers from before the last manual retry, which no longer count. */
+  /** Changes with each `runNow`, so that a worker can tell that one came during a run. */
+  wakeUp?: string;
+  /** Since when its run has been waiting for another task in a slot that it cannot lend. */
+  waitsSince?: number;
+  /** Only in jobs of format 1: a predecessor that the job itself waits for. */
+  after?: string;
+  /** Only in jobs of format 1: lost workers from before a retry, which no longer count. */
   forgivenStalls?: number;
 }
 
-/** BullMQ cannot cancel a job, so it is marked, and the worker that takes or runs it ends it. */
 export interface CancelMark {
   reason: string;
   at: number;
-  /** Set once the task is known not to be running: the attempts that it had used by then. */
+  /** Only in jobs of format 1: the job counts as cancelled wherever it is, after so many attempts. */
   attempts?: number;
 }
 
-/** A job's `progress`. Only the running attempt writes it. Its texts are from `encode`. */
+export interface Tick {
+  at: number;
+  rule: ScheduleRule;
+  /** What a cron's `H` is drawn from. */
+  seed: string;
+}
+
+/** A job's `progress`. Only the worker that has the job writes it. Its texts are from `encode`. */
 export interface RunRecord {
   progress?: string;
   checkpoint?: string;
-  /** The predecessor has succeeded. */
+  /** Since when this attempt has been put off, because its calls could not be sent. */
+  unsent?: { attempt: number; round?: number; since: number };
+  /** Only in jobs of format 1: the predecessor has succeeded. */
   released?: boolean;
 }
 
@@ -63,75 +85,25 @@ export interface NewJob {
   opts: { jobId: string; timestamp: number; delay: number; priority: number };
 }
 
-/** A task as it was found: `job` is unset while it has not reached its queue. */
-export interface StoredTask {
-  id: string;
-  queue: string;
-  name: string;
-  data: Envelope;
-  createdAt: number;
-  delayMs: number;
-  job?: TaskJob;
-  active?: boolean;
-}
+type Timed = Pick<TaskJob, 'data' | 'opts' | 'timestamp'>;
 
-export function fromNewJob({ queue, name, data, opts }: NewJob): StoredTask {
-  return {
-    id: opts.jobId,
-    queue,
-    name,
-    data,
-    createdAt: opts.timestamp,
-    delayMs: data.delayMs ?? opts.delay,
-  };
-}
-
-export function fromJob(job: TaskJob, active: boolean): StoredTask {
-  const { id = '', queueName: queue, name, data, timestamp } = job;
-  return {
-    id,
-    queue,
-    name,
-    data,
-    createdAt: timestamp,
-    delayMs: delayOf(job),
-    job,
-    active,
-  };
-}
-
-function delayOf({ data, opts }: TaskJob): number {
-  return data.delayMs ?? opts.delay ?? 0;
+/** When the job was first due. */
+export function dueAt({ data, opts, timestamp }: Timed): number {
+  return timestamp + (data.delayMs ?? opts.delay ?? 0);
 }
 
 /** How long ago the job was first due. Negative before that. */
-export function overdueMs(job: TaskJob): number {
-  return Date.now() - job.timestamp - delayOf(job);
+export function overdueMs(job: Timed): number {
+  return Date.now() - dueAt(job);
 }
 
-export function recordOf(job?: TaskJob): RunRecord {
-  return typeof job?.progress === 'object' ? job.progress : {};
+export function recordOf({ progress }: Pick<TaskJob, 'progress'>): RunRecord {
+  return (typeof progress === 'object' && progress) || {};
 }
 
-/** The error to hand to BullMQ, which stores its message, as "Name: message", and its stack. */
-export function toStoredError(thrown: unknown): Error {
-  const { name, stack } = Object(thrown);
-  const kind =
-    typeof name === 'string' && /^\w{1,100}$/.test(name) ? name : 'Error';
-  const error = new Error(storable(`${kind}: ${messageOf(thrown)}`));
-  error.stack = storable(typeof stack === 'string' ? stack : '');
-  return error;
-}
-
-export function fromStoredError(failedReason: string): TaskFailure {
-  const [, name = 'Error', message = failedReason] =
-    /^(\w+): (.*)$/s.exec(failedReason) ?? [];
-  return { name, message };
-}
-
-function storable(text: string): string {
-  return text
-    .slice(0, MAX_ERROR_LENGTH)
-    .toWellFormed()
-    .replaceAll('\0', '\uFFFD');
+/** Whether the job is of format 1 and has yet to see its predecessor succeed. */
+export function followsInQueue(
+  job: Pick<TaskJob, 'data' | 'progress'>,
+): boolean {
+  return job.data.after !== undefined && !recordOf(job).released;
 }

@@ -1,21 +1,16 @@
-import { Injectable, Logger } from '@nestjs/common';
-import { Interval } from '@nestjs/schedule';
-import { sql } from 'kysely';
-import { messageOf } from '../../common/index.js';
-import { Database, type Transaction } from '../../database/index.js';
-import {
-  ApplicationLifetime,
-  detached,
-  ScopeRunner,
-} from '../../scope/index.js';
-import { addBatch, toBatches } from './bulk.js';
+import { Injectable } from '@nestjs/common';
+import { Transaction } from '../../database/index.js';
+import { ApplicationLifetime } from '../../scope/index.js';
+import { Loop } from '../loop.js';
+import { sizeOfJob, toPages } from './bulk.js';
 import type { NewJob } from './envelope.js';
-import { answered, QueueBackend } from './queue-backend.js';
+import { answered, inTime } from './outage.js';
+import { QueueBackend } from './queue-backend.js';
+import { TaskDatabase } from './task-database.js';
 import { TaskQueues } from './task-queues.service.js';
 
 const SWEEP_MS = 1000;
 const PAGE_SIZE = 200;
-const PAGE_TIMEOUT_MS = 10_000;
 
 /**
  * Lets a task bound for Redis commit with the data: it is a row first, and moves to Redis after the
@@ -23,28 +18,26 @@ const PAGE_TIMEOUT_MS = 10_000;
  */
 @Injectable()
 export class Outbox {
-  private readonly logger = new Logger('BackgroundTask');
-  private readonly forwardSoon = (): void => void this.forward();
-  private running: Promise<void> = Promise.resolve();
-  private next?: Promise<void>;
-  private failing = false;
+  /** Only a queue that cannot join a transaction has one. */
+  private readonly loop?: Loop;
 
   constructor(
-    private readonly database: Database,
+    private readonly database: TaskDatabase,
     private readonly queues: TaskQueues,
     private readonly backend: QueueBackend,
-    private readonly scopes: ScopeRunner,
-    private readonly lifetime: ApplicationLifetime,
+    lifetime: ApplicationLifetime,
   ) {
-    lifetime.onShutdown('flush', () => this.running);
+    if (backend.transactional) return;
+    this.loop = new Loop('forward the outbox', () => this.pass(), lifetime);
   }
 
   get inUse(): boolean {
-    return !this.backend.transactionConnection;
+    return this.loop !== undefined;
   }
 
-  async add(transaction: Transaction, jobs: NewJob[]): Promise<void> {
-    await transaction.query(
+  /** Call it in a transaction. */
+  async add(jobs: NewJob[]): Promise<void> {
+    await this.database.query(
       `insert into task_outbox (id, queue, job)
        select * from unnest($1::text[], $2::text[], $3::text[]) on conflict do nothing`,
       [
@@ -53,74 +46,53 @@ export class Outbox {
         jobs.map((job) => JSON.stringify(job)),
       ],
     );
-    transaction.afterCommit(this.forwardSoon);
+    if (this.loop) Transaction.current()?.afterCommit(this.loop.wake);
   }
 
-  /** The waiting task with this id, or without an id the oldest `limit` of them. */
-  async read(limit: number, id?: string): Promise<NewJob[]> {
+  /** Those of these tasks that wait here. */
+  async find(ids: string[]): Promise<NewJob[]> {
+    if (ids.length === 0) return [];
+    return this.select('where id = any($1) order by position', [ids]);
+  }
+
+  oldest(limit: number): Promise<NewJob[]> {
+    return this.select('order by position limit $1', [limit]);
+  }
+
+  /** Sends committed tasks ahead, without waiting for the rows before them. Their own rows go in turn. */
+  async forward(jobs: NewJob[]): Promise<void> {
+    if (!this.inUse) return;
+    for (const [queue, page] of toPages(jobs, sizeOfJob))
+      await inTime(this.backend.jobs.add(queue, page));
+  }
+
+  private async select(rest: string, values: unknown[]): Promise<NewJob[]> {
     if (!this.inUse) return [];
-    const filter = id === undefined ? sql`true` : sql`id = ${id}`;
-    const query = sql<{ job: string }>`
-      select job from task_outbox where ${filter} order by position limit ${limit}`;
-    // In the caller's transaction, if any: asking for a second connection could exhaust the pool.
-    const { rows } = await answered(query.execute(this.database.db));
+    const rows = await answered(
+      this.database.query<{ job: string }>(
+        `select job from task_outbox ${rest}`,
+        values,
+      ),
+    );
     return rows.map(({ job }) => JSON.parse(job));
   }
 
-  @Interval(SWEEP_MS)
-  sweep(): void {
-    if (this.inUse && !this.lifetime.stopping.cancelled) this.forwardSoon();
-  }
-
-  /** Resolves after a pass that began after this call. Calls made meanwhile share one. Never rejects. */
-  forward(): Promise<void> {
-    this.next ??= this.running = this.running.then(() => {
-      this.next = undefined;
-      return detached(() => this.forwardAll());
-    });
-    return this.next;
-  }
-
-  private async forwardAll(): Promise<void> {
-    try {
-      while (await this.forwardPage());
-      this.failing = false;
-    } catch (error) {
-      if (!this.failing)
-        this.logger.warn(
-          `The outbox cannot be forwarded yet: ${messageOf(error)}`,
-        );
-      this.failing = true;
-    }
-  }
-
-  /** In a scope with a time limit, so that a connection that falls silent cannot stop later passes. */
-  private forwardPage(): Promise<boolean> {
-    const signal = AbortSignal.timeout(PAGE_TIMEOUT_MS);
-    const forward = async (database: Database): Promise<boolean> =>
-      (await this.read(1)).length > 0 &&
-      // One process at a time, so that tasks reach their queues in order.
-      database.exclusively(
-        'task outbox',
-        () => this.movePage(),
-        PAGE_TIMEOUT_MS,
-      );
-    return this.scopes.run(Database, forward, { signal });
-  }
-
-  /** Whether there was anything to move. If Redis fails, the transaction puts the rows back. */
-  private async movePage(): Promise<boolean> {
+  private async pass(): Promise<number> {
     // A queue that this release lacks is left for a process that has it.
-    const { rows } = await sql<{ job: string }>`
-      with moved as (
-        delete from task_outbox where position in (
-          select position from task_outbox where queue = any(${this.queues.names})
-          order by position limit ${PAGE_SIZE})
-        returning position, job)
-      select job from moved order by position`.execute(this.database.db);
-    for (const batch of toBatches(rows.map(({ job }) => JSON.parse(job)))) {
-      await answered(addBatch(this.queues.get(batch[0].queue), batch));
-    }
-    return rows.length > 0;
+    const waiting = `select position from task_outbox where queue = any($1) order by position limit $2`;
+    const { names } = this.queues;
+    if ((await this.database.query(waiting, [names, 1])).length === 0)
+      return SWEEP_MS;
+    // One process at a time, so that tasks keep their order. If Redis fails, the rows are put back.
+    await this.database.exclusively('task outbox', async () => {
+      const rows = await this.database.query<{ job: string }>(
+        `with moved as (
+           delete from task_outbox where position = any(array(${waiting})) returning position, job)
+         select job from moved order by position`,
+        [names, PAGE_SIZE],
+      );
+      await this.forward(rows.map(({ job }) => JSON.parse(job)));
+    });
+    return 0;
   }
 }

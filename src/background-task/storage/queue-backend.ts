@@ -6,10 +6,7 @@ import {
   type BackendFactory,
   type ConnectionOptions,
 } from 'bullmq';
-import { QueueUnavailableError } from '../task.errors.js';
-
-/** How long the queue's server may take to answer before it counts as down. */
-export const ANSWER_TIMEOUT_MS = 2500;
+import type { Jobs } from './jobs.js';
 
 /** The server that holds the queues: PostgreSQL or Redis. */
 export abstract class QueueBackend {
@@ -17,8 +14,13 @@ export abstract class QueueBackend {
   abstract readonly connection: ConnectionOptions;
   /** For workers and event subscriptions, which wait for the server to return. */
   abstract readonly patientConnection: ConnectionOptions;
-  /** Writes in the surrounding transaction, where the queue shares the application's database. */
-  abstract readonly transactionConnection?: ConnectionOptions;
+  /** What BullMQ puts before its keys. */
+  abstract readonly prefix: string;
+  /** Names these queues in the application's tables, apart from those of another backend or prefix. */
+  abstract readonly realm: string;
+  /** Whether `jobs` joins the surrounding transaction, because it shares the application's database. */
+  abstract readonly transactional: boolean;
+  abstract readonly jobs: Jobs;
 
   /** Throws when the server is down. Resolves with what is wrong with its set-up, if anything. */
   abstract check(): Promise<string | undefined>;
@@ -36,23 +38,3 @@ const byConnection: BackendFactory = (name, options, kind) =>
       )
     : otherwise(name, options, kind);
 setDefaultBackendFactory(byConnection);
-
-/** Turns a failure or a silence of the queue's server into the 503. */
-export function answered<T>(operation: Promise<T>): Promise<T> {
-  return new Promise((resolve, reject) => {
-    const fail = (cause: unknown): void => {
-      clearTimeout(timer);
-      reject(
-        new QueueUnavailableError('The task queue is unavailable.', { cause }),
-      );
-    };
-    const timer = setTimeout(
-      () => fail(new Error('No answer in time')),
-      ANSWER_TIMEOUT_MS,
-    );
-    operation.then((value) => {
-      clearTimeout(timer);
-      resolve(value);
-    }, fail);
-  });
-}

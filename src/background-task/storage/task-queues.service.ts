@@ -6,9 +6,6 @@ import type { JobQueue } from './envelope.js';
 
 export const DEFAULT_QUEUE = 'tasks';
 
-/** BullMQ's states for a job that is not finished and not running. */
-export const QUEUED_STATES = ['delayed', 'prioritized', 'waiting'] as const;
-
 export interface QueueOptions {
   name: string;
   /**

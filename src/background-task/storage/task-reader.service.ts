@@ -1,60 +1,36 @@
 import { Injectable } from '@nestjs/common';
-import type { JobType } from 'bullmq';
-import type { PageQuery } from '../../common/index.js';
+import { detached } from '../../scope/index.js';
 import { TaskNotFoundError } from '../task.errors.js';
-import type { TaskState } from '../task.types.js';
+import { toPages } from './bulk.js';
+import type { Hold } from './hold.js';
+import { Holds, WITH_DATA } from './holds.repository.js';
+import { TASK_ID } from './ids.js';
+import { Jobs } from './jobs.js';
+import { answered } from './outage.js';
+import { Outbox } from './outbox.service.js';
 import {
+  fromHold,
   fromJob,
   fromNewJob,
-  type JobQueue,
   type StoredTask,
-} from './envelope.js';
-import { Outbox } from './outbox.service.js';
-import { answered } from './queue-backend.js';
-import { stateOf } from './task-info.js';
-import { QUEUED_STATES, TaskQueues } from './task-queues.service.js';
+} from './stored-task.js';
+import { TaskQueues } from './task-queues.service.js';
 
-/** A UUID, or a tick of a schedule. Anything else could name one of BullMQ's own Redis keys. */
-const TASK_ID =
-  /^([\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}|repeat:[\w.-]{1,100}:\d{1,16})$/;
+type Found = Map<string, StoredTask>;
 
-/** How many jobs a list looks at, for each queue and BullMQ state. */
-const LIST_WINDOW = 1000;
-
-const JOB_STATES: Record<TaskState, readonly JobType[]> = {
-  queued: QUEUED_STATES,
-  running: ['active'],
-  succeeded: ['completed'],
-  failed: ['failed'],
-  cancelled: [...QUEUED_STATES, 'active', 'failed'],
-};
-
-/** Reads committed tasks, wherever they are. */
+/** Reads tasks by id, wherever they are. Naming the `queue`, where it is known, spares asking the others. */
 @Injectable()
 export class TaskReader {
   constructor(
     private readonly queues: TaskQueues,
+    private readonly jobs: Jobs,
     private readonly outbox: Outbox,
+    private readonly holds: Holds,
   ) {}
 
-  /** Naming the `queue`, where it is known, spares asking the others. */
+  /** A committed task. */
   async find(id: string, queue?: string): Promise<StoredTask | undefined> {
-    if (!TASK_ID.test(id)) return undefined;
-    const queues = queue ? [this.queues.get(queue)] : this.queues.all;
-    if (!this.outbox.inUse) return this.findInQueues(id, queues);
-
-    const task = await this.findInQueues(id, queues).catch(
-      async (error: unknown) => {
-        // A task that committed while Redis is down can still be shown.
-        const [waiting] = await this.outbox.read(1, id);
-        if (!waiting) throw error;
-        return fromNewJob(waiting);
-      },
-    );
-    if (task) return task;
-    // It may leave the outbox between the two looks, hence the third.
-    const [waiting] = await this.outbox.read(1, id);
-    return waiting ? fromNewJob(waiting) : this.findInQueues(id, queues);
+    return (await detached(() => this.findMany([id], queue))).get(id);
   }
 
   async require(id: string, queue?: string): Promise<StoredTask> {
@@ -63,72 +39,87 @@ export class TaskReader {
     return task;
   }
 
-  /** One page, newest first, out of a window of 1,000 jobs for each queue and BullMQ state. */
-  async list(
-    query: PageQuery & { state?: TaskState },
-  ): Promise<{ tasks: StoredTask[]; total: number }> {
-    const { state, skip, take } = query;
-    const found = new Map<
-      string,
-      Pick<StoredTask, 'id' | 'queue' | 'createdAt'>
-    >();
-    for await (const task of this.scan(state, LIST_WINDOW)) {
-      const { id, queue, createdAt } = task; // not the payloads, which could fill the memory
-      if (!state || stateOf(task) === state)
-        found.set(id, { id, queue, createdAt });
-    }
-    const newest = [...found.values()].sort(
-      (a, b) => b.createdAt - a.createdAt || (a.id < b.id ? -1 : 1),
-    );
-    const page = newest
-      .slice(skip, skip + take)
-      .map(({ id, queue }) => this.find(id, queue));
-    return {
-      tasks: (await Promise.all(page)).filter((task) => !!task),
-      total: found.size,
-    };
+  /** Also sees what the surrounding transaction has written. */
+  async findMany(ids: string[], queue?: string): Promise<Found> {
+    const found = await this.glance(ids, queue);
+    const missing = ids.filter((id) => !found.has(id));
+    for (const task of await this.inQueues(missing, queue))
+      found.set(task.id, task);
+    return found;
   }
 
-  /** The tasks that may be in `state`, in the order that they move, so that none slips past. */
-  async *scan(
-    state: TaskState | undefined,
-    window: number,
-  ): AsyncGenerator<StoredTask> {
-    yield* (await this.outbox.read(window)).map(fromNewJob);
-    for (const queue of this.queues.all) {
-      for (const jobState of new Set(
-        state ? JOB_STATES[state] : Object.values(JOB_STATES).flat(),
-      )) {
-        const ids = await answered(queue.getRanges([jobState], 0, window - 1));
-        // A few at a time, so that a list cannot take all connections from `enqueue`.
-        while (ids.length > 0) {
-          const jobs = await answered(
-            Promise.all(ids.splice(0, 5).map((id) => queue.getJob(id))),
-          );
-          for (const job of jobs)
-            if (job) yield fromJob(job, jobState === 'active');
-        }
-      }
+  /** `findMany`, except that it can miss a task that moves into its queue just then. */
+  async glance(ids: string[], queue?: string): Promise<Found> {
+    const found: Found = new Map();
+    let outage: unknown;
+    try {
+      for (const task of await this.inQueues(ids, queue))
+        found.set(task.id, task);
+    } catch (error) {
+      // A task that committed while Redis is down can still be shown.
+      if (!this.outbox.inUse) throw error;
+      outage = error;
     }
+
+    // A job that did not succeed may have been retried, and be held again.
+    const open = ids.filter((id) => {
+      const { state = 'failed' } = found.get(id) ?? {};
+      return isTaskId(id) && (state === 'failed' || state === 'cancelled');
+    });
+    for (const hold of await answered(this.holds.find(open, WITH_DATA))) {
+      const job = found.get(hold.id);
+      if (hold.adopted || !this.queues.names.includes(hold.queue)) continue;
+      if (outage && hold.round > 0) continue;
+      if (!job || isAhead(hold, job))
+        found.set(hold.id, await this.show(hold, job));
+    }
+    const missing = open.filter((id) => !found.has(id));
+    for (const job of await this.outbox.find(missing))
+      found.set(job.opts.jobId, fromNewJob(job));
+    if (outage && missing.some((id) => !found.has(id))) throw outage;
+    return found;
   }
 
-  private async findInQueues(
-    id: string,
-    queues: JobQueue[],
-  ): Promise<StoredTask | undefined> {
-    const tasks = await answered(
-      Promise.all(queues.map((queue) => readJob(queue, id))),
+  private async inQueues(ids: string[], queue?: string): Promise<StoredTask[]> {
+    const names = queue ? [queue] : this.queues.names;
+    const wanted = names.flatMap((queue) =>
+      ids.filter(isTaskId).map((id) => ({ id, queue })),
     );
-    return tasks.find(Boolean);
+    const pages = await Promise.all(
+      toPages(wanted).map(([queue, page]) =>
+        this.jobs.read(
+          queue,
+          page.map(({ id }) => id),
+        ),
+      ),
+    );
+    return pages.flat().map((job) => fromJob(job, job.place));
+  }
+
+  /** A hold as a task. `job` is what is left of it in the queue from before a retry. */
+  private async show(hold: Hold, job?: StoredTask): Promise<StoredTask> {
+    const task = fromHold(hold);
+    task.run.progress ??= job?.run.progress;
+    task.place = job?.place;
+    if (hold.stage === 'open' && (await this.hasBegun(hold)))
+      task.state = 'running';
+    return task;
+  }
+
+  private async hasBegun({ id, queue, counts }: Hold): Promise<boolean> {
+    if (counts && counts.succeeded + counts.failed > 0) return true;
+    const active = await answered(
+      this.queues.get(queue).getRanges(['active'], 0, -1),
+    ).catch(() => []);
+    return (await this.holds.find(active)).some(({ batch }) => batch === id);
   }
 }
 
-async function readJob(
-  queue: JobQueue,
-  id: string,
-): Promise<StoredTask | undefined> {
-  // The state first: a job that finishes between the two reads shows that in its own fields.
-  const state = await queue.getJobState(id);
-  const job = state === 'unknown' ? undefined : await queue.getJob(id);
-  return job && fromJob(job, state === 'active');
+function isTaskId(id: unknown): boolean {
+  return typeof id === 'string' && TASK_ID.test(id);
+}
+
+/** Whether a hold knows of a retry that its ended job does not. */
+function isAhead(hold: Hold, job: StoredTask): boolean {
+  return hold.round > (job.data.round ?? 0) && !hold.parked;
 }

@@ -54,6 +54,12 @@ export class TaskMetrics {
       labelNames: ['queue', 'state'],
       registers,
     });
+    const heldTasks = new Gauge({
+      name: 'task_queue_held',
+      help: 'Those of the delayed tasks that wait outside the queue, as for a key or a predecessor',
+      labelNames: ['queue'],
+      registers,
+    });
     const oldest = new Gauge({
       name: 'task_queue_oldest_waiting_seconds',
       help: 'How long the task that is next in line has been due',
@@ -65,8 +71,10 @@ export class TaskMetrics {
       up.set(depths ? 1 : 0);
       // During an outage, no figure is better than a stale one.
       depth.reset();
+      heldTasks.reset();
       oldest.reset();
-      for (const { queue, oldestWaitingMs, ...counts } of depths ?? []) {
+      for (const { queue, held, oldestWaitingMs, ...counts } of depths ?? []) {
+        heldTasks.set({ queue }, held);
         oldest.set({ queue }, oldestWaitingMs / 1000);
         for (const [state, count] of Object.entries(counts))
           depth.set({ queue, state }, count);

@@ -1,9 +1,10 @@
 import { Injectable } from '@nestjs/common';
 import { detached } from '../../scope/index.js';
-import { addBatch, toBatches } from './bulk.js';
-import type { NewJob } from './envelope.js';
-import { answered, QueueBackend } from './queue-backend.js';
-import { TaskQueues } from './task-queues.service.js';
+import { sizeOfJob, toPages } from '../storage/bulk.js';
+import type { NewJob } from '../storage/envelope.js';
+import { Jobs } from '../storage/jobs.js';
+import { inTime } from '../storage/outage.js';
+import { TaskQueues } from '../storage/task-queues.service.js';
 
 const MAX_WRITES_AT_ONCE = 2;
 const MAX_GATHERED = 32;
@@ -11,7 +12,7 @@ const MAX_GATHER_MS = 20;
 
 /**
  * Stores single tasks. A task goes out at once while the server is idle. While it is busy, tasks are
- * gathered to share a commit, which spares PostgreSQL most of its work. Redis gains nothing by that.
+ * gathered to share a round trip and a commit, which spares both sides most of their work.
  */
 @Injectable()
 export class TaskBatcher {
@@ -21,12 +22,11 @@ export class TaskBatcher {
 
   constructor(
     private readonly queues: TaskQueues,
-    private readonly backend: QueueBackend,
+    private readonly jobs: Jobs,
   ) {}
 
   /** Resolves once the job is stored. */
   add(job: NewJob): Promise<void> {
-    if (!this.backend.transactionConnection) return this.send([job]);
     return new Promise((resolve) => {
       this.gathered.set(job, resolve);
       if (
@@ -43,25 +43,26 @@ export class TaskBatcher {
     this.gathered = new Map();
     clearTimeout(this.timer);
     this.timer = undefined;
-    for (const batch of toBatches([...gathered.keys()])) {
+    for (const [queue, page] of toPages([...gathered.keys()], sizeOfJob)) {
       this.writing++;
-      const outcome = detached(() => this.send(batch)).finally(() => {
+      const outcome = detached(() => this.send(queue, page)).finally(() => {
         if (--this.writing < MAX_WRITES_AT_ONCE) this.flush();
       });
-      for (const job of batch) gathered.get(job)?.(outcome);
+      for (const job of page) gathered.get(job)?.(outcome);
     }
   }
 
-  private async send(jobs: NewJob[]): Promise<void> {
-    const queue = this.queues.get(jobs[0].queue);
-    const adding = addBatch(queue, jobs);
+  private async send(queue: string, jobs: NewJob[]): Promise<void> {
+    const adding = this.jobs.add(queue, jobs);
     try {
-      await answered(adding);
+      await inTime(adding);
     } catch (error) {
       // A server that was only slow may still store what its callers were refused, so take it back:
       // now, which Redis reads right behind the add, and again if the add succeeds after all.
       const withdraw = (): unknown =>
-        Promise.allSettled(jobs.map(({ opts }) => queue.remove(opts.jobId)));
+        Promise.allSettled(
+          jobs.map(({ opts }) => this.queues.get(queue).remove(opts.jobId)),
+        );
       withdraw();
       adding.then(withdraw, () => {});
       throw error;

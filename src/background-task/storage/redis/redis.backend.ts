@@ -5,8 +5,9 @@ import {
   messageOf,
   StartupError,
   withDeadline,
-} from '../../common/index.js';
-import { QueueBackend } from './queue-backend.js';
+} from '../../../common/index.js';
+import { QueueBackend } from '../queue-backend.js';
+import { RedisJobs } from './redis-jobs.js';
 
 const CONNECT_TIMEOUT_MS = 5000;
 
@@ -17,7 +18,10 @@ const retryStrategy = (failures: number): number =>
 export class RedisBackend extends QueueBackend {
   readonly connection: Redis;
   readonly patientConnection: ConnectionOptions;
-  readonly transactionConnection = undefined;
+  readonly prefix = 'bull';
+  readonly realm = 'redis';
+  readonly transactional = false;
+  readonly jobs: RedisJobs;
   private lastError: unknown;
 
   constructor(private readonly url: string) {
@@ -34,6 +38,7 @@ export class RedisBackend extends QueueBackend {
       maxRetriesPerRequest: 0,
     });
     this.connection.on('error', (error) => (this.lastError = error));
+    this.jobs = new RedisJobs(this.connection, this.prefix);
   }
 
   async open(): Promise<void> {

@@ -1,0 +1,104 @@
+import { Injectable } from '@nestjs/common';
+import { TaskKeys } from '../enqueue/task-keys.service.js';
+import { idsOf, toPages } from '../storage/bulk.js';
+import { announce } from '../storage/chunk-log.js';
+import { AT_ONCE, type Hold } from '../storage/hold.js';
+import { COLUMNS, Holds } from '../storage/holds.repository.js';
+import { holdOf, type StoredTask } from '../storage/stored-task.js';
+import { TaskQueues } from '../storage/task-queues.service.js';
+import { TaskReader } from '../storage/task-reader.service.js';
+import { TaskRegistry } from '../task-registry.service.js';
+import { Batches } from '../waiting/batches.service.js';
+import { Dispatcher } from '../waiting/dispatcher.service.js';
+import { endingOf } from '../waiting/endings.service.js';
+import { HoldWriter } from '../waiting/hold-writer.service.js';
+
+/**
+ * Runs a failed or cancelled task again, or the members of a batch that did not succeed. A retry
+ * always goes through a hold. So it takes its turn in its key, it commits together with the
+ * continuations that it revives, and it survives the removal of the old job.
+ */
+@Injectable()
+export class TaskRetrier {
+  constructor(
+    private readonly holds: Holds,
+    private readonly writer: HoldWriter,
+    private readonly batches: Batches,
+    private readonly dispatcher: Dispatcher,
+    private readonly keys: TaskKeys,
+    private readonly registry: TaskRegistry,
+    private readonly reader: TaskReader,
+    private readonly queues: TaskQueues,
+  ) {}
+
+  async retry(task: StoredTask): Promise<void> {
+    // What its failure leads to comes first, if that is still under way.
+    if (!task.hold) await this.dispatcher.record(endingOf(task));
+    const spare = await this.endedHoldOf(task);
+    await this.holds.exclusively(async () => {
+      let [hold] = await this.holds.find([task.id]);
+      if (!hold || hold.adopted || (hold.parked && !hold.endedAt)) {
+        await this.holds.remove([task.id]);
+        await this.holds.insert([(hold = spare)]);
+      }
+      // Otherwise somebody else has just retried it.
+      if (!hold.endedAt || hold.stage === 'succeeded') return;
+      await this.revive(hold.counts ? await this.reopen(hold) : [hold.id]);
+    });
+    await announce(this.queues.get(task.queue), task.id);
+  }
+
+  /** For a task that has none. */
+  private async endedHoldOf(task: StoredTask): Promise<Hold> {
+    const terms = this.keys.limitIfAny(this.registry.named(task.name), task);
+    const predecessor =
+      task.data.after && (await this.reader.find(task.data.after));
+    if (predecessor && predecessor.state !== 'succeeded')
+      terms.after = { id: predecessor.id, queue: predecessor.queue };
+    return { ...holdOf(task, terms), stage: 'failed', endedAt: Date.now() };
+  }
+
+  /** Resolves with the ids of the members to run again. */
+  private async reopen(batch: Hold): Promise<string[]> {
+    delete batch.counts?.cancelAsked;
+    await this.holds.save([batch]);
+    const ids: string[] = [];
+    for await (const members of this.holds.members(batch.id))
+      ids.push(...idsOf(members.filter(({ stage }) => stage !== 'succeeded')));
+    return ids;
+  }
+
+  /** These tasks are due at once. What their failure cancelled waits for them again. */
+  private async revive(ids: string[]): Promise<void> {
+    const holds = await this.holds.load(
+      `with recursive revived as (
+         select id, batch from task_holds where realm = $1 and id = any($2)
+         union
+         select next.id, next.batch from revived, task_holds as next
+          where next.realm = $1 and next.predecessor = any(array[revived.id, revived.batch]) and next.orphaned)
+       select ${COLUMNS} from task_holds
+        where realm = $1 and id = any(array(select id from revived)) order by position`,
+      ids,
+    );
+    await this.batches.count(holds, -1);
+    await this.holds.query(
+      `update task_holds set "runAt" = $3 where realm = $1 and id = any($2) and "runAt" > $3`,
+      ids,
+      Date.now(),
+    );
+    for (const [, page] of toPages(holds)) {
+      await this.holds.query(
+        `update task_holds
+            set stage = case when after is not null then 'awaiting'
+                             when key is not null and series is null then 'blocked' else 'scheduled' end,
+                turn = line.turn, round = round + 1, "lookAt" = ${AT_ONCE},
+                "endedAt" = null, orphaned = null, parked = null, run = null
+           from (select id, nextval(pg_get_serial_sequence('task_holds', 'turn')) as turn
+                   from unnest($2::text[]) as id) as line
+          where realm = $1 and task_holds.id = line.id`,
+        idsOf(page),
+      );
+    }
+    this.writer.announce(holds);
+  }
+}

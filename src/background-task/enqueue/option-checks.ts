@@ -1,0 +1,33 @@
+import { DEFAULT_PRIORITY } from '../storage/envelope.js';
+import { InvalidTaskError } from '../task.errors.js';
+
+export const MAX_DELAY_MS = 10 * 365 * 86_400_000;
+
+/** Throws the 400 that states the rule. */
+export function demand(condition: boolean, rule: string): asserts condition {
+  if (!condition) throw new InvalidTaskError(`${rule}.`);
+}
+
+/** The whole milliseconds from `now` until a time, or of a duration. */
+export function toDelay(
+  until: number | Date,
+  label: string,
+  now: number,
+): number {
+  const delay = Math.ceil(
+    typeof until === 'object' ? Math.max(0, +until - now) : until,
+  );
+  demand(
+    delay >= 0 && delay <= MAX_DELAY_MS,
+    `${label} must be a time within ten years`,
+  );
+  return delay;
+}
+
+export function toPriority(priority = DEFAULT_PRIORITY): number {
+  demand(
+    Number.isInteger(priority) && priority >= 1 && priority <= 100,
+    'priority must be a whole number from 1 to 100',
+  );
+  return priority;
+}

@@ -1,0 +1,57 @@
+import { Injectable } from '@nestjs/common';
+import { toPages } from '../storage/bulk.js';
+import { fromNewJob, type StoredTask } from '../storage/stored-task.js';
+import { TaskReader } from '../storage/task-reader.service.js';
+import { TaskConflictError } from '../task.errors.js';
+import type { Draft } from './task-drafts.service.js';
+
+/** For each draft whose idempotency key was used before: the task that has it. */
+export type Repeats = Map<Draft, StoredTask>;
+
+/** Finds the tasks that have the same idempotency keys, and so the same ids, as new ones. */
+@Injectable()
+export class RepeatFinder {
+  constructor(private readonly reader: TaskReader) {}
+
+  /**
+   * Throws the 409 for a key that came with another payload. Before the drafts are `written`, this
+   * only spares work: of simultaneous enqueues the store keeps the first, which shows afterwards.
+   */
+  async find(drafts: Draft[], written: boolean): Promise<Repeats> {
+    const keyed = drafts.filter(({ job }) => job.data.nonce);
+    const firsts = new Map<string, StoredTask>();
+    for (const [queue, page] of toPages(keyed.map(({ job }) => job))) {
+      const ids = page.map(({ opts }) => opts.jobId);
+      const found = written
+        ? await this.reader.findMany(ids, queue)
+        : await this.reader.glance(ids, queue);
+      for (const [id, task] of found) firsts.set(id, task);
+    }
+
+    const repeats: Repeats = new Map();
+    for (const draft of keyed) {
+      const { data, opts } = draft.job;
+      const first = firsts.get(opts.jobId) ?? fromNewJob(draft.job);
+      firsts.set(opts.jobId, first);
+      if (first.data.nonce === data.nonce) continue;
+      if (canonical(first.data.payload) !== canonical(data.payload)) {
+        throw new TaskConflictError(
+          'This idempotency key was already used with another payload.',
+        );
+      }
+      repeats.set(draft, first);
+    }
+    return repeats;
+  }
+}
+
+/** A payload's text with the fields in one order. */
+export function canonical(text: string): string {
+  return JSON.stringify(JSON.parse(text), (_key, value: unknown) =>
+    typeof value === 'object' && value !== null && !Array.isArray(value)
+      ? Object.fromEntries(
+          Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1)),
+        )
+      : value,
+  );
+}

@@ -1,0 +1,124 @@
+import { Injectable } from '@nestjs/common';
+import { randomUUID } from 'node:crypto';
+import { detached, traceHeaders, type Caller } from '../../scope/index.js';
+import { distinct } from '../storage/bulk.js';
+import { ENVELOPE_VERSION, type NewJob } from '../storage/envelope.js';
+import { toHold, type Hold, type Terms } from '../storage/hold.js';
+import { idOf } from '../storage/ids.js';
+import type { StoredTask } from '../storage/stored-task.js';
+import { TaskReader } from '../storage/task-reader.service.js';
+import type { TaskDefinition } from '../task-definition.js';
+import type { EnqueueOptions } from '../task.types.js';
+import { demand, MAX_DELAY_MS, toDelay, toPriority } from './option-checks.js';
+import { TaskKeys } from './task-keys.service.js';
+
+export interface TaskOrder {
+  task: TaskDefinition;
+  payload: unknown;
+  options?: EnqueueOptions;
+}
+
+/** A checked task, ready to be stored. With a `hold` it waits there, and otherwise goes to its queue. */
+export interface Draft {
+  job: NewJob;
+  hold?: Hold;
+}
+
+export type Predecessors = ReadonlyMap<string, StoredTask>;
+
+/** Checks what a caller asks for, and works out what each task has to wait for. */
+@Injectable()
+export class TaskDrafts {
+  constructor(
+    private readonly keys: TaskKeys,
+    private readonly reader: TaskReader,
+  ) {}
+
+  /** The tasks that the orders name in `after`: committed, or of the surrounding transaction. */
+  async predecessorsOf(orders: TaskOrder[]): Promise<Predecessors> {
+    const ids = distinct(orders.map(({ options }) => options?.after));
+    const found = await this.reader.findMany(ids);
+    const unseen = ids.filter((id) => !found.has(id));
+    // A transaction with a stricter isolation does not see what was committed after it began.
+    const late = await detached(() => this.reader.findMany(unseen));
+    return new Map([...found, ...late]);
+  }
+
+  draft(
+    { task, payload, options = {} }: TaskOrder,
+    caller: Caller,
+    predecessors?: Predecessors,
+    batch?: string,
+  ): Draft {
+    const job = newJob(task, task.encodePayload(payload), options, caller);
+    const keyed = { id: job.opts.jobId, data: job.data };
+    const after = afterOf(options, predecessors);
+    const limit = this.keys.limitOf(task, keyed);
+    const series = this.keys.seriesOf(task, keyed);
+    if (!after && !limit.key && !series && !batch) return { job };
+
+    const terms: Terms = { ...limit, after, series, batch };
+    job.data.batch = batch;
+    if (series && task.options.debounce) {
+      const { quietMs, maxWaitMs = MAX_DELAY_MS } = task.options.debounce;
+      const { after, delayMs, runAt, idempotencyKey } = options;
+      demand(
+        (batch ?? after ?? delayMs ?? runAt ?? idempotencyKey) === undefined,
+        `${task.name} is debounced, so it takes no after, delayMs, runAt or idempotencyKey, and joins no batch`,
+      );
+      job.opts.delay = quietMs;
+      terms.latestAt = job.opts.timestamp + maxWaitMs;
+    }
+    return { job, hold: toHold(job, terms) };
+  }
+}
+
+/** Wraps a payload's text with its caller. */
+export function newJob(
+  { name, queue }: Pick<TaskDefinition, 'name' | 'queue'>,
+  payload: string,
+  { delayMs, runAt, priority, idempotencyKey: key }: EnqueueOptions,
+  { subject, roles, tenant, correlationId }: Caller,
+): NewJob {
+  demand(delayMs === undefined || !runAt, 'Give delayMs or runAt, not both');
+  demand(
+    key === undefined || (key.length >= 1 && key.length <= 255),
+    'The idempotency key must be 1 to 255 characters long',
+  );
+  const timestamp = Date.now();
+  const until = runAt ? new Date(+runAt) : (delayMs ?? 0);
+  return {
+    queue,
+    name,
+    data: {
+      v: ENVELOPE_VERSION,
+      payload,
+      caller: JSON.stringify({ subject, roles, tenant, correlationId }),
+      trace: traceHeaders(),
+      nonce: key && randomUUID(),
+    },
+    opts: {
+      jobId: key ? idOf(tenant, subject, name, key) : randomUUID(),
+      timestamp,
+      delay: toDelay(until, 'delayMs or runAt', timestamp),
+      // Every task has one, since BullMQ runs those without ahead of all the others.
+      priority: toPriority(priority),
+    },
+  };
+}
+
+/** Nothing, where the predecessor has succeeded already. */
+function afterOf(
+  { after: id, onFailure }: EnqueueOptions,
+  predecessors?: Predecessors,
+): Terms['after'] {
+  demand(
+    onFailure === undefined || onFailure === 'cancel' || onFailure === 'run',
+    "onFailure must be 'cancel' or 'run'",
+  );
+  if (id === undefined) return undefined;
+  const predecessor = predecessors?.get(id);
+  demand(predecessor !== undefined, 'after names no known task');
+  if (predecessor.state === 'succeeded') return undefined;
+  return { id, queue: predecessor.queue, runAnyway: onFailure === 'run' };
+}

@@ -1,0 +1,107 @@
+import { Injectable } from '@nestjs/common';
+import { SpanKind } from '@opentelemetry/api';
+import {
+  assertNotAbandoned,
+  callerToCarry,
+  inSpan,
+  type Caller,
+} from '../../scope/index.js';
+import { toHold } from '../storage/hold.js';
+import { idOf } from '../storage/ids.js';
+import { fromHold, fromNewJob, toTaskInfo } from '../storage/stored-task.js';
+import type { TaskDefinition } from '../task-definition.js';
+import type { EnqueuedTask } from '../task.types.js';
+import { settle } from '../waiting/batches.service.js';
+import { demand } from './option-checks.js';
+import { canonical, type Repeats } from './repeats.service.js';
+import {
+  newJob,
+  TaskDrafts,
+  type Draft,
+  type Predecessors,
+  type TaskOrder,
+} from './task-drafts.service.js';
+import { TaskWriter } from './task-writer.service.js';
+
+const MAX_TASKS_PER_CALL = 10_000;
+
+/** The way in for every task: check it, wrap it with its caller, and store it. */
+@Injectable()
+export class TaskProducer {
+  constructor(
+    private readonly drafts: TaskDrafts,
+    private readonly writer: TaskWriter,
+  ) {}
+
+  produce(orders: TaskOrder[]): Promise<EnqueuedTask[]> {
+    return this.begin(orders, async (caller, predecessors) => {
+      const drafts = orders.map((order) =>
+        this.drafts.draft(order, caller, predecessors),
+      );
+      const repeats = await this.writer.write(drafts);
+      // Of enqueues that were debounced into one new task, the first is the one that made it.
+      const made = new Set(drafts.map(({ job }) => job.opts.jobId));
+      return drafts.map((draft) => answer(draft, caller, repeats, made));
+    });
+  }
+
+  /** Without an `idempotencyKey`, members that all have one give the batch its key. */
+  produceBatch(
+    task: TaskDefinition,
+    orders: TaskOrder[],
+    idempotencyKey?: string,
+  ): Promise<EnqueuedTask> {
+    return this.begin(orders, async (caller, predecessors) => {
+      const keys = orders.map(({ options }) => options?.idempotencyKey);
+      if (keys.length > 0 && keys.every(Boolean)) idempotencyKey ??= idOf(keys);
+      const { name, queue } = task;
+      const kind = { name: `batch:${name}`, queue };
+      const job = newJob(kind, 'null', { idempotencyKey }, caller);
+      const members = orders.map((order) =>
+        this.drafts.draft(order, caller, predecessors, job.opts.jobId),
+      );
+      if (idempotencyKey) {
+        // What a repeat of the key has to match.
+        const payloads = members.map(({ job }) => canonical(job.data.payload));
+        job.data.payload = JSON.stringify(idOf(payloads));
+      }
+      const total = new Set(members.map(({ job }) => job.opts.jobId)).size;
+      const counts = { total, succeeded: 0, failed: 0, cancelled: 0 };
+      const batch = { job, hold: settle({ ...toHold(job, {}), counts }) };
+      const repeats = await this.writer.writeBatch(batch, members);
+      return answer(batch, caller, repeats, new Set([job.opts.jobId]));
+    });
+  }
+
+  private begin<T>(
+    orders: TaskOrder[],
+    store: (caller: Caller, predecessors?: Predecessors) => Promise<T>,
+  ): Promise<T> {
+    const spanName = `enqueue ${orders[0]?.task.name}`;
+    return inSpan(spanName, { kind: SpanKind.PRODUCER }, async () => {
+      assertNotAbandoned();
+      demand(
+        orders.length <= MAX_TASKS_PER_CALL,
+        `One call takes at most ${MAX_TASKS_PER_CALL} tasks`,
+      );
+      const predecessors = orders.some((o) => o.options?.after !== undefined)
+        ? await this.drafts.predecessorsOf(orders)
+        : undefined;
+      return store(callerToCarry(), predecessors);
+    });
+  }
+}
+
+/** `made` has the ids that this call may have made and has not yet answered with. */
+function answer(
+  draft: Draft,
+  caller: Caller,
+  repeats: Repeats,
+  made: Set<string>,
+): EnqueuedTask {
+  const earlier = repeats.get(draft);
+  if (earlier) return Object.assign(toTaskInfo(earlier), { repeated: true });
+  const task = draft.hold ? fromHold(draft.hold) : fromNewJob(draft.job);
+  const repeated = !made.delete(task.id);
+  return Object.assign(toTaskInfo(task, caller), { repeated });
+}

@@ -1,0 +1,105 @@
+import { Injectable } from '@nestjs/common';
+import { Database, Transaction } from '../../database/index.js';
+import { sizeOfJob, toPages } from '../storage/bulk.js';
+import type { NewJob } from '../storage/envelope.js';
+import { inTime, rethrowAsUnavailable } from '../storage/outage.js';
+import { Outbox } from '../storage/outbox.service.js';
+import { QueueBackend } from '../storage/queue-backend.js';
+import { TaskConflictError } from '../task.errors.js';
+import { HoldWriter } from '../waiting/hold-writer.service.js';
+import { BacklogLimit } from './backlog-limit.service.js';
+import { RepeatFinder, type Repeats } from './repeats.service.js';
+import { TaskBatcher } from './task-batcher.service.js';
+import type { Draft } from './task-drafts.service.js';
+
+const DEADLOCK = '40P01';
+const MAX_TRIES = 3;
+
+/** Stores new tasks: all or none, and as part of the surrounding transaction if there is one. */
+@Injectable()
+export class TaskWriter {
+  constructor(
+    private readonly database: Database,
+    private readonly backend: QueueBackend,
+    private readonly backlog: BacklogLimit,
+    private readonly finder: RepeatFinder,
+    private readonly batcher: TaskBatcher,
+    private readonly outbox: Outbox,
+    private readonly holds: HoldWriter,
+  ) {}
+
+  async write(drafts: Draft[]): Promise<Repeats> {
+    const alone = drafts.length === 1 && !Transaction.current() && drafts[0];
+    if (alone && !alone.hold && !alone.job.data.nonce) {
+      await this.backlog.reserve([alone.job.queue]);
+      await this.batcher.add(alone.job);
+      return new Map();
+    }
+
+    const repeats = await this.finder.find(drafts, false);
+    const fresh = drafts.filter((draft) => !repeats.has(draft));
+    await this.backlog.reserve(fresh.map(({ job }) => job.queue));
+    const late = await this.together(fresh, () => this.store(fresh));
+    return new Map([...repeats, ...late]);
+  }
+
+  /** The batch is a repeat as a whole, or all its members are new. */
+  async writeBatch(batch: Draft, members: Draft[]): Promise<Repeats> {
+    const earlier = await this.finder.find([batch], false);
+    if (earlier.size > 0) return earlier;
+    await this.backlog.reserve(members.map(({ job }) => job.queue));
+    return this.together([batch, ...members], async () => {
+      const repeats = await this.store([batch]);
+      if (repeats.size > 0) return repeats;
+      for (const { data } of (await this.store(members)).values()) {
+        if (data.batch === batch.job.opts.jobId) continue;
+        throw new TaskConflictError(
+          'The idempotency key of a member was already used outside this batch.',
+        );
+      }
+      return repeats;
+    });
+  }
+
+  /** Runs `write` so that no part of it can commit without the rest. */
+  private async together(
+    drafts: Draft[],
+    write: () => Promise<Repeats>,
+  ): Promise<Repeats> {
+    if (drafts.length === 0) return new Map();
+    const transaction = Transaction.current();
+    if (transaction)
+      return drafts.length > 1 ? transaction.join(write) : write();
+
+    // The tables would take them while Redis is down, which only a caller's transaction asks for.
+    await inTime(this.backend.check());
+    for (let tries = 1; ; tries++) {
+      try {
+        const repeats = await this.database.transaction(write);
+        // So that a task enqueued next does not overtake these. They are safe, however that goes.
+        const stored = drafts.filter((draft) => !repeats.has(draft));
+        await this.outbox.forward(unheld(stored)).catch(() => {});
+        return repeats;
+      } catch (error) {
+        // Two calls had the same idempotency keys in different orders.
+        if (Object(error).code !== DEADLOCK || tries === MAX_TRIES)
+          rethrowAsUnavailable(error);
+      }
+    }
+  }
+
+  /** Resolves with those that lost their idempotency keys to others. */
+  private async store(drafts: Draft[]): Promise<Repeats> {
+    for (const [queue, page] of toPages(unheld(drafts), sizeOfJob)) {
+      await (this.backend.transactional
+        ? this.backend.jobs.add(queue, page)
+        : this.outbox.add(page));
+    }
+    await this.holds.add(drafts.flatMap(({ hold }) => hold ?? []));
+    return this.finder.find(drafts, true);
+  }
+}
+
+function unheld(drafts: Draft[]): NewJob[] {
+  return drafts.flatMap(({ job, hold }) => (hold ? [] : job));
+}

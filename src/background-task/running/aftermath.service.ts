@@ -1,0 +1,46 @@
+import { Injectable } from '@nestjs/common';
+import { WakeUps } from '../control/wake-ups.service.js';
+import type { TaskJob } from '../storage/envelope.js';
+import { Jobs } from '../storage/jobs.js';
+import { fromJob } from '../storage/stored-task.js';
+import { Delivery } from '../waiting/delivery.service.js';
+import { Dispatcher } from '../waiting/dispatcher.service.js';
+import { endingOf } from '../waiting/endings.service.js';
+
+/** What a worker does once a job has left its hands. An ordinary task's success costs nothing here. */
+@Injectable()
+export class Aftermath {
+  constructor(
+    private readonly jobs: Jobs,
+    private readonly delivery: Delivery,
+    private readonly dispatcher: Dispatcher,
+    private readonly wakeUps: WakeUps,
+  ) {}
+
+  ofSuccess(job: TaskJob): void {
+    if (job.data.round)
+      this.dispatcher.report(endingOf(fromJob(job, 'completed')));
+  }
+
+  /** A cancel or a `runNow` that came while the worker had the job could only leave a mark. */
+  async ofAnyOther(job: TaskJob): Promise<void> {
+    const { id = '', queueName: queue } = job;
+    if (job.finishedOn && !job.data.round) return;
+    let [stored] = await this.jobs.read(queue, [id]);
+    if (!stored) return;
+    const { cancel, wakeUp, round } = stored.data;
+    if (cancel && !stored.finishedOn) {
+      await this.delivery.withdraw(queue, [id], cancel.reason);
+      [stored = stored] = await this.jobs.read(queue, [id]);
+    } else if (wakeUp !== job.data.wakeUp && stored.place === 'delayed') {
+      await this.wakeUps.wakeJobs(queue, [id]);
+    }
+    if (round) this.dispatcher.report(endingOf(fromJob(stored, stored.place)));
+  }
+
+  /** Whether `runNow` has come since the worker took the job. */
+  async wasWoken({ id = '', queueName, data }: TaskJob): Promise<boolean> {
+    const [stored] = await this.jobs.read(queueName, [id]).catch(() => []);
+    return stored !== undefined && stored.data.wakeUp !== data.wakeUp;
+  }
+}

@@ -1,0 +1,104 @@
+import { Injectable, Logger } from '@nestjs/common';
+import { backoffDelay, hintsOf, MAX_TIMER_MS } from '../../common/index.js';
+import { TaskSettings } from '../background-task.options.js';
+import { tickAfter, tickOf } from '../schedules/ticks.js';
+import { recordOf, type TaskJob } from '../storage/envelope.js';
+import { toStoredError } from '../storage/stored-error.js';
+import { callerOf } from '../storage/stored-task.js';
+import { TaskRegistry } from '../task-registry.service.js';
+import { TaskCancelledError } from '../task.errors.js';
+import { PutBack } from './task-worker.js';
+
+/** While calls cannot be sent, a task looks again after a tenth of the time so far, within these. */
+const UNSENT_REST_MS = { min: 100, max: 30_000 };
+
+/** The outcome of a failed attempt, and what to throw to the worker to bring it about. */
+type Plan = [outcome: 'retried' | 'failed' | 'cancelled' | 'postponed', Error];
+
+/** Decides what a failure leads to, by today's code rather than by what was stored. */
+@Injectable()
+export class RetryPolicy {
+  private readonly logger = new Logger('BackgroundTask');
+
+  constructor(
+    private readonly registry: TaskRegistry,
+    private readonly settings: TaskSettings,
+  ) {}
+
+  async plan(job: TaskJob, error: unknown): Promise<Plan> {
+    const { attempts, backoff } =
+      this.registry.named(job.name) ?? this.settings;
+    const { retryable = true, retryAfterMs, unsent } = hintsOf(error);
+    const stored = toStoredError(error);
+    const attempt = job.attemptsMade + 1;
+    const asked = Math.min(Number(retryAfterMs) || 0, MAX_TIMER_MS);
+    const fields = { ...logFieldsOf(job), err: error };
+
+    const restMs =
+      retryable && unsent && (await this.restWhileUnsent(job, asked, fields));
+    if (restMs && !isOvertaken(job, restMs))
+      return ['postponed', new PutBack(restMs, stored.message)];
+
+    const delay = Math.ceil(Math.max(backoffDelay(backoff, attempt), asked));
+    const again = retryable && attempt < attempts && !isOvertaken(job, delay);
+    job.opts.attempts = again ? attempts : 0;
+    job.opts.backoff = { type: 'fixed', delay };
+    job.opts.stackTraceLimit = 3;
+    if (error instanceof TaskCancelledError) {
+      this.logger.log(`${job.name} was cancelled`, logFieldsOf(job));
+      return ['cancelled', stored];
+    }
+    if (again)
+      this.logger.warn(
+        `${job.name} failed and runs again in ${delay} ms`,
+        fields,
+      );
+    else this.logger.error(`${job.name} failed for good`, fields);
+    return [again ? 'retried' : 'failed', stored];
+  }
+
+  /** Nothing, once this attempt has been put off for `maxUnsentMs`. */
+  private async restWhileUnsent(
+    job: TaskJob,
+    askedMs: number,
+    fields: object,
+  ): Promise<number | undefined> {
+    const record = recordOf(job);
+    let { unsent } = record;
+    if (
+      unsent?.attempt !== job.attemptsMade ||
+      unsent.round !== job.data.round
+    ) {
+      unsent = {
+        attempt: job.attemptsMade,
+        round: job.data.round,
+        since: Date.now(),
+      };
+      this.logger.warn(`${job.name} waits until its call can be sent`, fields);
+      await job.updateProgress({ ...record, unsent }).catch(() => {});
+    }
+    const waitedMs = Date.now() - unsent.since;
+    if (waitedMs >= this.settings.maxUnsentMs) return undefined;
+    const { min, max } = UNSENT_REST_MS;
+    const usual = Math.min(Math.max(waitedMs / 10, min), max);
+    // At random, so that they do not all come back together.
+    return askedMs + usual * (1 + Math.random());
+  }
+}
+
+/** A tick is not tried again past the next one, which takes its place. */
+function isOvertaken(job: TaskJob, delayMs: number): boolean {
+  const tick = tickOf(job);
+  const now = Date.now();
+  return tick !== undefined && tickAfter(tick, now) <= now + delayMs;
+}
+
+export function logFieldsOf({
+  id = '',
+  name,
+  data,
+  attemptsMade,
+}: TaskJob): object {
+  const { correlationId } = callerOf({ id, data });
+  return { taskId: id, task: name, attempt: attemptsMade + 1, correlationId };
+}

@@ -1,0 +1,124 @@
+import { Injectable } from '@nestjs/common';
+import { messageOf } from '../../common/index.js';
+import { Database } from '../../database/index.js';
+import { toPriority } from '../enqueue/option-checks.js';
+import {
+  ENVELOPE_VERSION,
+  type Envelope,
+  type JobQueue,
+  type TaskJob,
+} from '../storage/envelope.js';
+import { answered } from '../storage/outage.js';
+import { TaskQueues } from '../storage/task-queues.service.js';
+import { TaskReader } from '../storage/task-reader.service.js';
+import type { TaskDefinition } from '../task-definition.js';
+import { isFinal } from '../task-life.js';
+import { TaskRegistry } from '../task-registry.service.js';
+import type { TaskSchedule } from '../task.decorator.js';
+import { toRule } from './ticks.js';
+
+interface Planned {
+  repeat: { pattern?: string; tz?: string; every?: number };
+  data: Envelope;
+  priority: number;
+}
+
+/** Keeps BullMQ's job schedulers equal to the schedules in the code. */
+@Injectable()
+export class DeclaredSchedules {
+  private readonly planned = new Map<TaskDefinition, Planned>();
+
+  constructor(
+    registry: TaskRegistry,
+    private readonly queues: TaskQueues,
+    private readonly reader: TaskReader,
+    private readonly database: Database,
+  ) {
+    for (const task of registry.all) {
+      if (task.options.schedule) this.plan(task, task.options.schedule);
+    }
+  }
+
+  plan(task: TaskDefinition, schedule: TaskSchedule): void {
+    try {
+      const rule = toRule(schedule);
+      this.planned.set(task, {
+        repeat:
+          'cron' in rule
+            ? { pattern: rule.cron, tz: rule.timeZone }
+            : { every: rule.everyMs },
+        data: {
+          v: ENVELOPE_VERSION,
+          payload: task.encodePayload(schedule.payload),
+        },
+        priority: toPriority(schedule.priority),
+      });
+    } catch (error) {
+      const fault = messageOf(error).replace(/\.$/, '');
+      task.require(false, `its schedule cannot be used. ${fault}`);
+    }
+  }
+
+  /** Adds, changes and removes schedulers. The worker that started last has the say. */
+  async synchronize(): Promise<void> {
+    await this.database.exclusively('task schedules', async () => {
+      for (const queue of this.queues.all) await this.synchronizeQueue(queue);
+    });
+  }
+
+  /** Ticks never overlap: a new one is skipped until the last has ended, and a retry of an old one waits. */
+  async turnOf(tick: TaskJob): Promise<'go' | 'wait' | 'skip'> {
+    const { id = '', queueName, repeatJobKey } = tick;
+    const queue = this.queues.get(queueName);
+    const field = `lastTick:${repeatJobKey}`;
+    const [active, last] = await answered(
+      Promise.all([
+        queue.getRanges(['active'], 0, -1),
+        queue.getBackend().getQueueMetaField(field),
+      ]),
+    );
+    const others = active.filter(
+      (other) => other.startsWith(`repeat:${repeatJobKey}:`) && other !== id,
+    );
+    if (tick.attemptsMade === 0 && !tick.data.round && last !== id) {
+      const before = last && (await this.reader.find(last, queueName));
+      if (
+        others.some((other) => other < id) ||
+        (before && !isFinal(before.state))
+      )
+        return 'skip';
+      await answered(queue.getBackend().setQueueMeta({ [field]: id }));
+    }
+    return others.length > 0 ? 'wait' : 'go';
+  }
+
+  private async synchronizeQueue(queue: JobQueue): Promise<void> {
+    const stored = new Map(
+      (await queue.getJobSchedulers()).map((entry) => [entry.key, entry]),
+    );
+    for (const [{ name, queue: queueName }, planned] of this.planned) {
+      if (queueName !== queue.name) continue;
+      const { repeat, data, priority } = planned;
+      const old = stored.get(name);
+      stored.delete(name);
+      // Writing an unchanged one again would drop or repeat a tick at each restart.
+      const unchanged =
+        old &&
+        (['pattern', 'tz', 'every'] as const).every(
+          (field) => old[field] === repeat[field],
+        ) &&
+        old.template?.data?.payload === data.payload &&
+        old.template.opts?.priority === priority;
+      if (unchanged && (await queue.getJob(`repeat:${name}:${old.next}`)))
+        continue;
+      if (old) await queue.removeJobScheduler(name);
+      await queue.upsertJobScheduler(name, repeat, {
+        name,
+        data,
+        opts: { priority },
+      });
+    }
+    for (const obsolete of stored.keys())
+      await queue.removeJobScheduler(obsolete);
+  }
+}

@@ -1,0 +1,14 @@
+import { createHash } from 'node:crypto';
+
+/** A UUID, or a tick of a declared schedule. Anything else could name one of BullMQ's own Redis keys. */
+export const TASK_ID =
+  /^([\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}|repeat:[\w.-]{1,100}:\d{1,16})$/;
+
+/** The same parts always give the same id, shaped as a UUID. */
+export function idOf(...parts: unknown[]): string {
+  const hex = createHash('sha256').update(JSON.stringify(parts)).digest('hex');
+  return hex.replace(
+    /^(.{8})(.{4}).(.{3}).(.{3})(.{12}).*/,
+    '$1-$2-8$3-8$4-$5',
+  );
+}

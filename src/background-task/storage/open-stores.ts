@@ -1,0 +1,37 @@
+import { Logger } from '@nestjs/common';
+import type { Database } from '../../database/index.js';
+import type { ApplicationLifetime } from '../../scope/index.js';
+import type { TaskSettings } from '../background-task.options.js';
+import { PostgresBackend } from './postgres/postgres.backend.js';
+import type { QueueBackend } from './queue-backend.js';
+import { RedisBackend } from './redis/redis.backend.js';
+import { TaskDatabase } from './task-database.js';
+
+export async function openTaskDatabase(
+  { poolSize }: TaskSettings,
+  { url }: Database,
+  lifetime: ApplicationLifetime,
+): Promise<TaskDatabase> {
+  const database = new TaskDatabase(url, poolSize);
+  lifetime.onShutdown('close', () => database.pool.end());
+  await database.open();
+  return database;
+}
+
+export async function openBackend(
+  { redisUrl }: TaskSettings,
+  database: TaskDatabase,
+  lifetime: ApplicationLifetime,
+): Promise<QueueBackend> {
+  const backend = redisUrl
+    ? new RedisBackend(redisUrl)
+    : new PostgresBackend(database);
+  lifetime.onShutdown('close', () => backend.close());
+  await backend.open();
+  lifetime.onStarted(async () => {
+    // An outage is for readiness to report.
+    const warning = await backend.check().catch(() => undefined);
+    if (warning) new Logger('BackgroundTask').warn(warning);
+  });
+  return backend;
+}

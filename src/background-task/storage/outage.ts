@@ -1,0 +1,50 @@
+import {
+  DatabaseUnavailableError,
+  isOutage,
+  Transaction,
+} from '../../database/index.js';
+import { QueueUnavailableError } from '../task.errors.js';
+
+/** How long the queue's server may take to answer before it counts as down. */
+export const ANSWER_TIMEOUT_MS = 2500;
+
+/** Redis is there but cannot serve yet, or ioredis or BullMQ has lost the connection. */
+const AWAY =
+  /^(READONLY|LOADING|OOM|BUSY|MASTERDOWN|NOREPLICAS|MISCONF) |^(Stream isn't writeable|Connection is closed|Reached the max retries|Socket timeout|Command aborted)|-(READONLY|OOM|MISCONF) /;
+
+/** Turns an outage of the queue's server into the 503. Any other error comes through as itself. */
+export function rethrowAsUnavailable(error: unknown): never {
+  const cause = error instanceof DatabaseUnavailableError ? error.cause : error;
+  const { name, message } = Object(cause);
+  throw isOutage(cause) ||
+    name === 'ConnectionClosedError' ||
+    AWAY.test(message)
+    ? unavailable(cause)
+    : error;
+}
+
+/**
+ * Also takes silence for an outage, except in a transaction: there a statement may wait behind the
+ * caller's own, and the database's query timeout applies.
+ */
+export function answered<T>(operation: Promise<T>): Promise<T> {
+  return Transaction.current()
+    ? operation.catch(rethrowAsUnavailable)
+    : inTime(operation);
+}
+
+/** `answered` for an operation that is no part of any transaction. */
+export function inTime<T>(operation: Promise<T>): Promise<T> {
+  return new Promise<T>((resolve, reject) => {
+    const timer = setTimeout(
+      // After the sockets have been read, in case it was this process that stood still.
+      () => setImmediate(reject, unavailable(new Error('No answer in time'))),
+      ANSWER_TIMEOUT_MS,
+    );
+    void operation.then(resolve, reject).then(() => clearTimeout(timer));
+  }).catch(rethrowAsUnavailable);
+}
+
+export function unavailable(cause: unknown): QueueUnavailableError {
+  return new QueueUnavailableError('The task queue is unavailable.', { cause });
+}

@@ -1,0 +1,143 @@
+import type { Place } from '../../task-life.js';
+import type { NewJob } from '../envelope.js';
+import {
+  Jobs,
+  type Amendment,
+  type JobRecord,
+  type Location,
+} from '../jobs.js';
+import { answered } from '../outage.js';
+import type { TaskDatabase } from '../task-database.js';
+
+const ROUND = `coalesce((data ->> 'round')::int, 0)`;
+
+/** Jobs as rows of BullMQ's table. Every statement joins the surrounding transaction. */
+export class PostgresJobs extends Jobs {
+  constructor(
+    private readonly database: TaskDatabase,
+    private readonly schema: string,
+  ) {
+    super();
+  }
+
+  /** BullMQ's own functions also trim its events, which makes stricter transactions conflict. */
+  async add(queue: string, jobs: NewJob[]): Promise<void> {
+    const { schema } = this;
+    await this.database.query(
+      `with added as (
+         insert into ${schema}.job (queue, id, seq, name, state, data, opts, priority, delay_ms,
+                                    max_attempts, added_at_ms, process_at_ms)
+         select $1, "jobId", nextval('${schema}.job_seq'), name,
+                (case when delay > 0 then 'delayed' else 'waiting' end)::${schema}.job_state,
+                data, opts, priority, delay, 0, timestamp, timestamp + nullif(delay, 0)
+           from jsonb_to_recordset($2) as new(name text, data jsonb, opts jsonb),
+                jsonb_to_record(opts) as o("jobId" text, timestamp bigint, delay bigint, priority int)
+         on conflict do nothing)
+       select pg_notify('bullmq_jobs', $1)`,
+      [queue, JSON.stringify(jobs)],
+      { prepare: true },
+    );
+  }
+
+  async read(
+    queue: string,
+    ids: string[],
+  ): Promise<(JobRecord & { place: Place })[]> {
+    const rows = await this.query<JobRecord & { place: Place }>(
+      `select id, queue as "queueName", state as place, name, data, opts, priority, progress,
+              added_at_ms::float8 as timestamp, attempts_made as "attemptsMade",
+              processed_at_ms::float8 as "processedOn", finished_at_ms::float8 as "finishedOn",
+              return_value as returnvalue, failed_reason as "failedReason"
+         from ${this.schema}.job where queue = $1 and id = any($2)`,
+      [queue, ids],
+    );
+    return rows.map((row) => ({
+      ...row,
+      processedOn: row.processedOn ?? undefined,
+      finishedOn: row.finishedOn ?? undefined,
+      failedReason: row.failedReason ?? undefined,
+    }));
+  }
+
+  locate(queue: string, ids: string[]): Promise<Location[]> {
+    return this.query(
+      `select id, state as place, ${ROUND} as round
+         from ${this.schema}.job where queue = $1 and id = any($2)`,
+      [queue, ids],
+    );
+  }
+
+  async amend(
+    queue: string,
+    ids: string[],
+    { marks, from, to }: Amendment,
+  ): Promise<string[]> {
+    const { schema } = this;
+    const [move, value] =
+      to.place === 'failed'
+        ? [`failed_reason = $7, finished_at_ms = ${Date.now()}`, to.error]
+        : [
+            `seq = nextval('${schema}.job_seq'), finished_at_ms = null,
+             attempts_made = case when $7 then 0 else attempts_made end,
+             stalled_count = case when $7 then 0 else stalled_count end,
+             failed_reason = case when $7 then null else failed_reason end`,
+            to.afresh ?? false,
+          ];
+    const marked = `data = jsonb_strip_nulls(data || $3)`;
+    const rows = await this.query<{ id: string }>(
+      `with found as (
+         select id, state::text = any($5) as moves from ${schema}.job
+          where queue = $1 and id = any($2) and ($4::int is null or ${ROUND} < $4)
+          order by id for update),
+       stayed as (
+         update ${schema}.job set ${marked}
+          where queue = $1 and id = any(array(select id from found where not moves))),
+       moved as (
+         update ${schema}.job
+            set ${marked}, state = $6::text::${schema}.job_state, process_at_ms = null, delay_ms = 0, ${move}
+          where queue = $1 and id = any(array(select id from found where moves))
+         returning id)
+       select id, pg_notify('bullmq_jobs', $1),
+              ${schema}.publish_event($1, $6, jsonb_build_object('jobId', id))
+         from moved`,
+      [queue, ids, marks, marks.round, from, to.place, value],
+    );
+    return rows.map(({ id }) => id);
+  }
+
+  async endedSince(
+    queue: string,
+    time: number,
+    limit: number,
+  ): Promise<string[]> {
+    const latest = (place: Place): string =>
+      `array(select id from ${this.schema}.job
+              where queue = $1 and state = '${place}' and finished_at_ms >= $2
+              order by finished_at_ms desc limit $3)`;
+    const [{ ids }] = await this.query<{ ids: string[] }>(
+      `select to_json(${latest('completed')} || ${latest('failed')}) as ids`,
+      [queue, time, limit],
+    );
+    return ids;
+  }
+
+  /** BullMQ's own count reads every job of the queue, where this reads one place's index. */
+  async count(queue: string, place: Place): Promise<number> {
+    const [{ count }] = await this.query<{ count: number }>(
+      `select count(*)::int from ${this.schema}.job where queue = $1 and state = $2`,
+      [queue, place],
+    );
+    return count;
+  }
+
+  async queues(): Promise<string[]> {
+    const rows = await this.query<{ queue: string }>(
+      `select distinct queue from ${this.schema}.meta`,
+    );
+    return rows.map(({ queue }) => queue);
+  }
+
+  private query<Row>(text: string, values?: unknown[]): Promise<Row[]> {
+    return answered(this.database.query(text, values));
+  }
+}

@@ -1,0 +1,131 @@
+// Lua for `RedisJobs`, on BullMQ's own keys. In each, ARGV[1] is the queue's key prefix.
+
+const SHARED = `
+local base = ARGV[1]
+local active
+
+local function placeOf(id)
+  if redis.call('EXISTS', base .. id) == 0 then return nil end
+  if redis.call('ZSCORE', base .. 'prioritized', id) then return 'waiting' end
+  for _, place in ipairs({ 'completed', 'delayed', 'failed' }) do
+    if redis.call('ZSCORE', base .. place, id) then return place end
+  end
+  if not active then
+    active = {}
+    for _, each in ipairs(redis.call('LRANGE', base .. 'active', 0, -1)) do active[each] = true end
+  end
+  return active[id] and 'active' or 'waiting'
+end
+
+-- Without decoding the payload, in whose text every quote is escaped.
+local function roundOf(data)
+  return tonumber(string.match(data, '"round":(%d+)') or 0)
+end
+
+local function putInLine(id, priority)
+  local turn = redis.call('INCR', base .. 'pc') % 0x100000000
+  redis.call('ZADD', base .. 'prioritized', priority * 0x100000000 + turn, id)
+end
+
+local function wakeWorkers()
+  redis.call('ZADD', base .. 'marker', 0, '0')
+end
+`;
+
+/** Then, for each job: id, name, data, opts, timestamp, delay, priority. */
+const addJobs = `
+local waiting, delayed
+for i = 2, #ARGV, 7 do
+  local id, name, data, opts, timestamp, delay, priority = unpack(ARGV, i, i + 6)
+  if redis.call('EXISTS', base .. id) == 0 then
+    redis.call('HSET', base .. id, 'name', name, 'data', data, 'opts', opts,
+      'timestamp', timestamp, 'delay', delay, 'priority', priority)
+    if delay == '0' then
+      putInLine(id, priority)
+      waiting = true
+    else
+      -- The low bits keep the order of jobs that are due in the same millisecond.
+      local first = (timestamp + delay) * 0x1000
+      local last = redis.call('ZREVRANGEBYSCORE', base .. 'delayed', first + 0xfff, first, 'WITHSCORES', 'LIMIT', 0, 1)[2]
+      redis.call('ZADD', base .. 'delayed', last and math.min(last + 1, first + 0xfff) or first, id)
+      delayed = true
+    end
+  end
+end
+if waiting then wakeWorkers() end
+if delayed then
+  local next = redis.call('ZRANGE', base .. 'delayed', 0, 0, 'WITHSCORES')[2]
+  redis.call('ZADD', base .. 'marker', next / 0x1000, '1')
+end
+`;
+
+/** Then the ids. Gives id, place and fields for each job that exists. */
+const readJobs = `
+local found = {}
+for i = 2, #ARGV do
+  local place = placeOf(ARGV[i])
+  if place then
+    found[#found + 1] = { ARGV[i], place, redis.call('HMGET', base .. ARGV[i], 'name', 'data', 'opts', 'priority',
+      'timestamp', 'progress', 'atm', 'processedOn', 'finishedOn', 'returnvalue', 'failedReason') }
+  end
+end
+return found
+`;
+
+/** Then the ids. Gives id, place and round for each job that exists. */
+const locateJobs = `
+local found = {}
+for i = 2, #ARGV do
+  local place = placeOf(ARGV[i])
+  if place then
+    found[#found + 1] = { ARGV[i], place, roundOf(redis.call('HGET', base .. ARGV[i], 'data')) }
+  end
+end
+return found
+`;
+
+/** Then the `Amendment` as JSON, the time, and the ids. Gives the ids of those that were moved. */
+const amendJobs = `
+local amendment, now = cjson.decode(ARGV[2]), ARGV[3]
+local marks, to, from, moved = amendment.marks, amendment.to, {}, {}
+for _, place in ipairs(amendment.from) do from[place] = true end
+
+for i = 4, #ARGV do
+  local id = ARGV[i]
+  local key, place = base .. id, placeOf(id)
+  local text = place and redis.call('HGET', key, 'data')
+  if text and (not marks.round or roundOf(text) < marks.round) then
+    local data = cjson.decode(text)
+    for mark, value in pairs(marks) do
+      if value == cjson.null then data[mark] = nil else data[mark] = value end
+    end
+    redis.call('HSET', key, 'data', cjson.encode(data))
+
+    if from[place] then
+      if redis.call('ZREM', base .. (place == 'waiting' and 'prioritized' or place), id) == 0 then
+        redis.call('LREM', base .. 'wait', 0, id)
+      end
+      if to.place == 'failed' then
+        redis.call('HSET', key, 'failedReason', to.error, 'finishedOn', now)
+        redis.call('ZADD', base .. 'failed', now, id)
+      else
+        redis.call('HDEL', key, 'finishedOn')
+        redis.call('HSET', key, 'delay', 0)
+        if to.afresh then redis.call('HDEL', key, 'atm', 'stc', 'failedReason') end
+        putInLine(id, redis.call('HGET', key, 'priority') or 0)
+        wakeWorkers()
+      end
+      redis.call('XADD', base .. 'events', 'MAXLEN', '~', 10000, '*', 'event', to.place, 'jobId', id)
+      moved[#moved + 1] = id
+    end
+  end
+end
+return moved
+`;
+
+export const SCRIPTS = {
+  addJobs: SHARED + addJobs,
+  readJobs: SHARED + readJobs,
+  locateJobs: SHARED + locateJobs,
+  amendJobs: SHARED + amendJobs,
+};

@@ -1,0 +1,165 @@
+import type { Caller } from '../../scope/index.js';
+import {
+  isFinal,
+  PLACES,
+  STAGES,
+  type Place,
+  type TaskState,
+} from '../task-life.js';
+import type { TaskInfo } from '../task.types.js';
+import {
+  DEFAULT_PRIORITY,
+  dueAt,
+  followsInQueue,
+  recordOf,
+  type Envelope,
+  type NewJob,
+} from './envelope.js';
+import { toHold, type Hold, type Terms } from './hold.js';
+import type { JobRecord } from './jobs.js';
+import { decode } from './plain-data.js';
+import { CANCELLED, fromStoredError } from './stored-error.js';
+
+/** What has come of a task so far. Its texts are as they are stored. */
+export interface Run {
+  attempts: number;
+  progress?: string;
+  result?: string;
+  error?: string;
+  startedAt?: number;
+  finishedAt?: number;
+}
+
+/** A task as it was found: in its queue, in the outbox or held. */
+export interface StoredTask {
+  id: string;
+  queue: string;
+  name: string;
+  data: Envelope;
+  priority: number;
+  createdAt: number;
+  runAt: number;
+  state: TaskState;
+  run: Run;
+  /** Where its job is, if it has one. */
+  place?: Place;
+  /** Set when the state comes from the hold. */
+  hold?: Hold;
+}
+
+export function fromNewJob({ queue, name, data, opts }: NewJob): StoredTask {
+  return {
+    id: opts.jobId,
+    queue,
+    name,
+    data,
+    priority: opts.priority,
+    createdAt: opts.timestamp,
+    runAt: opts.timestamp + opts.delay,
+    state: 'queued',
+    run: { attempts: 0 },
+  };
+}
+
+export function fromJob(job: JobRecord, place: Place): StoredTask {
+  const state = stateOf(job, place);
+  const cancel = state === 'cancelled' ? job.data.cancel : undefined;
+  return {
+    id: String(job.id),
+    queue: job.queueName,
+    name: job.name,
+    data: job.data,
+    priority: job.priority || DEFAULT_PRIORITY,
+    createdAt: job.timestamp,
+    runAt: dueAt(job),
+    state,
+    place,
+    run: {
+      attempts:
+        cancel?.attempts ?? job.attemptsMade + (state === 'running' ? 1 : 0),
+      progress: recordOf(job).progress,
+      result: job.returnvalue ?? undefined,
+      error: cancel ? CANCELLED + cancel.reason : job.failedReason,
+      startedAt: job.processedOn,
+      finishedAt: job.finishedOn ?? cancel?.at,
+    },
+  };
+}
+
+function stateOf(job: JobRecord, place: Place): TaskState {
+  const { cancel } = job.data;
+  if (place === 'failed' && cancel && job.failedReason?.startsWith(CANCELLED))
+    return 'cancelled';
+  // Format 1 had marks in place of moves.
+  if (place !== 'completed' && cancel?.attempts !== undefined)
+    return 'cancelled';
+  if (place === 'active' && followsInQueue(job)) return 'queued';
+  return PLACES[place];
+}
+
+/** For a hold that was loaded with its `data`. */
+export function fromHold(hold: Hold): StoredTask {
+  const { id, queue, name, priority, createdAt, runAt, counts } = hold;
+  const run: Run = JSON.parse(hold.run ?? '{"attempts":0}');
+  if (counts) {
+    const { total, succeeded, failed, cancelled } = counts;
+    run.progress = JSON.stringify({ total, succeeded, failed, cancelled });
+  }
+  return {
+    id,
+    queue,
+    name,
+    data: JSON.parse(hold.data ?? '{}'),
+    priority,
+    createdAt,
+    runAt,
+    state: STAGES[hold.stage],
+    run: { ...run, finishedAt: run.finishedAt ?? hold.endedAt },
+    hold,
+  };
+}
+
+/** A hold for a task that is in its queue. */
+export function holdOf(task: StoredTask, terms: Terms): Hold {
+  const { id, queue, name, data, priority, createdAt, runAt } = task;
+  const opts = {
+    jobId: id,
+    timestamp: createdAt,
+    delay: runAt - createdAt,
+    priority,
+  };
+  // Without what only its job needs.
+  const { after: _after, cancel: _cancel, round = 0, ...envelope } = data;
+  return { ...toHold({ queue, name, data: envelope, opts }, terms), round };
+}
+
+/** What users see of a stored task. */
+export function toTaskInfo(
+  task: StoredTask,
+  caller = callerOf(task),
+): TaskInfo {
+  const { id, name, state, createdAt, runAt } = task;
+  const { attempts, progress, result, error, startedAt, finishedAt } = task.run;
+  return {
+    id,
+    name,
+    state,
+    attempts,
+    progress: progress ? decode(progress) : null,
+    result: result ? decode(result) : null,
+    error: error && state !== 'succeeded' ? fromStoredError(error) : null,
+    caller,
+    createdAt: new Date(createdAt),
+    runAt: new Date(runAt),
+    startedAt: attempts > 0 && startedAt ? new Date(startedAt) : null,
+    finishedAt: isFinal(state) && finishedAt ? new Date(finishedAt) : null,
+  };
+}
+
+/** A task that nobody asked for, such as a scheduled one, has its own id as its correlation id. */
+export function callerOf({
+  id,
+  data,
+}: Pick<StoredTask, 'id' | 'data'>): Caller {
+  return { roles: [], correlationId: id, ...JSON.parse(data.caller ?? '{}') };
+}

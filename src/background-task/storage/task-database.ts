@@ -1,0 +1,109 @@
+import type pg from 'pg';
+import { createPool, Database, Transaction } from '../../database/index.js';
+import { detached } from '../../scope/index.js';
+import {
+  ANSWER_TIMEOUT_MS,
+  rethrowAsUnavailable,
+  unavailable,
+} from './outage.js';
+
+const OWN_TABLES = /\btask_(outbox|holds|schedules|wake_ups)\b/g;
+/** How long a process may sit on a lock without a query, before the server takes it away. */
+const MAX_IDLE_MS = 10_000;
+const LOCK_TIMEOUT = '55P03';
+
+/**
+ * The application's database as the task system uses it: through a pool of its own, so that tasks
+ * go on while the application's queries have taken every connection.
+ */
+export class TaskDatabase {
+  readonly pool: pg.Pool;
+  /** Whether a pooler such as PgBouncer stands in between, so that a connection is not a session. */
+  pooled = false;
+
+  private readonly own: Database;
+  private readonly turns = new Map<string, Promise<unknown>>();
+  private readonly statementNames = new Map<string, string>();
+  private schema = 'public';
+
+  constructor(
+    readonly url: string,
+    poolSize: number,
+  ) {
+    this.pool = createPool({
+      connectionString: url,
+      max: poolSize,
+      // Below the answer timeout, so that a task that was refused no longer waits for a connection.
+      connectionTimeoutMillis: ANSWER_TIMEOUT_MS - 500,
+      query_timeout: 15_000,
+    });
+    this.own = new Database(url, this.pool);
+  }
+
+  async open(): Promise<void> {
+    const client = await this.pool.connect();
+    try {
+      const { rows } = await client.query(
+        `select relnamespace::regnamespace::text as schema, pg_backend_pid() as pid
+           from pg_class where oid = 'task_outbox'::regclass`,
+      );
+      this.schema = rows[0].schema;
+      // A pooler makes up the process id that it gives a client.
+      this.pooled = rows[0].pid !== Object(client).processID;
+    } finally {
+      client.release();
+    }
+  }
+
+  /** Joins the surrounding transaction, if there is one, whatever `search_path` that has set. */
+  async query<Row>(
+    text: string,
+    values: unknown[] = [],
+    { prepare = false } = {},
+  ): Promise<Row[]> {
+    const qualified = text.replace(OWN_TABLES, (t) => `${this.schema}.${t}`);
+    const name = prepare ? this.nameOf(qualified) : undefined;
+    const { rows } = await (
+      Transaction.current()?.query(qualified, values) ??
+      this.pool.query({ name, text: qualified, values })
+    ).catch(rethrowAsUnavailable);
+    return rows;
+  }
+
+  /** With a name, each connection plans a statement only once. A pooler may not carry it over. */
+  nameOf(text: string): string | undefined {
+    if (this.pooled) return undefined;
+    if (!this.statementNames.has(text))
+      this.statementNames.set(text, `task ${this.statementNames.size}`);
+    return this.statementNames.get(text);
+  }
+
+  /**
+   * A transaction, apart from any that surrounds it, that nobody else in the fleet runs at the same
+   * time under the same `name`. Callers in this process wait their turn without a connection.
+   */
+  exclusively<T>(name: string, work: () => Promise<T>): Promise<T> {
+    const locked = (): Promise<T> =>
+      this.own.transaction(async () => {
+        // No table scans: these tables fill and empty far quicker than their statistics are gathered.
+        await this.query(
+          `select pg_advisory_xact_lock(hashtext($1)),
+                  set_config('idle_in_transaction_session_timeout', '${MAX_IDLE_MS}', true),
+                  set_config('lock_timeout', '${ANSWER_TIMEOUT_MS}', true),
+                  set_config('enable_seqscan', 'off', true), set_config('jit', 'off', true)`,
+          [name],
+        );
+        return work();
+      });
+    const before = this.turns.get(name) ?? Promise.resolve();
+    const result = detached(() => before.then(locked));
+    this.turns.set(
+      name,
+      result.catch(() => {}),
+    );
+    return result.catch((error: unknown) => {
+      if (Object(error).code === LOCK_TIMEOUT) throw unavailable(error);
+      return rethrowAsUnavailable(error);
+    });
+  }
+}
