@@ -19,8 +19,15 @@ import { growthRows } from './rows/growth.js';
 import { httpRows } from './rows/http.js';
 import { overheadRows } from './rows/overhead.js';
 import { taskRows } from './rows/tasks.js';
+import { waitingRows } from './rows/waiting.js';
 
-const ROWS = [...httpRows, ...taskRows, ...growthRows, ...overheadRows];
+const ROWS = [
+  ...httpRows,
+  ...taskRows,
+  ...waitingRows,
+  ...growthRows,
+  ...overheadRows,
+];
 
 const { values: options, positionals: words } = parseArgs({
   allowPositionals: true,

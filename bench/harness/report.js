@@ -17,7 +17,7 @@ export const TABLE_HEAD = [line(COLUMNS), line(COLUMNS.map(() => '---'))];
 
 /** One line for each of the row's figures. The first contender is held against the second. */
 export function tableLines(row, rounds) {
-  return row.figures.map(({ key, title, unit, atLeast, atMost }) => {
+  return row.figures.map(({ key, title, unit, atLeast, atMost, within }) => {
     const [subject, baseline, ...others] = Object.keys(rounds[0]).map(
       (name) => {
         const values = rounds.map((round) => round[name][key]);
@@ -26,9 +26,26 @@ export function tableLines(row, rounds) {
           values.length > 1
             ? ` (${format(Math.min(...values))}–${format(Math.max(...values))})`
             : '';
-        return { median, text: `${name}: ${format(median)} ${unit}${range}` };
+        return {
+          median,
+          most: Math.max(...values),
+          text: `${name}: ${format(median)} ${unit}${range}`,
+        };
       },
     );
+    if (within) {
+      const met = subject.most <= within ? 'yes' : '**no**';
+      const target = `≤ ${format(within)} ${unit}`;
+      return line([
+        title,
+        subject.text,
+        baseline?.text ?? '',
+        '',
+        target,
+        met,
+        '',
+      ]);
+    }
     const ratio = subject.median / baseline.median;
     const target = atLeast ? `≥ ${atLeast}x` : atMost ? `≤ ${atMost}x` : '';
     const met = ratio >= (atLeast ?? 0) && ratio <= (atMost ?? Infinity);

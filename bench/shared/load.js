@@ -35,8 +35,8 @@ export function percentile(values, percent) {
   return (sorted[Math.floor(rank)] + sorted[Math.ceil(rank)]) / 2;
 }
 
-export async function until(what, check) {
-  const giveUpAt = Date.now() + 30_000;
+export async function until(what, check, timeoutMs = 30_000) {
+  const giveUpAt = Date.now() + timeoutMs;
   while (!(await check())) {
     if (Date.now() > giveUpAt) throw new Error(`Gave up waiting until ${what}`);
     await delay(10);

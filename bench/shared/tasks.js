@@ -12,6 +12,11 @@ export function ran() {
   onRun();
 }
 
+/** Resolves with the time at which the next task runs. */
+export function nextRun() {
+  return new Promise((resolve) => (onRun = () => resolve(performance.now())));
+}
+
 /** Tasks per second, timed from the first that ran to the last, so that waking up is left out. */
 export async function drainRate(count, release) {
   let runs = 0;
@@ -62,9 +67,7 @@ export function queueCommands(queue, add, addMany) {
     async timeToStart(count) {
       const times = [];
       for (let n = 0; n < count; n++) {
-        const started = new Promise(
-          (resolve) => (onRun = () => resolve(performance.now())),
-        );
+        const started = nextRun();
         const calledAt = performance.now();
         await add({ n });
         times.push((await started) - calledAt);

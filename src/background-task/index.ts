@@ -15,7 +15,7 @@ export { TaskDto } from './routes/task.dto.js';
 export * from './running/background-task.consumer.js';
 export type { AttemptReport } from './running/job-processor.service.js';
 export * from './schedules/task-schedules.service.js';
-export { cronFault } from './schedules/ticks.js';
+export { cronFault } from './schedules/cron.js';
 export type { QueueOptions } from './storage/task-queues.service.js';
 export * from './task-inspector.service.js';
 export * from './task-monitor.service.js';

@@ -10,6 +10,7 @@ import { aborted, gate, times } from '../support/gate.js';
 import {
   as,
   createTaskApp,
+  failing,
   inTransaction,
   marks,
   rawQueue,
@@ -65,7 +66,6 @@ describeOnBackends('With the API and the worker apart', (backend) => {
     request(api.server)
       [method](`/v1/tasks${path}`)
       .set('X-API-Key', keyOf(subject));
-  const failing = () => script(() => Promise.reject(new Error('no')));
 
   describe('roles and ownership', () => {
     it('serves only health on the worker, and runs no consumer in the API', async () => {
@@ -106,7 +106,7 @@ describeOnBackends('With the API and the worker apart', (backend) => {
 
     it('lists tasks by state, newest first, for admins only', async () => {
       const failed = [];
-      for (const payload of times(3, failing))
+      for (const payload of times(3, () => failing()))
         failed.push(
           await api.queue.waitFor(await api.queue.enqueue(Once, payload)),
         );

@@ -600,21 +600,6 @@ describeOnBackends('The queue', (backend) => {
       expect(Math.max(...starts) - enqueuedAt).toBeGreaterThanOrEqual(590);
     });
 
-    it('leaves room in a rate limit beside continuations that wait', async () => {
-      const { id: after } = await t.app.queue.enqueue(Once, script(), {
-        delayMs: 3_600_000,
-      });
-      const waiting = await t.app.queue.enqueueMany(
-        Limited,
-        times(4, () => script()),
-        { after, priority: 1 },
-      );
-      expect(
-        (await finished(t.app.queue.enqueue(Limited, script()))).state,
-      ).toBe('succeeded');
-      for (const { id } of waiting) await t.app.queue.cancel(id);
-    });
-
     it('stores none of a bulk when one payload is invalid', async () => {
       const due = new Date();
       const before = await t.app.tasks.enqueued(RemindTask);

@@ -52,6 +52,8 @@ describe('Start-up', () => {
       env: { DATABASE_URL: database.url },
     });
 
+  const key = () => 'key';
+
   class Sized {
     @IsInt()
     size: number;
@@ -97,6 +99,38 @@ describe('Start-up', () => {
       'a bad time zone',
       [taskWith({ schedule: { cron: '0 0 * * *', timeZone: 'Mars/Base' } })],
       'Mars/Base',
+    ],
+    [
+      'a bad priority',
+      [taskWith({ schedule: { everyMs: 1000, priority: 0 } })],
+      'priority must be',
+    ],
+    [
+      'no room in a key',
+      [taskWith({ concurrency: { key, max: 0 } })],
+      'concurrency.max must be',
+    ],
+    [
+      'a key that is no function',
+      [taskWith({ concurrency: { key: Object('id'), max: 1 } })],
+      'a function as its key',
+    ],
+    [
+      'a group with two limits',
+      [1, 2].map((max) =>
+        taskWith({ name: `n${max}`, concurrency: { key, max, group: 'g' } }),
+      ),
+      'another concurrency.max for the group "g"',
+    ],
+    [
+      'no quiet',
+      [taskWith({ debounce: { key, quietMs: NaN } })],
+      'debounce.quietMs must be',
+    ],
+    [
+      'a longest wait below the quiet',
+      [taskWith({ debounce: { key, quietMs: 100, maxWaitMs: 50 } })],
+      'debounce.maxWaitMs must be',
     ],
     ['a schedule without its payload', [SizedTask], 'size must be an integer'],
     [

@@ -1,18 +1,21 @@
 import { TaskSettings } from '../../src/background-task/background-task.options.js';
 import {
+  PermanentTaskError,
   TaskMonitor,
   type BackgroundTaskOptions,
+  type TaskRef,
 } from '../../src/background-task/index.js';
 import { Database, UnitOfWork } from '../../src/database/index.js';
 import { ScopeRunner, type Caller } from '../../src/scope/index.js';
 import type { TestApp, TestAppOptions } from '../../src/testing/index.js';
-import { ScriptedModule } from '../fixtures/scripted.module.js';
+import { Once, script, ScriptedModule } from '../fixtures/scripted.module.js';
 import {
   createStores,
   type Backend,
   type Stores,
 } from '../support/backends.js';
 import { createCoreApp } from '../support/core.js';
+import { aborted, gate } from '../support/gate.js';
 
 export function createTaskApp(
   stores: Pick<Stores, 'env'>,
@@ -77,4 +80,35 @@ export async function marks(app: TestApp, prefix = '') {
 /** The BullMQ queue behind the default queue. */
 export function rawQueue(app: TestApp) {
   return app.get(TaskMonitor).queues.find(({ name }) => name === 'tasks')!;
+}
+
+export const HOUR = 3_600_000;
+
+export const failing = (data?: unknown) =>
+  script(() => Promise.reject(new PermanentTaskError('no')), data);
+
+/** A payload whose run lasts until it is told to `finish`, or is aborted. */
+export function blocking(data?: unknown) {
+  const [started, finished] = [gate(), gate()];
+  const payload = script(({ task }) => {
+    started.open();
+    return Promise.race([finished.opened, aborted(task.signal)]);
+  }, data);
+  return { payload, started: started.opened, finish: finished.open };
+}
+
+export async function statesOf(app: TestApp, tasks: TaskRef[]) {
+  const infos = await Promise.all(tasks.map((task) => app.queue.get(task)));
+  return infos.map((info) => info?.state);
+}
+
+export async function endsOf(app: TestApp, tasks: TaskRef[]) {
+  const infos = await Promise.all(tasks.map((task) => app.queue.waitFor(task)));
+  return infos.map(({ state }) => state);
+}
+
+/** Resolves once the dispatcher has dealt with all that came before, so that what it left is held. */
+export async function dispatched(app: TestApp) {
+  const marker = await app.queue.enqueueBatch(Once, [script()]);
+  await app.queue.waitFor(marker);
 }

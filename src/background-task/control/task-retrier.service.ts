@@ -88,14 +88,14 @@ export class TaskRetrier {
     );
     for (const [, page] of toPages(holds)) {
       await this.holds.query(
-        `update task_holds
+        `with line as materialized (
+           select id, nextval(pg_get_serial_sequence('task_holds', 'turn')) as turn from unnest($2::text[]) as id)
+         update task_holds
             set stage = case when after is not null then 'awaiting'
                              when key is not null and series is null then 'blocked' else 'scheduled' end,
                 turn = line.turn, round = round + 1, "lookAt" = ${AT_ONCE},
                 "endedAt" = null, orphaned = null, parked = null, run = null
-           from (select id, nextval(pg_get_serial_sequence('task_holds', 'turn')) as turn
-                   from unnest($2::text[]) as id) as line
-          where realm = $1 and task_holds.id = line.id`,
+           from line where realm = $1 and task_holds.id = line.id`,
         idsOf(page),
       );
     }

@@ -1,26 +1,10 @@
 import type { RepeatOptions } from 'bullmq';
-import { CronExpressionParser } from 'cron-parser';
-import { messageOf } from '../../common/index.js';
 import { demand, MAX_DELAY_MS } from '../enqueue/option-checks.js';
 import type { TaskJob, Tick } from '../storage/envelope.js';
 import type { ScheduleRule } from '../task.decorator.js';
+import { cronAfter, cronFault } from './cron.js';
 
 const MAX_CRON_LENGTH = 500;
-/** No time zone sets its clocks back by more. */
-const MAX_SHIFT_MS = 3 * 3_600_000;
-
-/** Why a cron expression or its time zone cannot be used, or `undefined` if they can. */
-export function cronFault(cron: string, timeZone = 'UTC'): string | undefined {
-  if (![5, 6].includes(cron.trim().split(/\s+/).length))
-    return 'it needs five or six fields';
-  try {
-    offsetAt(0, timeZone);
-    CronExpressionParser.parse(cron, { tz: timeZone }).next();
-    return undefined;
-  } catch (error) {
-    return messageOf(error);
-  }
-}
 
 /** The rule of a schedule, with its defaults and nothing else. Throws the 400 that names a fault. */
 export function toRule(schedule: ScheduleRule): ScheduleRule {
@@ -60,18 +44,7 @@ export function tickAfter({ at, rule, seed }: Tick, time: number): number {
       at +
       (Math.floor(Math.max(0, time - at) / rule.everyMs) + 1) * rule.everyMs
     );
-  const { cron, timeZone: tz = 'UTC' } = rule;
-  const ticks = CronExpressionParser.parse(cron, {
-    tz,
-    hashSeed: seed,
-    currentDate: time,
-  });
-  // When clocks go back, an hour comes twice. Only a schedule for every hour means both.
-  const hourly = ticks.fields.hour.values.length === 24;
-  for (;;) {
-    const next = ticks.next().getTime();
-    if (next > time && (hourly || !isSecondTime(next, tz))) return next;
-  }
+  return cronAfter(time, rule.cron, rule.timeZone ?? 'UTC', seed);
 }
 
 /** `tickAfter` as BullMQ asks for it. */
@@ -99,26 +72,4 @@ export function tickOf({
     rule: cron ? { cron, timeZone } : { everyMs: Number(every) },
     seed: name,
   };
-}
-
-/** Whether the zone's clocks showed this time once before. */
-function isSecondTime(time: number, timeZone: string): boolean {
-  const before = offsetAt(time - MAX_SHIFT_MS, timeZone);
-  const shift = before - offsetAt(time, timeZone);
-  return shift > 0 && offsetAt(time - shift, timeZone) === before;
-}
-
-const formats = new Map<string, Intl.DateTimeFormat>();
-
-/** How many milliseconds the zone is ahead of UTC. Throws for an unknown zone. */
-function offsetAt(time: number, timeZone: string): number {
-  // Names count in any case, so this has at most one entry for each zone.
-  const name = timeZone.toLowerCase();
-  const format =
-    formats.get(name) ??
-    new Intl.DateTimeFormat('en', { timeZone, timeZoneName: 'longOffset' });
-  formats.set(name, format);
-  const [, sign = '+', hours = 0, minutes = 0] =
-    /GMT([+-])(\d+):(\d+)/.exec(format.format(time)) ?? [];
-  return Number(`${sign}1`) * (Number(hours) * 60 + Number(minutes)) * 60_000;
 }

@@ -58,6 +58,12 @@ export class Dispatcher {
     if (endings.length > 0) this.wake();
   }
 
+  /** Resolves when the holds that were due by now have had their look, or a good many of them. */
+  async catchUp(): Promise<void> {
+    for (let pages = 0; pages < 100 && (await this.msUntilDue()) <= 0; pages++)
+      if ((await this.step([])).due.length < PAGE_SIZE) return;
+  }
+
   private async pass(): Promise<number> {
     // While the queue's server is away, nothing more is released.
     await this.deliver([]);

@@ -50,6 +50,7 @@ export class Rescuer {
 
   /** Resolves when what had ended by now is recorded. */
   async catchUp(): Promise<void> {
+    await this.dispatcher.catchUp();
     this.sweptAt = 0;
     await this.loop.run();
   }
