@@ -1,13 +1,22 @@
-import { createHmac, randomBytes } from 'node:crypto';
+import { getQueueToken } from '@nestjs/bullmq';
+import type { Queue } from 'bullmq';
+import { createHmac, randomBytes, randomUUID } from 'node:crypto';
 import type { IncomingHttpHeaders } from 'node:http';
 import { text } from 'node:stream/consumers';
 import request from 'supertest';
 import { AppModule } from '../../src/app.module.js';
+import { encode } from '../../src/background-task/storage/plain-data.js';
 import { Database } from '../../src/database/index.js';
+import type { AuditEntry } from '../../src/examples/audit/audit-entry.dto.js';
 import { AuditTrail } from '../../src/examples/audit/audit-trail.service.js';
+import { AnnounceTodoTask } from '../../src/examples/todos/announce-todo.task.js';
+import { PushCompletedTodoTask } from '../../src/examples/todos/push-completed-todo.task.js';
 import { PushTodoTask } from '../../src/examples/todos/push-todo.task.js';
 import { SyncTodosTask } from '../../src/examples/todos/sync-todos.task.js';
+import type { Todo } from '../../src/examples/todos/todo.dto.js';
+import { TodoRepository } from '../../src/examples/todos/todo.repository.js';
 import { TodosClient } from '../../src/examples/todos/todos.client.js';
+import { ScopeRunner } from '../../src/scope/index.js';
 import {
   createTestApp,
   eventually,
@@ -45,6 +54,18 @@ async function sync(app: TestApp, body?: object) {
 
 const patch = (app: TestApp, id: number, completed: unknown) =>
   request(app.server).patch(`/v1/todos/${id}`).send({ completed });
+
+const complete = (app: TestApp, ids: unknown) =>
+  request(app.server).post('/v1/todos/complete').send({ ids });
+
+async function completedIds(app: TestApp) {
+  const { body } = await request(app.server).get('/v1/todos').expect(200);
+  const todos: Todo[] = body.data;
+  return todos.filter(({ completed }) => completed).map(({ id }) => id);
+}
+
+const openTodos = (count: number) =>
+  makeTodos(count).map((todo) => Object.assign(todo, { completed: false }));
 
 describeOnBackends('The todos example', (backend) => {
   it('syncs 10,000 todos from json-server, each equal to its source', async () => {
@@ -117,6 +138,158 @@ describeOnBackends('The todos example', (backend) => {
     expect((await request(app.server).get('/v1/todos/2')).body.completed).toBe(
       true,
     );
+  });
+
+  it("keeps one todo's pushes in order, in a batch or not, while others pass", async () => {
+    const hold = gate();
+    const pushes: unknown[] = [];
+    const upstream = await using(
+      startJsonServer(openTodos(2), async ({ method, url }) => {
+        if (method === 'PATCH' && pushes.push(url) === 1) await hold.opened;
+      }),
+    );
+    const app = await boot(backend, { TODOS_API_URL: upstream.url });
+    await sync(app);
+    await patch(app, 1, false).expect(200);
+    await eventually(() => expect(pushes).toEqual(['/todos/1']));
+
+    const { body: batch } = await complete(app, [1, 2]).expect(202);
+    await eventually(async () =>
+      expect(await app.tasks.enqueued(PushCompletedTodoTask)).toEqual(
+        expect.arrayContaining([
+          expect.objectContaining({ payload: { id: 1 }, state: 'queued' }),
+          expect.objectContaining({ payload: { id: 2 }, state: 'succeeded' }),
+        ]),
+      ),
+    );
+    expect(pushes).toEqual(['/todos/1', '/todos/2']);
+
+    hold.open();
+    expect((await app.queue.waitFor(batch.id)).state).toBe('succeeded');
+    expect(pushes).toEqual(['/todos/1', '/todos/2', '/todos/1']);
+    expect(upstream.todo(1).completed).toBe(true);
+  });
+
+  it('runs the pushes that an earlier release stored in todos-push', async () => {
+    const hold = gate();
+    const upstream = await using(
+      startJsonServer(
+        openTodos(2),
+        ({ url }) => url === '/todos/1' && hold.opened,
+      ),
+    );
+    const stores = await using(createStores(backend));
+    const env = { ...stores.env, TODOS_API_URL: upstream.url };
+    const start = (ROLE: string) =>
+      using(createTestApp({ imports: [AppModule], env: { ...env, ROLE } }));
+
+    const api = await start('api');
+    await api.tasks.run(SyncTodosTask, {});
+    const queue = api.get<Queue>(getQueueToken('todos-push'));
+    await queue.setGlobalConcurrency(1);
+    const stored = [];
+    for (const id of [1, 1, 2]) {
+      await api
+        .get(ScopeRunner)
+        .run(TodoRepository, (todos) => todos.setCompleted(id, true));
+      const change = { id, completed: true, changedAt: new Date() };
+      const jobId = randomUUID();
+      const payload = encode(change, 'payload', Infinity);
+      const data = { v: 1, payload, caller: '{"roles":[]}' };
+      await queue.add('todos.push', data, { jobId, priority: 50 });
+      stored.push(jobId);
+    }
+
+    await start('worker');
+    await eventually(() => expect(upstream.todo(2).completed).toBe(true));
+    hold.open();
+    for (const id of stored)
+      expect((await api.queue.waitFor(id)).state).toBe('succeeded');
+    expect(upstream.todo(1).completed).toBe(true);
+  });
+
+  it('completes many todos as a batch, whose retry pushes only what failed', async () => {
+    let refused = '/todos/2';
+    const pushes: unknown[] = [];
+    const upstream = await using(
+      startJsonServer(openTodos(4), ({ method, url }, response) => {
+        if (method === 'PATCH') pushes.push(url);
+        if (url === refused) response.writeHead(403).end();
+      }),
+    );
+    const app = await boot(backend, { TODOS_API_URL: upstream.url });
+    await sync(app);
+
+    const { body, headers } = await complete(app, [3, 1, 2, 3]).expect(202);
+    expect(headers.location).toBe(`/v1/tasks/${body.id}`);
+    expect(body.progress).toMatchObject({ total: 3, succeeded: 0 });
+    expect(await completedIds(app)).toEqual([1, 2, 3]);
+    expect(await app.queue.waitFor(body.id)).toMatchObject({
+      state: 'failed',
+      progress: { total: 3, succeeded: 2, failed: 1, cancelled: 0 },
+    });
+
+    refused = '';
+    await request(app.server).post(`${headers.location}/retry`).expect(202);
+    expect((await app.queue.waitFor(body.id)).state).toBe('succeeded');
+    expect(pushes.slice(3)).toEqual(['/todos/2']);
+    expect([1, 2, 3, 4].filter((id) => upstream.todo(id).completed)).toEqual([
+      1, 2, 3,
+    ]);
+    const announced = await app.tasks.enqueued(AnnounceTodoTask);
+    expect(
+      announced
+        .map(({ payload }) => `${payload.id} ${payload.completed}`)
+        .sort(),
+    ).toEqual(['1 true', '2 true', '3 true']);
+  });
+
+  it('makes one batch of requests with the same Idempotency-Key, and keeps later changes', async () => {
+    const app = await boot(backend, { ROLE: 'api' });
+    app
+      .mockClient(TodosClient)
+      .on('GET /todos', { body: openTodos(3) }, { body: [] });
+    await app.tasks.run(SyncTodosTask, {});
+    const send = (ids: number[]) =>
+      complete(app, ids).set('Idempotency-Key', 'k');
+
+    const [first, twin] = await Promise.all([
+      send([1, 2]).expect(202),
+      send([2, 1]).expect(202),
+    ]);
+    await patch(app, 1, false).expect(200);
+    const late = await send([1, 2])
+      .expect(202)
+      .expect('Idempotent-Replayed', 'true');
+    await send([1, 3]).expect(409);
+
+    expect([twin.body.id, late.body.id]).toEqual([
+      first.body.id,
+      first.body.id,
+    ]);
+    expect(await completedIds(app)).toEqual([2]);
+    expect(await app.tasks.enqueued(PushCompletedTodoTask)).toHaveLength(2);
+    expect(await app.tasks.enqueued(AnnounceTodoTask)).toHaveLength(3);
+    await app.tasks.firedAndForgotten();
+    const { body: trail } = await request(app.server).get('/v1/audit');
+    expect(
+      trail.data.filter(
+        ({ action }: AuditEntry) => action === 'todos.complete',
+      ),
+    ).toMatchObject([{ target: first.body.id }]);
+  });
+
+  it('takes back the ticks and the batch when the announcements cannot be stored', async () => {
+    const app = await boot(backend, { ROLE: 'api' });
+    app
+      .mockClient(TodosClient)
+      .on('GET /todos', { body: openTodos(2) }, { body: [] });
+    await app.tasks.run(SyncTodosTask, {});
+    app.queue.enqueueMany = () => Promise.reject(new Error('No room'));
+
+    await complete(app, [1, 2]).expect(500);
+    expect(await completedIds(app)).toEqual([]);
+    expect(await app.tasks.enqueued(PushCompletedTodoTask)).toEqual([]);
   });
 
   it('signs its webhook, with the same id on every attempt', async () => {
@@ -259,6 +432,33 @@ describe('The todos example', () => {
       await patch(app, 99, true).expect(404);
       await patch(app, 1, 'yes').expect(400);
       expect(await app.tasks.enqueued(PushTodoTask)).toEqual([]);
+    });
+
+    it.each([
+      ['no ids', undefined, 400],
+      ['an empty list', [], 400],
+      ['an id in place of a list', 2, 400],
+      ['text', ['2'], 400],
+      ['a list in the list', [[2]], 400],
+      ['an id out of range', [2, 2 ** 31], 400],
+      ['too many ids', Array.from({ length: 1001 }, () => 2), 400],
+      ['an unknown id', [2, 0], 404],
+    ])('completes nothing, given %s', async (_, ids, status) => {
+      await complete(app, ids).expect(status);
+      expect(await completedIds(app)).not.toContain(2);
+      expect(await app.tasks.enqueued(PushCompletedTodoTask)).toEqual([]);
+    });
+
+    it('describes the batch route in OpenAPI', async () => {
+      const { body } = await request(app.server).get('/openapi.json');
+      expect(body.paths['/v1/todos/complete'].post).toMatchObject({
+        parameters: [{ name: 'Idempotency-Key' }],
+        responses: { 202: { headers: { Location: {} } }, 404: {}, 409: {} },
+      });
+      expect(body.components.schemas.CompleteTodosDto).toMatchObject({
+        required: ['ids'],
+        properties: { ids: { items: { type: 'integer' }, maxItems: 1000 } },
+      });
     });
 
     it('honours Idempotency-Key, and audits the first request only', async () => {

@@ -1,22 +1,33 @@
-import { Task } from '../../background-task/index.js';
+import { Task, type TaskConcurrency } from '../../background-task/index.js';
 import { TodoChanged } from './todo-changed.event.js';
+import type { TodoParams } from './todo.dto.js';
 import { TodoRepository } from './todo.repository.js';
 import { TodosClient } from './todos.client.js';
 
-export const PUSH_QUEUE = 'todos-push';
+/** One todo's pushes run in order, retries included. Those of different todos run side by side. */
+export const IN_ORDER_PER_TODO: TaskConcurrency<TodoParams> = {
+  group: 'todos.push',
+  key: ({ id }) => id,
+  max: 1,
+};
 
 /**
- * Sends a change upstream. It sends the row as it is now, not as the event had it, and its queue
- * runs one task at a time, so however changes and retries interleave, the last value wins.
+ * Sends a change upstream. It sends the row as it is now, not as the event had it, so a failed push
+ * that is retried by hand cannot bring back an old value.
  */
-@Task({ name: 'todos.push', on: TodoChanged, queue: PUSH_QUEUE, attempts: 15 })
+@Task({
+  name: 'todos.push',
+  on: TodoChanged,
+  concurrency: IN_ORDER_PER_TODO,
+  attempts: 15,
+})
 export class PushTodoTask {
   constructor(
     private readonly api: TodosClient,
     private readonly todos: TodoRepository,
   ) {}
 
-  async run({ id }: TodoChanged): Promise<void> {
+  async run({ id }: TodoParams): Promise<void> {
     const change = await this.todos.findUnpushed(id);
     if (!change) return;
     await this.api.setCompleted(id, change.completed);

@@ -68,6 +68,26 @@ export class TodoRepository {
       .executeTakeFirst();
   }
 
+  /** Locks those that exist and gives their ids: in order, so that two callers cannot deadlock. */
+  async lock(ids: number[]): Promise<number[]> {
+    const rows = await this.unitOfWork.db
+      .selectFrom('todos')
+      .select('id')
+      .where('id', 'in', ids)
+      .orderBy('id')
+      .forUpdate()
+      .execute();
+    return rows.map(({ id }) => id);
+  }
+
+  async complete(ids: number[]): Promise<void> {
+    await this.unitOfWork.db
+      .updateTable('todos')
+      .set((row) => ({ completed: true, revision: row('revision', '+', 1) }))
+      .where('id', 'in', ids)
+      .execute();
+  }
+
   findUnpushed(
     id: number,
   ): Promise<{ completed: boolean; revision: number } | undefined> {

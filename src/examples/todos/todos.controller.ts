@@ -8,17 +8,30 @@ import {
   Post,
   Query,
 } from '@nestjs/common';
-import { ApiBody, ApiOkResponse, ApiOperation, ApiTags } from '@nestjs/swagger';
+import {
+  ApiBody,
+  ApiConflictResponse,
+  ApiNotFoundResponse,
+  ApiOkResponse,
+  ApiOperation,
+  ApiTags,
+} from '@nestjs/swagger';
 import {
   AcceptsTask,
   BackgroundTaskQueue,
   IdempotencyKey,
+  type EnqueuedBatch,
   type EnqueuedTask,
 } from '../../background-task/index.js';
 import { ApiPageResponse, PageQuery, type Page } from '../../common/index.js';
 import { AuditTrail } from '../audit/audit-trail.service.js';
 import { SyncTodosPayload, SyncTodosTask } from './sync-todos.task.js';
-import { Todo, TodoParams, UpdateTodoDto } from './todo.dto.js';
+import {
+  CompleteTodosDto,
+  Todo,
+  TodoParams,
+  UpdateTodoDto,
+} from './todo.dto.js';
 import { TodosService } from './todos.service.js';
 
 /** A browser may keep the reply, but asks with its ETag before it uses it again. */
@@ -46,6 +59,24 @@ export class TodosController {
     });
     if (!task.repeated) this.audit.record('todos.sync', task.id);
     return task;
+  }
+
+  @Post('complete')
+  @ApiOperation({
+    summary: 'Tick many todos here, and start a batch that pushes them',
+    description:
+      "The batch's `progress` is `{ total, succeeded, failed, cancelled }`. Cancelling it stops the pushes and unticks nothing.",
+  })
+  @ApiNotFoundResponse({ description: 'An id is unknown. No todo is changed' })
+  @ApiConflictResponse({ description: 'The key was used with other ids' })
+  @AcceptsTask()
+  async complete(
+    @Body() { ids }: CompleteTodosDto,
+    @IdempotencyKey() idempotencyKey?: string,
+  ): Promise<EnqueuedBatch> {
+    const batch = await this.todos.complete(ids, idempotencyKey);
+    if (!batch.repeated) this.audit.record('todos.complete', batch.id);
+    return batch;
   }
 
   @Get()

@@ -11,7 +11,8 @@ import { AuditModule } from '../audit/audit.module.js';
 import { AnnounceTodoTask } from './announce-todo.task.js';
 import { todosClientOptions, webhookClientOptions } from './client-options.js';
 import { TodosPageController } from './page/todos-page.controller.js';
-import { PUSH_QUEUE, PushTodoTask } from './push-todo.task.js';
+import { PushCompletedTodoTask } from './push-completed-todo.task.js';
+import { PushTodoTask } from './push-todo.task.js';
 import { SyncTodosTask } from './sync-todos.task.js';
 import { TodoRepository } from './todo.repository.js';
 import { TodosClient } from './todos.client.js';
@@ -25,7 +26,8 @@ import { WebhookClient } from './webhook.client.js';
   imports: [
     AuditModule,
     DatabaseModule.forFeature([createTodos]),
-    BackgroundTaskModule.registerQueue({ name: PUSH_QUEUE, concurrency: 1 }),
+    // Nothing is added to it. It is here so that pushes stored by an earlier release still run.
+    BackgroundTaskModule.registerQueue({ name: 'todos-push' }),
     HttpClientModule.registerAsync(TodosClient, {
       inject: [TodosSettings, Settings, ApplicationLifetime],
       useFactory: todosClientOptions,
@@ -41,6 +43,7 @@ import { WebhookClient } from './webhook.client.js';
     TodoRepository,
     SyncTodosTask,
     PushTodoTask,
+    PushCompletedTodoTask,
     AnnounceTodoTask,
   ],
 })

@@ -1,7 +1,12 @@
 import { Injectable, NotFoundException } from '@nestjs/common';
-import { BackgroundTaskQueue } from '../../background-task/index.js';
+import {
+  BackgroundTaskQueue,
+  type EnqueuedBatch,
+} from '../../background-task/index.js';
 import type { Page, PageQuery } from '../../common/index.js';
 import { UnitOfWork } from '../../database/index.js';
+import { AnnounceTodoTask } from './announce-todo.task.js';
+import { PushCompletedTodoTask } from './push-completed-todo.task.js';
 import { TodoChanged } from './todo-changed.event.js';
 import type { Todo } from './todo.dto.js';
 import { TodoRepository } from './todo.repository.js';
@@ -31,6 +36,32 @@ export class TodosService {
         new TodoChanged({ id, completed, changedAt: new Date() }),
       );
       return todo;
+    });
+  }
+
+  /** Completes all of them here, or none. The batch that it returns takes them upstream. */
+  complete(wanted: number[], idempotencyKey?: string): Promise<EnqueuedBatch> {
+    return this.unitOfWork.transaction(async () => {
+      const ids = await this.todos.lock(wanted);
+      const unknown = wanted.find((id) => !ids.includes(id));
+      if (unknown !== undefined) notFound(unknown);
+
+      const batch = await this.queue.enqueueBatch(
+        PushCompletedTodoTask,
+        ids.map((id) => ({ id })),
+        { idempotencyKey },
+      );
+      // A repeat must not undo what has been changed since the first request.
+      if (batch.repeated) return batch;
+
+      await this.todos.complete(ids);
+      // Not `publish`, which would add a second push for each todo.
+      const changedAt = new Date();
+      await this.queue.enqueueMany(
+        AnnounceTodoTask,
+        ids.map((id) => new TodoChanged({ id, completed: true, changedAt })),
+      );
+      return batch;
     });
   }
 }
