@@ -14,7 +14,10 @@ import {
 
 const MARKUP = '<img src=x onerror="throw new Error(`ran`)"> & <b>bold</b>';
 
-/** An upstream of 100 todos. It holds back pages after `lastPage`, and refuses all while `broken`. */
+/**
+ * An upstream of 100 todos. It holds back pages after `lastPage` and changes to todos after `lastId`.
+ * It refuses changes to the todos in `locked`, and everything while `broken`.
+ */
 async function startUpstream(t) {
   const todos = Array.from({ length: 100 }, (_, index) => ({
     id: index + 1,
@@ -22,15 +25,22 @@ async function startUpstream(t) {
     title: index === 0 ? MARKUP : `Todo number ${index + 1}.`,
     completed: false,
   }));
-  const upstream = { todos, lastPage: 0, broken: false };
+  const upstream = {
+    todos,
+    lastPage: 0,
+    lastId: 100,
+    locked: [],
+    broken: false,
+  };
+
+  const idOf = ({ url }) => Number(url.split('/')[2]);
 
   async function answer(request) {
-    const { pathname, searchParams } = new URL(request.url, upstream.url);
-    if (request.method === 'PATCH')
-      return Object.assign(
-        todos[pathname.split('/')[2] - 1],
-        await json(request),
-      );
+    const { searchParams } = new URL(request.url, upstream.url);
+    if (request.method === 'PATCH') {
+      await eventually(() => assert(idOf(request) <= upstream.lastId));
+      return Object.assign(todos[idOf(request) - 1], await json(request));
+    }
     const [page, limit] = ['_page', '_limit'].map((name) =>
       Number(searchParams.get(name)),
     );
@@ -39,7 +49,8 @@ async function startUpstream(t) {
   }
   const headers = { 'Content-Type': 'application/json', 'X-Total-Count': 100 };
   const server = createServer((request, response) => {
-    if (upstream.broken) return void response.writeHead(403).end();
+    if (upstream.broken || upstream.locked.includes(idOf(request)))
+      return void response.writeHead(403).end();
     answer(request).then(
       (body) => response.writeHead(200, headers).end(JSON.stringify(body)),
       () => response.destroy(),
@@ -60,8 +71,12 @@ for (const backend of ['PostgreSQL', 'Redis']) {
       env: { TODOS_API_URL: upstream.url },
     });
     const { page, faults } = await openPage(t, USER_KEY);
-    const button = (name) => page.getByRole('button', { name });
-    const state = (text) => page.getByRole('status').getByText(text).waitFor();
+    const button = (name) => page.getByRole('button', { name, exact: true });
+    const panel = (name) => page.getByRole('region', { name });
+    const state = (text, name = 'Sync') =>
+      panel(name).getByRole('status').getByText(text).waitFor();
+    const share = (name) =>
+      panel(name).getByRole('progressbar').getAttribute('value');
     const shows = (text) => page.getByText(text).waitFor();
     const focusIsOn = (locator) =>
       locator.and(page.locator(':focus')).waitFor();
@@ -74,10 +89,7 @@ for (const backend of ['PostgreSQL', 'Redis']) {
       upstream.lastPage = 1;
       await shows('20 of 100 synced · #1 to #20 just in');
       await shows('1–20 of 20');
-      assert.equal(
-        await page.getByRole('progressbar').getAttribute('value'),
-        '0.2',
-      );
+      assert.equal(await share('Sync'), '0.2');
       await focusIsOn(button('Cancel'));
     });
 
@@ -124,11 +136,46 @@ for (const backend of ['PostgreSQL', 'Redis']) {
       assert(await page.getByLabel('Todo number 81.').isChecked());
     });
 
+    await t.test('shows a batch as it goes, also after a reload', async () => {
+      await button('Previous').click();
+      await shows('41–80 of 100');
+      Object.assign(upstream, { lastId: 70, locked: [41, 42] });
+      await button('Complete this page').press('Enter');
+      await shows('28 of 40 pushed · 2 failed');
+      await state('running', 'Batch');
+      assert.equal(await share('Batch'), '0.7');
+      await page.locator('#todo-80 :checked').waitFor();
+
+      await page.reload();
+      await shows('28 of 40 pushed · 2 failed');
+      await shows('1–40 of 100');
+      assert(await button('Complete this page').isDisabled());
+    });
+
+    await t.test(
+      'shows that a batch failed, and retries the rest',
+      async () => {
+        upstream.lastId = 100;
+        await state('failed', 'Batch');
+        await shows('38 of 40 pushed · 2 failed');
+        await state('succeeded', 'Sync');
+        await screenshot(page, 'todos-batch-failed');
+
+        upstream.locked = [];
+        await button('Retry the rest').click();
+        await state('succeeded', 'Batch');
+        await shows(/^40 of 40 pushed$/);
+        assert(
+          upstream.todos.slice(40, 80).every(({ completed }) => completed),
+        );
+      },
+    );
+
     await t.test('takes a tick back when it cannot be saved', async () => {
       await page.context().setOffline(true);
-      await page.getByLabel('Todo number 82.').click();
+      await page.getByLabel('Todo number 2.').click();
       await page.getByRole('alert').getByText('cannot be reached').waitFor();
-      assert(!(await page.getByLabel('Todo number 82.').isChecked()));
+      assert(!(await page.getByLabel('Todo number 2.').isChecked()));
     });
 
     assert.deepEqual(faults, []);
@@ -142,6 +189,8 @@ void test('the todos page works with no settings, on the demo upstream', async (
   await page.getByRole('button', { name: 'Start sync' }).click();
   await page.getByText(/^[1-4]\d\d of 400 synced/).waitFor();
   await screenshot(page, 'todos');
+  await page.getByRole('button', { name: 'Complete this page' }).click();
+  await page.getByText(/^[1-9]\d? of 26 pushed/).waitFor();
 
   await page.setViewportSize({ width: 360, height: 720 });
   await page.emulateMedia({ colorScheme: 'dark' });

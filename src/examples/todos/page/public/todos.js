@@ -7,6 +7,7 @@ const $ = (id) => document.getElementById(id);
 /** Built on the origin, since `fetch` refuses the address of a page opened as `user:key@host`. */
 const urlOf = (path) => new URL(path, location.origin + location.pathname);
 const isActive = ({ state }) => state === 'queued' || state === 'running';
+const canRetry = ({ state }) => state === 'failed' || state === 'cancelled';
 
 /** Resolves with the reply's JSON, or rejects with the `detail` of its problem. */
 async function call(method, path, body) {
@@ -52,6 +53,7 @@ function enable(buttons) {
 // The list
 
 let skip = 0;
+let openIds = [];
 let stale = false;
 let loading = false;
 
@@ -90,6 +92,8 @@ function showTodos({ data, metadata: { skip: first, total } }) {
   $('range').textContent = total ? `${first + 1}–${last} of ${total}` : '';
   $('empty').hidden = total > 0;
   enable({ previous: first > 0, next: last < total });
+  openIds = data.filter(({ completed }) => !completed).map(({ id }) => id);
+  enableBatchButtons();
 }
 
 function createRow(id) {
@@ -118,88 +122,139 @@ function turnPage(step) {
   return refresh();
 }
 
-// The task
-
-let task;
-let events;
-
-function showTask(changes) {
-  task = { ...task, ...changes };
-  const { state, attempts, progress, error, latest = [] } = task;
-  const { synced = 0, total } = progress ?? {};
-  const active = isActive(task);
-
-  document.querySelector('main').dataset.state = state;
-  if ($('state').textContent !== state) $('state').textContent = state;
-  if (active && synced && !total) $('progress').removeAttribute('value');
-  else
-    $('progress').value =
-      state === 'succeeded' ? 1 : total ? synced / total : 0;
-  $('detail').textContent = [
-    total ? `${synced} of ${total} synced` : `${synced} synced`,
-    active && latest.length > 0 && `#${latest[0]} to #${latest.at(-1)} just in`,
-    attempts > 1 && `attempt ${attempts}`,
-    error?.message,
-  ]
-    .filter(Boolean)
-    .join(' · ');
-  enable({
-    retry: !active && state !== 'succeeded',
-    start: !active,
-    cancel: active,
-  });
-}
-
-/** Shows a task and follows its events to the final state, also after a reload of the page. */
-function follow(current) {
-  events?.close();
-  showTask({ ...current, latest: [] });
-  sessionStorage.setItem('task', task.id);
-  if (!isActive(task)) return void refresh();
-
-  const source = (events = new EventSource(
-    urlOf(`v1/tasks/${task.id}/events`),
-  ));
-  source.addEventListener('chunk', ({ data }) => {
-    showTask({ latest: JSON.parse(data).ids });
-    void refresh();
-  });
-  source.addEventListener('progress', ({ data }) =>
-    showTask({ progress: JSON.parse(data) }),
-  );
-  source.addEventListener('state', ({ data }) => {
-    const changed = JSON.parse(data);
-    if (isActive(changed)) showTask(changed);
-    else follow(changed);
-  });
-  // The browser reconnects by itself after a lost connection, but not after an error status.
-  source.addEventListener('error', () => {
-    if (source.readyState === EventSource.CLOSED)
-      setTimeout(resume, RECONNECT_MS);
-  });
-}
-
-function resume() {
-  const id = sessionStorage.getItem('task');
-  if (!id) return;
-  call('GET', `v1/tasks/${id}`).then(follow, (error) => {
-    if (error.status !== 404) return void setTimeout(resume, RECONNECT_MS);
-    // Finished tasks are kept only for a time.
-    sessionStorage.removeItem('task');
-    if (task) location.reload();
-  });
-}
-
-on($('sync'), 'submit', async () => {
-  const pageSize = $('page-size').valueAsNumber;
-  follow(await call('POST', 'v1/todos/sync', { pageSize }));
-});
-for (const action of ['cancel', 'retry'])
-  on($(action), 'click', async () =>
-    follow(await call('POST', `v1/tasks/${task.id}/${action}`)),
-  );
 on($('previous'), 'click', () => turnPage(-1));
 on($('next'), 'click', () => turnPage(1));
 
+// The tasks
+
+/**
+ * Shows one task at a time in the section with this id, and follows its events to the final state,
+ * also after a reload of the page. `describe` gives the share that is done and the notes on it.
+ */
+function createPanel(id, { describe, onChange }) {
+  const part = (selector) => $(id).querySelector(selector);
+  const panel = { task: undefined, follow, resume };
+  let events;
+
+  function show(changes) {
+    const task = (panel.task = { ...panel.task, ...changes });
+    const { share, notes } = describe(task);
+    const badge = part('[role=status]');
+    $(id).dataset.state = task.state;
+    if (badge.textContent !== task.state) badge.textContent = task.state;
+    if (share === undefined) part('progress').removeAttribute('value');
+    else part('progress').value = share;
+    part('.detail').textContent = notes.filter(Boolean).join(' · ');
+    onChange(task);
+  }
+
+  function follow(task) {
+    events?.close();
+    show({ ...task, chunk: undefined });
+    sessionStorage.setItem(id, task.id);
+    if (!isActive(task)) return void refresh();
+
+    const source = (events = new EventSource(
+      urlOf(`v1/tasks/${task.id}/events`),
+    ));
+    source.addEventListener('chunk', ({ data }) => {
+      show({ chunk: JSON.parse(data) });
+      void refresh();
+    });
+    source.addEventListener('progress', ({ data }) =>
+      show({ progress: JSON.parse(data) }),
+    );
+    source.addEventListener('state', ({ data }) => {
+      const changed = JSON.parse(data);
+      if (isActive(changed)) show(changed);
+      else follow(changed);
+    });
+    // The browser reconnects by itself after a lost connection, but not after an error status.
+    source.addEventListener('error', () => {
+      if (source.readyState === EventSource.CLOSED)
+        setTimeout(resume, RECONNECT_MS);
+    });
+  }
+
+  function resume() {
+    const taskId = sessionStorage.getItem(id);
+    if (!taskId) return;
+    call('GET', `v1/tasks/${taskId}`).then(follow, (error) => {
+      if (error.status !== 404) return void setTimeout(resume, RECONNECT_MS);
+      // Finished tasks are kept only for a time.
+      sessionStorage.removeItem(id);
+      if (panel.task) location.reload();
+    });
+  }
+
+  return panel;
+}
+
+// The sync
+
+const sync = createPanel('sync-task', {
+  describe(task) {
+    const { state, attempts, progress, error, chunk } = task;
+    const { synced = 0, total } = progress ?? {};
+    const latest = (isActive(task) && chunk?.ids) || [];
+    const share = state === 'succeeded' ? 1 : total ? synced / total : 0;
+    return {
+      share: isActive(task) && synced && !total ? undefined : share,
+      notes: [
+        total ? `${synced} of ${total} synced` : `${synced} synced`,
+        latest.length > 0 && `#${latest[0]} to #${latest.at(-1)} just in`,
+        attempts > 1 && `attempt ${attempts}`,
+        error?.message,
+      ],
+    };
+  },
+  onChange: (task) =>
+    enable({
+      retry: canRetry(task),
+      start: !isActive(task),
+      cancel: isActive(task),
+    }),
+});
+
+on($('sync'), 'submit', async () => {
+  const pageSize = $('page-size').valueAsNumber;
+  sync.follow(await call('POST', 'v1/todos/sync', { pageSize }));
+});
+for (const action of ['cancel', 'retry'])
+  on($(action), 'click', async () =>
+    sync.follow(await call('POST', `v1/tasks/${sync.task.id}/${action}`)),
+  );
+
+// The batch
+
+const batch = createPanel('batch-task', {
+  describe: ({ progress: { total, succeeded, failed, cancelled } }) => ({
+    share: succeeded / total,
+    notes: [
+      `${succeeded} of ${total} pushed`,
+      failed > 0 && `${failed} failed`,
+      cancelled > 0 && `${cancelled} cancelled`,
+    ],
+  }),
+  onChange: enableBatchButtons,
+});
+
+function enableBatchButtons() {
+  const { task } = batch;
+  enable({
+    'retry-batch': task && canRetry(task),
+    complete: openIds.length > 0 && !(task && isActive(task)),
+  });
+}
+
+on($('batch'), 'submit', async () => {
+  batch.follow(await call('POST', 'v1/todos/complete', { ids: openIds }));
+  await refresh();
+});
+on($('retry-batch'), 'click', async () =>
+  batch.follow(await call('POST', `v1/tasks/${batch.task.id}/retry`)),
+);
+
 void refresh();
-resume();
+sync.resume();
+batch.resume();
