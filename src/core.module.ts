@@ -30,6 +30,7 @@ import { WebModule } from './web/index.js';
       inject: [Settings],
       useFactory: (settings: Settings) => ({
         redisUrl: settings.REDIS_URL,
+        prefix: settings.TASK_PREFIX,
         runTasks: settings.ROLE !== 'api',
         concurrency: settings.TASK_CONCURRENCY,
         stallMs: settings.TASK_STALL_MS,

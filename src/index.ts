@@ -40,6 +40,7 @@ export {
   type QueueOptions,
   type ResultOf,
   type ScheduleInfo,
+  type TaskAccess,
   type TaskConcurrency,
   type TaskContext,
   type TaskDebounce,

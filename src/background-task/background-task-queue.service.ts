@@ -85,7 +85,7 @@ export class BackgroundTaskQueue {
     return (await this.producer.produceBatch(
       this.registry.of(type),
       this.ordersOf(type, payloads, each),
-      shared?.idempotencyKey,
+      shared,
     )) as EnqueuedBatch<ResultOf<T>>;
   }
 

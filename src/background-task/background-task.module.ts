@@ -15,6 +15,7 @@ import { TaskCanceller } from './control/task-canceller.service.js';
 import { TaskControl } from './control/task-control.service.js';
 import { TaskRetrier } from './control/task-retrier.service.js';
 import { WakeUps } from './control/wake-ups.service.js';
+import { Declarations } from './declarations.service.js';
 import { BacklogLimit } from './enqueue/backlog-limit.service.js';
 import { RepeatFinder } from './enqueue/repeats.service.js';
 import { TaskBatcher } from './enqueue/task-batcher.service.js';
@@ -34,6 +35,8 @@ import { AttemptRunner } from './running/attempt-runner.service.js';
 import { BackgroundTaskConsumer } from './running/background-task.consumer.js';
 import { JobGate } from './running/job-gate.service.js';
 import { JobProcessor } from './running/job-processor.service.js';
+import { LockKeeper } from './running/lock-keeper.service.js';
+import { QueueKeeper } from './running/queue-keeper.service.js';
 import { RetryPolicy } from './running/retry-policy.service.js';
 import { RunningAttempts } from './running/running-attempts.service.js';
 import { Slots } from './running/slots.service.js';
@@ -143,6 +146,7 @@ const timersModule = ScheduleModule.forRootAsync({
     },
     // What users call
     BackgroundTaskQueue,
+    Declarations,
     TaskRegistry,
     TaskMonitor,
     TaskInspector,
@@ -178,6 +182,8 @@ const timersModule = ScheduleModule.forRootAsync({
     RetryPolicy,
     Aftermath,
     RunningAttempts,
+    LockKeeper,
+    QueueKeeper,
     Slots,
     // control/
     TaskControl,

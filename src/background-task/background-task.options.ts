@@ -66,6 +66,15 @@ export class TaskSettings {
       }
       if (value !== undefined) Object.assign(this, { [name]: value });
     }
+    if (this.poolSize < 2)
+      throw new StartupError(
+        'BackgroundTaskModule: poolSize must be 2 or more.',
+      );
+    if (!/^([a-z][a-z\d_]{0,39})?$/.test(this.prefix)) {
+      throw new StartupError(
+        'BackgroundTaskModule: prefix (TASK_PREFIX) must be up to 40 small letters, digits or "_", starting with a letter.',
+      );
+    }
   }
 }
 

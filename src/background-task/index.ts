@@ -22,6 +22,7 @@ export * from './task-monitor.service.js';
 export { isFinal, TASK_STATES, type TaskState } from './task-life.js';
 export {
   Task,
+  type TaskAccess,
   type TaskConcurrency,
   type TaskDebounce,
   type TaskOptions,

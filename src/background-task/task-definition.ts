@@ -1,17 +1,11 @@
 import type { Type } from '@nestjs/common';
-import {
-  describeFaults,
-  MAX_TIMER_MS,
-  StartupError,
-  validateAs,
-  type Backoff,
-} from '../common/index.js';
+import { MAX_TIMER_MS, StartupError, type Backoff } from '../common/index.js';
 import type { TaskSettings } from './background-task.options.js';
+import type { Token } from './declarations.service.js';
 import { MAX_DELAY_MS } from './enqueue/option-checks.js';
+import { PayloadCodec, type StoredPayload } from './payloads/payload-codec.js';
 import { DEFAULT_QUEUE } from './storage/task-queues.service.js';
-import { decode, encode } from './storage/plain-data.js';
 import type { TaskOptions } from './task.decorator.js';
-import { InvalidTaskError } from './task.errors.js';
 import type { TaskHandler } from './task.types.js';
 
 const NAME = /^[A-Za-z][\w.-]{0,99}$/;
@@ -24,19 +18,24 @@ export class TaskDefinition {
   readonly attempts: number;
   readonly backoff: Backoff;
   readonly timeoutMs: number;
-  private readonly payloadType?: Type<object>;
+  private readonly payloads: PayloadCodec;
 
   constructor(
     readonly type: Type<TaskHandler>,
+    readonly token: Token,
     readonly options: TaskOptions<object>,
-    private readonly settings: TaskSettings,
+    settings: TaskSettings,
   ) {
     this.name = options.name;
     this.queue = options.queue ?? DEFAULT_QUEUE;
     this.attempts = options.attempts ?? settings.attempts;
     this.backoff = { ...settings.backoff, ...options.backoff };
     this.timeoutMs = options.timeoutMs ?? settings.timeoutMs;
-    this.payloadType = options.payload ?? options.on;
+    this.payloads = new PayloadCodec(
+      this.name,
+      options.payload ?? options.on,
+      () => settings.maxPayloadBytes,
+    );
 
     this.require(
       NAME.test(this.name ?? ''),
@@ -62,6 +61,10 @@ export class TaskDefinition {
       !(options.payload && options.on),
       'give payload or on, not both',
     );
+    this.require(
+      ['owner', 'read', 'admin'].includes(options.access ?? 'owner'),
+      "access must be 'owner', 'read' or 'admin'",
+    );
     this.checkKeys();
   }
 
@@ -71,23 +74,15 @@ export class TaskDefinition {
       throw new StartupError(`@Task on ${this.type.name}: ${rule}.`);
   }
 
-  /** Undeclared fields are refused, so that nothing is stored by accident. */
-  encodePayload(payload: unknown): string {
-    const text = encode(payload, 'payload', this.settings.maxPayloadBytes);
-    if (this.payloadType) this.validate(this.payloadType, payload, 'reject');
-    else if (payload !== undefined) {
-      throw new InvalidTaskError(
-        `${this.name} takes no payload. Name its class in @Task({ payload }).`,
-      );
-    }
-    return text;
+  /** An event of a subclass is checked as that, and reaches a subscriber of its base with all its fields. */
+  encodePayload(payload: unknown): StoredPayload {
+    const { on } = this.options;
+    const type = on && payload instanceof on ? payload.constructor : undefined;
+    return this.payloads.encode(payload, type as Type<object> | undefined);
   }
 
-  /** Undeclared fields are kept, since a newer release may have enqueued the task. */
-  decodePayload(text: string): object | undefined {
-    return (
-      this.payloadType && this.validate(this.payloadType, decode(text), 'keep')
-    );
+  decodePayload(stored: StoredPayload): object | undefined {
+    return this.payloads.decode(stored);
   }
 
   private checkKeys(): void {
@@ -124,17 +119,5 @@ export class TaskDefinition {
         'debounce.maxWaitMs must be a whole number from quietMs, within ten years',
       );
     }
-  }
-
-  private validate(
-    type: Type<object>,
-    payload: unknown,
-    unknownFields: 'keep' | 'reject',
-  ): object {
-    const { value, faults } = validateAs(type, payload ?? {}, unknownFields);
-    if (faults.length === 0) return value;
-    throw new InvalidTaskError(
-      `The payload of ${this.name} is not valid: ${describeFaults(faults)}`,
-    );
   }
 }

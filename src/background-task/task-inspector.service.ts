@@ -9,7 +9,6 @@ import {
 import { FireAndForget } from './in-process/fire-and-forget.service.js';
 import type { AttemptStore } from './running/attempt-context.js';
 import { AttemptRunner } from './running/attempt-runner.service.js';
-import { ENVELOPE_VERSION } from './storage/envelope.js';
 import { decode, encode } from './storage/plain-data.js';
 import { toTaskInfo, type StoredTask } from './storage/stored-task.js';
 import { TaskLists } from './storage/task-lists.service.js';
@@ -73,8 +72,7 @@ export class TaskInspector {
       id: randomUUID(),
       number: attempt,
       data: {
-        v: ENVELOPE_VERSION,
-        payload: task.encodePayload(payload),
+        ...task.encodePayload(payload),
         caller: JSON.stringify(caller),
       },
       scheduledFor: scheduledFor?.getTime(),
@@ -124,7 +122,7 @@ export class TaskInspector {
       .sort((a, b) => a.createdAt - b.createdAt)
       .map((task) => ({
         ...(toTaskInfo(task) as TaskInfo<ResultOf<T>>),
-        payload: definition.decodePayload(task.data.payload) as PayloadOf<T>,
+        payload: definition.decodePayload(task.data) as PayloadOf<T>,
       }));
   }
 

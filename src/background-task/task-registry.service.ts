@@ -1,9 +1,9 @@
 import { Injectable, type Type } from '@nestjs/common';
-import { DiscoveryService } from '@nestjs/core';
 import { TaskSettings } from './background-task.options.js';
+import { Declarations } from './declarations.service.js';
 import { TaskQueues } from './storage/task-queues.service.js';
 import { TaskDefinition } from './task-definition.js';
-import { taskOptionsOf } from './task.decorator.js';
+import { taskOptionsOf, type TaskOptions } from './task.decorator.js';
 import { PermanentTaskError } from './task.errors.js';
 import type { TaskHandler } from './task.types.js';
 
@@ -14,18 +14,17 @@ export class TaskRegistry {
   private readonly byName = new Map<string, TaskDefinition>();
 
   constructor(
-    discovery: DiscoveryService,
+    declarations: Declarations,
     settings: TaskSettings,
     queues: TaskQueues,
   ) {
-    for (const { token } of discovery.getProviders()) {
-      const options = taskOptionsOf(token);
-      if (!options || this.byType.has(token)) continue;
-      const task = new TaskDefinition(
-        token as Type<TaskHandler>,
-        options,
-        settings,
-      );
+    const found = declarations.find<TaskHandler>(
+      '@Task',
+      (type) => taskOptionsOf(type) !== undefined,
+    );
+    for (const [type, token] of found) {
+      const options = taskOptionsOf(type) as TaskOptions<object>;
+      const task = new TaskDefinition(type, token, options, settings);
       task.require(
         queues.names.includes(task.queue),
         `its queue does not exist. Import BackgroundTaskModule.registerQueue({ name: '${task.queue}' })`,
@@ -38,7 +37,7 @@ export class TaskRegistry {
         !peer || peer.options.concurrency?.max === max,
         `${peer?.type.name} has another concurrency.max for the group "${group}". Give them the same`,
       );
-      this.byType.set(token, task);
+      this.byType.set(type, task);
       for (const name of [task.name, ...(options.formerNames ?? [])]) {
         const twin = this.byName.get(name);
         task.require(
@@ -64,7 +63,7 @@ export class TaskRegistry {
     if (task) return task;
     throw new PermanentTaskError(
       taskOptionsOf(type)
-        ? `No module provides ${type.name}. Add it to the providers of a module that is imported.`
+        ? `No module provides ${type.name}. Add it to the providers of a module that is imported at start-up.`
         : `${type?.name} is not a task. Decorate it with @Task.`,
     );
   }
@@ -74,6 +73,8 @@ export class TaskRegistry {
   }
 
   subscribersOf(event: object): TaskDefinition[] {
-    return this.all.filter(({ options }) => options.on === event.constructor);
+    return this.all.filter(
+      ({ options }) => options.on && event instanceof options.on,
+    );
   }
 }

@@ -34,6 +34,9 @@ export interface TaskDebounce<Payload = unknown> {
   maxWaitMs?: number;
 }
 
+/** Besides admins, its `owner` may do all to a task, may only `read` it, or with `admin` cannot reach it. */
+export type TaskAccess = 'owner' | 'read' | 'admin';
+
 export interface TaskOptions<Payload = unknown> {
   /** Stored with each task, so keep it when the class is renamed. */
   name: string;
@@ -41,7 +44,7 @@ export interface TaskOptions<Payload = unknown> {
   formerNames?: string[];
   /** A class-validator class. It is checked at enqueue and again at run. */
   payload?: Type<Payload>;
-  /** Makes the task a subscriber of this event, which is then its payload. */
+  /** Makes the task a subscriber of this event and its subclasses. The event is then its payload. */
   on?: Type<Payload>;
   /** A queue from `BackgroundTaskModule.registerQueue`. */
   queue?: string;
@@ -51,6 +54,8 @@ export interface TaskOptions<Payload = unknown> {
   backoff?: Partial<Backoff>;
   /** For each attempt. 5 minutes by default. */
   timeoutMs?: number;
+  /** Who reaches it under `/v1/tasks`. `owner` by default. */
+  access?: TaskAccess;
   schedule?: TaskSchedule<NoInfer<Payload>>;
   concurrency?: TaskConcurrency<NoInfer<Payload>>;
   debounce?: TaskDebounce<NoInfer<Payload>>;

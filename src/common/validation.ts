@@ -22,23 +22,34 @@ export function validateAs<T extends object>(
   plain: unknown,
   unknownFields: 'keep' | 'reject',
 ): { value: T; faults: Fault[] } {
-  const isObject =
-    typeof plain === 'object' && plain !== null && !Array.isArray(plain);
-  const message = isObject
-    ? sizeFault(plain, 1)
-    : `expected an object for ${type.name}`;
-  if (message)
-    return {
-      value: Object.create(type.prototype),
-      faults: [{ field: '', message }],
-    };
+  const faults = shapeFault(type, plain);
+  if (faults.length > 0)
+    return { value: Object.create(type.prototype), faults };
   const value = plainToInstance(type, plain);
+  return { value, faults: faultsOf(value, unknownFields) };
+}
+
+/** Checks an instance with class-validator. */
+export function faultsOf(
+  value: object,
+  unknownFields: 'keep' | 'reject',
+): Fault[] {
   const errors = validateSync(value, {
     whitelist: unknownFields === 'reject',
     forbidNonWhitelisted: unknownFields === 'reject',
     forbidUnknownValues: false,
   });
-  return { value, faults: toFaults(errors) };
+  return toFaults(errors);
+}
+
+/** The fault of data that is no object, or too large to be made an instance. */
+export function shapeFault(type: Type<object>, plain: unknown): Fault[] {
+  const isObject =
+    typeof plain === 'object' && plain !== null && !Array.isArray(plain);
+  const message = isObject
+    ? sizeFault(plain, 1)
+    : `expected an object for ${type.name}`;
+  return message ? [{ field: '', message }] : [];
 }
 
 function sizeFault(value: object, depth: number): string | undefined {

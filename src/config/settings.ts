@@ -123,6 +123,9 @@ export class Settings {
   @IsWholeNumber(1)
   MAX_BODY_FIELDS: number = 1000;
 
+  @IsString()
+  TASK_PREFIX: string = '';
+
   @IsWholeNumber(1, 10_000)
   TASK_CONCURRENCY: number = 10;
 

@@ -96,8 +96,12 @@ async function prepare(url: string, migrations: Migration[]): Promise<void> {
   });
   try {
     await pool.query('select 1').catch((error: unknown) => {
+      // A host that is not found may be a piece of a password that was not escaped.
+      const { syscall, code } = Object(error);
+      const cause =
+        syscall === 'getaddrinfo' ? `${syscall} ${code}` : messageOf(error);
       throw new StartupError(
-        `Cannot connect to PostgreSQL at ${addressOf(url)} (DATABASE_URL): ${messageOf(error)}`,
+        `Cannot connect to PostgreSQL at ${addressOf(url)} (DATABASE_URL): ${cause}`,
       );
     });
     await migrate(new Database(url, pool), migrations);

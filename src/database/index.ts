@@ -6,7 +6,7 @@ export * from './database.module.js';
 export * from './database.service.js';
 export { freePort } from './embedded/cluster.js';
 export * from './embedded/embedded-postgres.js';
-export type { Migration } from './migrations.js';
+export { explainMigration, type Migration } from './migrations.js';
 export * from './pool.js';
 export * from './transaction.js';
 export * from './unit-of-work.service.js';

@@ -3,6 +3,8 @@ import { sql, type Kysely } from 'kysely';
 import { messageOf, StartupError } from '../common/index.js';
 import type { Database } from './database.service.js';
 
+const NO_PRIVILEGE = '42501';
+
 /** One change to the schema. Once it is released, never edit it: add another. */
 export interface Migration {
   /** Unique, and the order of running: start it with a timestamp. */
@@ -36,20 +38,24 @@ export async function migrate(
     );
 
   const db = database.db as Kysely<unknown>;
+  // A schema that is current needs no lock, and no right to alter it.
+  if ((await pendingOf(ordered, db)).length === 0) return;
   await database.exclusively('migrations', async () => {
     await sql`
       create table if not exists applied_migrations (
         name text primary key,
         applied_at timestamptz not null default now()
-      )`.execute(db);
-    const { rows } = await sql<{
-      name: string;
-    }>`select name from applied_migrations`.execute(db);
-    const applied = new Set(rows.map(({ name }) => name));
-    for (const migration of ordered.filter(({ name }) => !applied.has(name))) {
+      )`
+      .execute(db)
+      .catch((cause: unknown) => {
+        throw new StartupError(
+          `The migrations cannot run: ${explainMigration(cause)}`,
+        );
+      });
+    for (const migration of await pendingOf(ordered, db)) {
       await migration.up(db).catch((cause: unknown) => {
         throw new StartupError(
-          `The migration "${migration.name}" failed: ${messageOf(cause)}`,
+          `The migration "${migration.name}" failed: ${explainMigration(cause)}`,
         );
       });
       await sql`insert into applied_migrations (name) values (${migration.name})`.execute(
@@ -58,4 +64,27 @@ export async function migrate(
       new Logger('Database').log(`Applied the migration ${migration.name}`);
     }
   });
+}
+
+/** Why a change to the schema failed, with the fix where the role may not make it. */
+export function explainMigration(error: unknown): string {
+  const fix =
+    '. Run "npm run migrate" under a role that may alter the schema, and grant this one the use of its tables';
+  return messageOf(error) + (Object(error).code === NO_PRIVILEGE ? fix : '');
+}
+
+async function pendingOf(
+  migrations: Migration[],
+  db: Kysely<unknown>,
+): Promise<Migration[]> {
+  const table =
+    await sql`select where to_regclass('applied_migrations') is not null`.execute(
+      db,
+    );
+  if (table.rows.length === 0) return migrations;
+  const { rows } = await sql<{
+    name: string;
+  }>`select name from applied_migrations`.execute(db);
+  const applied = new Set(rows.map(({ name }) => name));
+  return migrations.filter(({ name }) => !applied.has(name));
 }

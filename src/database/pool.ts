@@ -1,6 +1,7 @@
 import { Logger } from '@nestjs/common';
 import pg from 'pg';
 import { messageOf } from '../common/index.js';
+import { CancellingClient } from './cancelling-client.js';
 
 const logger = new Logger('Database');
 
@@ -9,6 +10,7 @@ export function createPool(config: pg.PoolConfig): pg.Pool {
   const pool = new pg.Pool({
     // A start-up that fails halfway closes nothing, and must not keep a test run from ending.
     allowExitOnIdle: true,
+    Client: CancellingClient,
     keepAlive: true,
     keepAliveInitialDelayMillis: 10_000,
     ...config,
@@ -22,14 +24,14 @@ export function createPool(config: pg.PoolConfig): pg.Pool {
 }
 
 const OUTAGE_CODE =
-  /^(ECONN(REFUSED|RESET)|EPIPE|ENOTFOUND|EAI_AGAIN|ETIMEDOUT|E(HOST|NET)UNREACH|08...|57P0[123]|53300)$/;
+  /^(ECONN(REFUSED|RESET)|EPIPE|ENOENT|ENOTFOUND|EAI_AGAIN|ETIMEDOUT|E(HOST|NET)UNREACH|08...|57P0[123]|53300)$/;
 const OUTAGE_MESSAGE =
   /^(Connection terminated|timeout exceeded when|Query read timeout|Client has encountered)/;
 
 /** Whether an error from pg means that the server is out of reach, not that the query is wrong. */
 export function isOutage(error: unknown): boolean {
-  return (
-    OUTAGE_CODE.test(Object(error).code) ||
-    OUTAGE_MESSAGE.test(messageOf(error))
-  );
+  const { code, routine } = Object(error);
+  // A server that names the routine at fault is there, unless it is going down or is full.
+  if (routine && !/^(57P0[123]|53300)$/.test(code)) return false;
+  return OUTAGE_CODE.test(code) || OUTAGE_MESSAGE.test(messageOf(error));
 }

@@ -9,6 +9,11 @@ import {
 import { rethrowOutage, TransactionError } from './database.errors.js';
 import { isOutage } from './pool.js';
 
+const ENDS_TRANSACTION =
+  /^\s*(commit|end|abort|prepare\s+transaction|rollback(?!\s+((work|transaction)\s+)?to\b))\b/i;
+const ENDED_BY_HAND =
+  'a statement in it tried to end it. Return from transaction() to commit, and throw to roll back';
+
 /** One open transaction. Queries and `enqueue` find it without being handed it. */
 export class Transaction {
   private open = true;
@@ -25,13 +30,28 @@ export class Transaction {
   }
 
   /** Queries run one after another, since they share a connection. */
-  query(
+  async query(
+    text: string,
+    values: readonly unknown[] = [],
+  ): Promise<pg.QueryResult> {
+    if (ENDS_TRANSACTION.test(text)) throw this.fail(ENDED_BY_HAND);
+    const result = await this.send(text, values);
+    // It was one of several statements in the text.
+    if (this.open && this.client.getTransactionStatus() === 'I') {
+      this.abort(ENDED_BY_HAND);
+      this.assertOpen();
+    }
+    return result;
+  }
+
+  private send(
     text: string,
     values: readonly unknown[] = [],
   ): Promise<pg.QueryResult> {
     const result = this.lastQuery.then(() => {
       this.assertOpen();
       return this.client.query(text, [...values]).catch((error: unknown) => {
+        this.assertOpen(); // it was cancelled, because the transaction was aborted
         if (isOutage(error)) this.abort(error); // a rollback would get no answer either
         return rethrowOutage(error);
       });
@@ -49,12 +69,12 @@ export class Transaction {
   async run<T>(work: () => Promise<T>): Promise<T> {
     const { scope } = ambient();
     try {
-      await this.query('begin');
+      await this.send('begin');
       const result = await withAmbient({ scope, transaction: this }, work);
       if (this.failure) throw this.failure;
       assertNotAbandoned();
       // PostgreSQL answers the commit of a failed transaction with a rollback, not with an error.
-      if ((await this.query('commit')).command !== 'COMMIT') {
+      if ((await this.send('commit')).command !== 'COMMIT') {
         throw new TransactionError(
           'The transaction was rolled back: a statement in it failed.',
         );
@@ -63,7 +83,7 @@ export class Transaction {
       this.commitHooks.forEach(detached);
       return result;
     } catch (error) {
-      await this.query('rollback').then(
+      await this.send('rollback').then(
         () => this.close(false),
         () => this.close(true),
       );
@@ -87,11 +107,16 @@ export class Transaction {
 
   /** Rolls back by dropping the connection, which works even while a query hangs. */
   abort(reason: unknown): void {
-    this.failure ??= new TransactionError(
+    this.fail(reason);
+    this.close(true);
+  }
+
+  /** From here on it can only roll back. */
+  fail(reason: unknown): TransactionError {
+    return (this.failure ??= new TransactionError(
       `The transaction was rolled back: ${messageOf(reason)}`,
       { cause: reason },
-    );
-    this.close(true);
+    ));
   }
 
   private close(dropConnection: boolean): void {

@@ -1,10 +1,9 @@
 import { Injectable, type LoggerService } from '@nestjs/common';
 import { pino, type Level, type Logger } from 'pino';
 import pretty from 'pino-pretty';
-import { messageOf } from '../common/index.js';
+import { isError, loggable, messageOf } from '../common/index.js';
 import { Settings } from '../config/index.js';
 import { ambient } from '../scope/index.js';
-import { isError, loggable } from './loggable.js';
 
 /** Nest's lines about each module and route, which would bury the few that matter at start. */
 const CHATTY = new Set([

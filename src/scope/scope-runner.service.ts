@@ -1,7 +1,8 @@
 import { Injectable, type Abstract, type Type } from '@nestjs/common';
-import { ContextIdFactory, ModuleRef } from '@nestjs/core';
+import { ContextIdFactory, ModuleRef, type ContextId } from '@nestjs/core';
 import { REQUEST_CONTEXT_ID } from '@nestjs/core/router/request/request-constants.js';
 import { randomUUID } from 'node:crypto';
+import { messageOf } from '../common/index.js';
 import {
   ambient,
   withAmbient,
@@ -28,6 +29,24 @@ export function callerToCarry(): Caller {
   return ambient().scope?.caller ?? { roles: [], correlationId: randomUUID() };
 }
 
+/** A new context, under the tree that the application's `ContextIdStrategy` gives it, if it has one. */
+function contextIdFor(request: object): ContextId {
+  try {
+    return ContextIdFactory.getByRequest(request, []);
+  } catch (cause) {
+    // A strategy that knows only HTTP does no harm until a durable provider is asked for.
+    const contextId = ContextIdFactory.create();
+    contextId.getParent = ({ isTreeDurable }) => {
+      if (!isTreeDurable) return contextId;
+      throw new Error(
+        `The ContextIdStrategy failed outside HTTP, where it has request.caller to go by: ${messageOf(cause)}`,
+        { cause },
+      );
+    };
+    return contextId;
+  }
+}
+
 /** Runs work in a dependency-injection scope of its own. The one place that makes scopes. */
 @Injectable()
 export class ScopeRunner {
@@ -38,7 +57,7 @@ export class ScopeRunner {
    * scope keeps the caller, but not the transaction or the abort signal of the code that opened it.
    */
   async run<P, R>(
-    provider: Type<P> | Abstract<P>,
+    provider: Type<P> | Abstract<P> | string | symbol,
     work: (provider: P, signal: AbortSignal) => R | Promise<R>,
     options: ScopeOptions = {},
   ): Promise<R> {
@@ -52,7 +71,14 @@ export class ScopeRunner {
     try {
       return await this.runIn(
         scope,
-        { ...options.request },
+        // For a `ContextIdStrategy`, without showing among the fields.
+        Object.assign(
+          Object.defineProperty({}, 'caller', {
+            value: scope.caller,
+            writable: true,
+          }),
+          options.request,
+        ),
         provider,
         (instance) => work(instance, cancellation.signal),
       );
@@ -69,14 +95,17 @@ export class ScopeRunner {
   runIn<P, R>(
     scope: ScopeState,
     request: object,
-    provider: Type<P> | Abstract<P>,
+    provider: Type<P> | Abstract<P> | string | symbol,
     work: (provider: P) => R | Promise<R>,
   ): Promise<R> {
     const { cancellation } = scope;
-    const contextId = ContextIdFactory.create();
+    const contextId = contextIdFor(request);
     // As on an HTTP request, so that `ContextIdFactory.getByRequest` finds this scope.
     Object.defineProperty(request, REQUEST_CONTEXT_ID, { value: contextId });
-    this.moduleRef.registerRequestByContextId(request, contextId);
+    this.moduleRef.registerRequestByContextId(
+      Object.assign(request, contextId.payload),
+      contextId,
+    );
 
     const complete = async (): Promise<R> => {
       try {

@@ -13,7 +13,7 @@ import { createTestDatabase } from '../../dist/testing/test-database.js';
 export const ADMIN_KEY = randomBytes(24).toString('hex');
 export const USER_KEY = randomBytes(24).toString('hex');
 
-const { CHROMIUM, PATH = '', REQUIRE_REDIS, SCREENSHOTS } = process.env;
+const { CHROMIUM, PATH = '', REQUIRE_SERVERS, SCREENSHOTS } = process.env;
 
 function onPath(...names) {
   return PATH.split(delimiter)
@@ -23,7 +23,7 @@ function onPath(...names) {
 
 /** The `skip` option of a test that needs Redis. */
 export const withoutRedis =
-  !REQUIRE_REDIS &&
+  !REQUIRE_SERVERS &&
   !onPath('redis-server') &&
   'redis-server is not on the PATH';
 

@@ -12,9 +12,11 @@ export function describeOnBackends(
   describeOnRedis(`${title} on Redis`, () => tests('Redis'));
 }
 
-export const describeOnRedis = process.env.SKIP_REDIS
-  ? describe.skip
-  : describe;
+/** `describe` for tests that need this program. */
+export const describeWith = (program: string) =>
+  process.env.MISSING_SERVERS?.includes(program) ? describe.skip : describe;
+
+export const describeOnRedis = describeWith('redis-server');
 
 /** An empty database, with an empty Redis for that backend, and the settings that lead to them. */
 export async function createStores(backend: Backend) {

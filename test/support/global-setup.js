@@ -1,14 +1,15 @@
 import { transformFile } from '@swc/core';
 import { spawnSync } from 'node:child_process';
 import { cp, mkdir, readdir, rm, writeFile } from 'node:fs/promises';
-import { dirname, join } from 'node:path';
+import { delimiter, dirname, join } from 'node:path';
 
 export default async function setUp() {
-  if (spawnSync('redis-server', ['--version']).error) {
-    if (process.env.REQUIRE_REDIS)
-      throw new Error('redis-server is not on the PATH.');
-    process.env.SKIP_REDIS = '1';
-  }
+  process.env.PATH += `${delimiter}/usr/sbin`; // where Debian puts PgBouncer
+  process.env.MISSING_SERVERS = ['redis-server', 'pgbouncer']
+    .filter((program) => spawnSync(program, ['--version']).error)
+    .join(' and ');
+  if (process.env.REQUIRE_SERVERS && process.env.MISSING_SERVERS)
+    throw new Error(`Not on the PATH: ${process.env.MISSING_SERVERS}.`);
   await compile(['src', 'test'], '.build');
   const { acquireTestServer } =
     await import('../../.build/src/testing/test-database.js');

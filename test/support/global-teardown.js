@@ -1,8 +1,8 @@
 export default async function tearDown() {
   await globalThis.testServer.release();
-  if (process.env.SKIP_REDIS) {
+  if (process.env.MISSING_SERVERS) {
     console.warn(
-      '\nThe Redis tests were skipped: redis-server is not on the PATH.\n',
+      `\nSome tests were skipped. Not on the PATH: ${process.env.MISSING_SERVERS}.\n`,
     );
   }
 }

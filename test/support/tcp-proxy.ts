@@ -3,7 +3,7 @@ import { connect, createServer, type AddressInfo, type Socket } from 'node:net';
 
 /** Stands between the application and a server on loopback, so that a test can take the server away. */
 export async function startProxy(serverUrl: string) {
-  const target = new URL(serverUrl);
+  let target = new URL(serverUrl);
   const sockets = new Set<Socket>();
   let silent = false;
   const server = createServer((near) => {
@@ -30,6 +30,10 @@ export async function startProxy(serverUrl: string) {
     close() {
       server.close();
       cutAll();
+    },
+    /** Sends new connections elsewhere, as a name does that has moved. */
+    steerTo(url: string) {
+      target = new URL(url);
     },
     /** Keeps the connections but drops all that is sent on them. */
     silence() {

@@ -477,7 +477,9 @@ describeOnBackends('The queue', (backend) => {
 
     it('fails a task from a newer release once the stated time is over', async () => {
       await using(tune(t.app, { keepUnknownMs: 150 }));
-      const done = await finished(await store('remind', { v: 2, payload: '' }));
+      const done = await finished(
+        await store('once', { v: 99, payload: JSON.stringify(script()) }),
+      );
       expect(done.error?.message).toContain('No worker knew the task');
     });
 

@@ -220,6 +220,65 @@ describeOnBackends('Between the queue and the holds', (backend) => {
     expect(await endsOf(worker, ids)).toEqual(times(30, () => 'succeeded'));
   });
 
+  it('a task that has waited long is still kept for a worker that knows it', async () => {
+    const { app } = await setUp();
+    const id = await store(app, {}, 'newcomer', {
+      timestamp: Date.now() - 72 * HOUR,
+    });
+    await eventually(async () =>
+      expect(await rawQueue(app).getJobState(id)).toBe('delayed'),
+    );
+  });
+
+  it('a member that the release of format 1 retries takes its turn in its key, and counts in its batch', async () => {
+    const { app } = await setUp();
+    let runs = 0;
+    const flaky = script(
+      () =>
+        runs++ ||
+        Promise.reject(Object.assign(new Error('no'), { retryable: false })),
+      'key',
+    );
+    const batch = await app.queue.waitFor(
+      await app.queue.enqueueBatch(Ordered, [flaky]),
+    );
+    const stuck = blocking('key');
+    await app.queue.enqueue(Ordered, stuck.payload);
+    await stuck.started;
+
+    const [job] = await rawQueue(app).getFailed();
+    await job.updateData({ ...job.data, forgivenStalls: 0 });
+    await job.retry('failed', { resetAttemptsMade: true });
+    await eventually(async () => expect(await job.getState()).toBe('delayed'));
+    stuck.finish();
+    expect([await endsOf(app, [batch]), runs]).toEqual([['succeeded'], 2]);
+  });
+
+  it("members that were released before their class had a key keep to the key's limit", async () => {
+    const stores = await using(createStores(backend));
+    const Unlimited = scriptedTask({ name: 'ordered' });
+    const api = await using(
+      createTaskApp(stores, { providers: [Unlimited], env: { ROLE: 'api' } }),
+    );
+    const steps: number[] = [];
+    const payload = script(
+      ({ task }) => (
+        steps.push(1),
+        task.progress(1).then(() => steps.push(-1))
+      ),
+      'key',
+    );
+    const batch = await api.queue.enqueueBatch(
+      Unlimited,
+      Array(4).fill(payload),
+    );
+    await using(createTaskApp(stores, { imports }));
+    expect([await endsOf(api, [batch]), steps]).toEqual([
+      ['succeeded'],
+      times(4, () => [1, -1]).flat(),
+    ]);
+  });
+
   it('an ordinary task touches no hold', async () => {
     const { app } = await setUp();
     const database = app.get(TaskDatabase);

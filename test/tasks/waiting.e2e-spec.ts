@@ -269,6 +269,22 @@ describeOnBackends('Tasks that wait', (backend) => {
       ]);
     });
 
+    it('that were cancelled by hand can be retried once their predecessor is no longer kept', async () => {
+      const { queue } = t.app;
+      const first = await queue.enqueue(Once, script(), later);
+      const second = await queue.cancel(
+        await queue.enqueue(Once, script(), { after: first.id }),
+      );
+      await t.app.tasks.fastForward(first);
+      await rawQueue(t.app).remove(first.id);
+      await eventually(async () =>
+        expect(await queue.get(first)).toBeUndefined(),
+      );
+      expect(await endsOf(t.app, [await queue.retry(second)])).toEqual([
+        'succeeded',
+      ]);
+    });
+
     it('are all released when there are more than a page of them', async () => {
       const { queue } = t.app;
       const first = await queue.enqueue(Once, script(), later);
@@ -554,6 +570,22 @@ describeOnBackends('Tasks that wait', (backend) => {
       await endsOf(t.app, [...new Set(ids)]);
     });
 
+    it('holds up nobody else while runNow waits for a transaction that has merged into the task', async () => {
+      const { queue } = t.app;
+      const task = await edit('locked', 1);
+      let waking;
+      await inTransaction(t.app, async () => {
+        await queue.enqueue(
+          Patient,
+          script(() => 'merged', 'locked'),
+        );
+        waking = as(t.app, {}, () => queue.runNow(task));
+        await as(t.app, {}, () => dispatched(t.app));
+      });
+      await waking;
+      expect((await queue.waitFor(task)).result).toBe('merged');
+    });
+
     it('refuses the options that a merge would lose', async () => {
       await expect(
         t.app.queue.enqueue(Patient, script(undefined, 'x'), later),
@@ -673,6 +705,37 @@ describeOnBackends('Tasks that wait', (backend) => {
       expect((await queue.waitFor(await queue.retry(batch))).state).toBe(
         'succeeded',
       );
+    });
+
+    it('wait for their predecessor even when empty', async () => {
+      const { queue } = t.app;
+      const first = await queue.enqueue(Once, script(), later);
+      const batch = await queue.enqueueBatch(Once, [], { after: first.id });
+      await dispatched(t.app);
+      expect(await statesOf(t.app, [batch])).toEqual(['queued']);
+      await queue.runNow(first);
+      expect(await endsOf(t.app, [batch])).toEqual(['succeeded']);
+    });
+
+    it('stay cancelled when the predecessor of a member is retried', async () => {
+      const { queue } = t.app;
+      const first = await queue.waitFor(await queue.enqueue(Once, failing()));
+      const batch = await queue.enqueueBatch(
+        Once,
+        [script(), script()],
+        (_, index) => (index ? later : { after: first.id }),
+      );
+      await eventually(async () =>
+        expect((await queue.get(batch))?.progress).toMatchObject({
+          cancelled: 1,
+        }),
+      );
+      const { finishedAt } = await queue.cancel(batch);
+      await queue.retry(first);
+      expect(await queue.get(batch)).toMatchObject({
+        state: 'cancelled',
+        finishedAt,
+      });
     });
 
     it('succeed when empty', async () => {
@@ -892,6 +955,21 @@ describeOnBackends('Tasks that wait', (backend) => {
         t.app.queue.enqueue(PerTenant, parent(PerTenant)),
       );
       expect((await t.app.queue.waitFor(task)).result).toBe('done');
+    });
+
+    it('fails at once for a continuation of a task that needs its key', async () => {
+      const { queue } = t.app;
+      const payload = script(async () => {
+        const { id: after } = await queue.enqueue(
+          Ordered,
+          script(undefined, 'chain'),
+        );
+        await queue.waitFor(await queue.enqueue(Once, script(), { after }));
+      }, 'chain');
+      expect(
+        (await queue.waitFor(await queue.enqueue(Ordered, payload))).error
+          ?.message,
+      ).toContain('its concurrency key would have no room');
     });
 
     it('refuses to wait for itself', async () => {

@@ -52,7 +52,7 @@ export class TaskCanceller {
     );
     const released = inQueue.filter(({ stage }) => stage === 'released');
     await this.delivery.reconcile(released); // some may still be on their way
-    await this.withdraw(inQueue);
+    await this.withdraw(inQueue.length > 0 || task.hold ? inQueue : [task]);
     await this.dispatcher.record(await this.delivery.reconcile(released));
     this.dispatcher.wake();
     await announce(this.queues.get(task.queue), task.id);
@@ -68,6 +68,11 @@ export class TaskCanceller {
       for await (const members of this.holds.members(id))
         holds.push(...members);
     }
+    // A retry of their predecessor must not bring them back.
+    const orphans = holds.filter(({ orphaned }) => orphaned);
+    await this.holds.save(
+      orphans.map((hold) => ({ ...hold, orphaned: undefined })),
+    );
     const held = holds.filter(({ stage }) => HELD.includes(stage));
     await this.endings.cancel(held, () => REASON);
     return holds.filter(({ stage, parked }) => stage === 'released' || parked);

@@ -1,6 +1,6 @@
 import { Injectable } from '@nestjs/common';
 import { TaskKeys } from '../enqueue/task-keys.service.js';
-import { idsOf, toPages } from '../storage/bulk.js';
+import { distinct, idsOf, toPages } from '../storage/bulk.js';
 import { announce } from '../storage/chunk-log.js';
 import { AT_ONCE, type Hold } from '../storage/hold.js';
 import { COLUMNS, Holds } from '../storage/holds.repository.js';
@@ -43,9 +43,20 @@ export class TaskRetrier {
       }
       // Otherwise somebody else has just retried it.
       if (!hold.endedAt || hold.stage === 'succeeded') return;
-      await this.revive(hold.counts ? await this.reopen(hold) : [hold.id]);
+      await this.revive(
+        hold.counts?.total ? await this.reopen(hold) : [hold.id],
+      );
     });
     await announce(this.queues.get(task.queue), task.id);
+  }
+
+  /** Revives the hold of a job that is back in its queue without it. Tells whether the job has to wait for it. */
+  follow(id: string): Promise<boolean> {
+    return this.holds.exclusively(async () => {
+      const [hold] = await this.holds.find([id]);
+      if (hold?.endedAt) await this.revive([id]);
+      return hold !== undefined && hold.stage !== 'released';
+    });
   }
 
   /** For a task that has none. */
@@ -81,6 +92,7 @@ export class TaskRetrier {
       ids,
     );
     await this.batches.count(holds, -1);
+    await this.forgetPredecessors(holds);
     await this.holds.query(
       `update task_holds set "runAt" = $3 where realm = $1 and id = any($2) and "runAt" > $3`,
       ids,
@@ -100,5 +112,19 @@ export class TaskRetrier {
       );
     }
     this.writer.announce(holds);
+  }
+
+  /** A task that was cancelled by hand does not wait for a predecessor that is no longer kept. */
+  private async forgetPredecessors(holds: Hold[]): Promise<void> {
+    const waiting = holds.filter(({ after, orphaned }) => after && !orphaned);
+    const kept = await this.reader.findMany(
+      distinct(waiting.map(({ after }) => after?.id)),
+    );
+    const free = waiting.filter(
+      ({ after }) =>
+        !kept.has(String(after?.id)) &&
+        this.queues.names.includes(String(after?.queue)),
+    );
+    await this.holds.save(free.map((hold) => ({ ...hold, after: undefined })));
   }
 }

@@ -92,9 +92,7 @@ export class BacklogLimit {
     // When the count fails, so does the write that follows, and that tells the caller.
     const counts = await Promise.all([
       this.holds.count(name),
-      this.jobs.count(name, 'delayed'),
-      this.jobs.count(name, 'waiting'),
-      this.jobs.count(name, 'active'),
+      this.jobs.countUnfinished(name),
     ]).catch(() => [before]);
     estimate.size += counts.reduce((a, b) => a + b) - before;
     estimate.countedAt = Date.now();

@@ -3,6 +3,7 @@ import { toPages } from '../storage/bulk.js';
 import { fromNewJob, type StoredTask } from '../storage/stored-task.js';
 import { TaskReader } from '../storage/task-reader.service.js';
 import { TaskConflictError } from '../task.errors.js';
+import { hashOfText } from './given.js';
 import type { Draft } from './task-drafts.service.js';
 
 /** For each draft whose idempotency key was used before: the task that has it. */
@@ -34,7 +35,7 @@ export class RepeatFinder {
       const first = firsts.get(opts.jobId) ?? fromNewJob(draft.job);
       firsts.set(opts.jobId, first);
       if (first.data.nonce === data.nonce) continue;
-      if (canonical(first.data.payload) !== canonical(data.payload)) {
+      if ((first.data.given ?? hashOfText(first.data.payload)) !== data.given) {
         throw new TaskConflictError(
           'This idempotency key was already used with another payload.',
         );
@@ -43,15 +44,4 @@ export class RepeatFinder {
     }
     return repeats;
   }
-}
-
-/** A payload's text with the fields in one order. */
-export function canonical(text: string): string {
-  return JSON.stringify(JSON.parse(text), (_key, value: unknown) =>
-    typeof value === 'object' && value !== null && !Array.isArray(value)
-      ? Object.fromEntries(
-          Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1)),
-        )
-      : value,
-  );
 }

@@ -1,8 +1,9 @@
 import { Injectable } from '@nestjs/common';
 import { randomUUID } from 'node:crypto';
 import { detached, traceHeaders, type Caller } from '../../scope/index.js';
+import type { StoredPayload } from '../payloads/payload-codec.js';
 import { distinct } from '../storage/bulk.js';
-import { ENVELOPE_VERSION, type NewJob } from '../storage/envelope.js';
+import type { NewJob } from '../storage/envelope.js';
 import { toHold, type Hold, type Terms } from '../storage/hold.js';
 import { idOf } from '../storage/ids.js';
 import type { StoredTask } from '../storage/stored-task.js';
@@ -10,6 +11,7 @@ import { TaskReader } from '../storage/task-reader.service.js';
 import type { TaskDefinition } from '../task-definition.js';
 import type { EnqueueOptions } from '../task.types.js';
 import { demand, MAX_DELAY_MS, toDelay, toPriority } from './option-checks.js';
+import { hashOfGiven } from './given.js';
 import { TaskKeys } from './task-keys.service.js';
 
 export interface TaskOrder {
@@ -51,6 +53,7 @@ export class TaskDrafts {
     batch?: string,
   ): Draft {
     const job = newJob(task, task.encodePayload(payload), options, caller);
+    if (job.data.nonce) job.data.given = hashOfGiven(payload);
     const keyed = { id: job.opts.jobId, data: job.data };
     const after = afterOf(options, predecessors);
     const limit = this.keys.limitOf(task, keyed);
@@ -75,8 +78,8 @@ export class TaskDrafts {
 
 /** Wraps a payload's text with its caller. */
 export function newJob(
-  { name, queue }: Pick<TaskDefinition, 'name' | 'queue'>,
-  payload: string,
+  { name, queue, options }: Pick<TaskDefinition, 'name' | 'queue' | 'options'>,
+  { v, payload }: StoredPayload,
   { delayMs, runAt, priority, idempotencyKey: key }: EnqueueOptions,
   { subject, roles, tenant, correlationId }: Caller,
 ): NewJob {
@@ -91,11 +94,12 @@ export function newJob(
     queue,
     name,
     data: {
-      v: ENVELOPE_VERSION,
+      v,
       payload,
       caller: JSON.stringify({ subject, roles, tenant, correlationId }),
       trace: traceHeaders(),
       nonce: key && randomUUID(),
+      access: options.access,
     },
     opts: {
       jobId: key ? idOf(tenant, subject, name, key) : randomUUID(),
@@ -108,7 +112,7 @@ export function newJob(
 }
 
 /** Nothing, where the predecessor has succeeded already. */
-function afterOf(
+export function afterOf(
   { after: id, onFailure }: EnqueueOptions,
   predecessors?: Predecessors,
 ): Terms['after'] {

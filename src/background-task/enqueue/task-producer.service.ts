@@ -7,14 +7,16 @@ import {
   type Caller,
 } from '../../scope/index.js';
 import { toHold } from '../storage/hold.js';
-import { idOf } from '../storage/ids.js';
+import { BATCH, idOf } from '../storage/ids.js';
 import { fromHold, fromNewJob, toTaskInfo } from '../storage/stored-task.js';
 import type { TaskDefinition } from '../task-definition.js';
-import type { EnqueuedTask } from '../task.types.js';
+import type { EnqueuedTask, EnqueueOptions } from '../task.types.js';
 import { settle } from '../waiting/batches.service.js';
+import { hashOfGiven } from './given.js';
 import { demand } from './option-checks.js';
-import { canonical, type Repeats } from './repeats.service.js';
+import type { Repeats } from './repeats.service.js';
 import {
+  afterOf,
   newJob,
   TaskDrafts,
   type Draft,
@@ -45,32 +47,45 @@ export class TaskProducer {
     });
   }
 
-  /** Without an `idempotencyKey`, members that all have one give the batch its key. */
+  /** Without a `shared` idempotency key, members that all have one give the batch its key. */
   produceBatch(
     task: TaskDefinition,
     orders: TaskOrder[],
-    idempotencyKey?: string,
+    shared: EnqueueOptions = {},
   ): Promise<EnqueuedTask> {
-    return this.begin(orders, async (caller, predecessors) => {
-      const keys = orders.map(({ options }) => options?.idempotencyKey);
-      if (keys.length > 0 && keys.every(Boolean)) idempotencyKey ??= idOf(keys);
-      const { name, queue } = task;
-      const kind = { name: `batch:${name}`, queue };
-      const job = newJob(kind, 'null', { idempotencyKey }, caller);
-      const members = orders.map((order) =>
-        this.drafts.draft(order, caller, predecessors, job.opts.jobId),
-      );
-      if (idempotencyKey) {
-        // What a repeat of the key has to match.
-        const payloads = members.map(({ job }) => canonical(job.data.payload));
-        job.data.payload = JSON.stringify(idOf(payloads));
-      }
-      const total = new Set(members.map(({ job }) => job.opts.jobId)).size;
-      const counts = { total, succeeded: 0, failed: 0, cancelled: 0 };
-      const batch = { job, hold: settle({ ...toHold(job, {}), counts }) };
-      const repeats = await this.writer.writeBatch(batch, members);
-      return answer(batch, caller, repeats, new Set([job.opts.jobId]));
-    });
+    let { idempotencyKey } = shared;
+    // With no member to wait for the predecessor, the batch itself does.
+    const whole = { task, payload: undefined, options: shared };
+    return this.begin(
+      orders.length > 0 ? orders : [whole],
+      async (caller, predecessors) => {
+        const keys = orders.map(({ options }) => options?.idempotencyKey);
+        if (keys.length > 0 && keys.every(Boolean))
+          idempotencyKey ??= idOf(keys);
+        const { name, queue, options } = task;
+        const kind = { name: BATCH + name, queue, options };
+        const job = newJob(
+          kind,
+          { v: 1, payload: 'null' },
+          { idempotencyKey },
+          caller,
+        );
+        const members = orders.map((order) =>
+          this.drafts.draft(order, caller, predecessors, job.opts.jobId),
+        );
+        if (idempotencyKey)
+          job.data.given = idOf(
+            orders.map(({ payload }) => hashOfGiven(payload)),
+          );
+        const total = new Set(members.map(({ job }) => job.opts.jobId)).size;
+        const counts = { total, succeeded: 0, failed: 0, cancelled: 0 };
+        const after = total === 0 ? afterOf(shared, predecessors) : undefined;
+        const hold = { ...toHold(job, { after }), counts };
+        const batch = { job, hold: after ? hold : settle(hold) };
+        const repeats = await this.writer.writeBatch(batch, members);
+        return answer(batch, caller, repeats, new Set([job.opts.jobId]));
+      },
+    );
   }
 
   private begin<T>(

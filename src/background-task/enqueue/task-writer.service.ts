@@ -68,8 +68,14 @@ export class TaskWriter {
   ): Promise<Repeats> {
     if (drafts.length === 0) return new Map();
     const transaction = Transaction.current();
-    if (transaction)
-      return drafts.length > 1 ? transaction.join(write) : write();
+    if (transaction) {
+      return write().catch((error: unknown) => {
+        // A caller who catches the error must not commit a refused task. One that lost its key wrote none.
+        if (drafts.length > 1 || !(error instanceof TaskConflictError))
+          transaction.fail(error);
+        throw error;
+      });
+    }
 
     // The tables would take them while Redis is down, which only a caller's transaction asks for.
     await inTime(this.backend.check());

@@ -1,7 +1,7 @@
 import { Injectable, Logger, type Type } from '@nestjs/common';
-import { DiscoveryService } from '@nestjs/core';
 import { backoffDelay } from '../../common/index.js';
 import { ApplicationLifetime, ScopeRunner } from '../../scope/index.js';
+import { Declarations, type Token } from '../declarations.service.js';
 import {
   isHostedService,
   type HostedServiceHandler,
@@ -16,20 +16,18 @@ export class HostedServices {
   private readonly cold = new Set<Type<HostedServiceHandler>>();
 
   constructor(
-    discovery: DiscoveryService,
+    declarations: Declarations,
     private readonly scopes: ScopeRunner,
     private readonly lifetime: ApplicationLifetime,
   ) {
-    const types = new Set(
-      discovery
-        .getProviders()
-        .map(({ token }) => token)
-        .filter(isHostedService),
+    const found = declarations.find<HostedServiceHandler>(
+      '@HostedService',
+      isHostedService,
     );
-    for (const type of types) {
+    for (const [type, token] of found) {
       if (type.prototype.warmUp) this.cold.add(type);
       lifetime.onStarted(() => {
-        const stopped = this.supervise(type);
+        const stopped = this.supervise(type, token);
         lifetime.onShutdown('work', () => stopped);
       });
     }
@@ -40,7 +38,10 @@ export class HostedServices {
     return [...this.cold].map(({ name }) => name);
   }
 
-  private async supervise(type: Type<HostedServiceHandler>): Promise<void> {
+  private async supervise(
+    type: Type<HostedServiceHandler>,
+    token: Token,
+  ): Promise<void> {
     const { stopping, graceOver } = this.lifetime;
     const start = async (service: HostedServiceHandler): Promise<void> => {
       await service.warmUp?.(stopping.signal);
@@ -52,7 +53,9 @@ export class HostedServices {
       const startedAt = Date.now();
       try {
         // The scope outlasts the service's own signal, so that it can still write while it stops.
-        return await this.scopes.run(type, start, { signal: graceOver.signal });
+        return await this.scopes.run(token, start, {
+          signal: graceOver.signal,
+        });
       } catch (err) {
         if (
           stopping.cancelled &&

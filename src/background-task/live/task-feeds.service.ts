@@ -118,7 +118,11 @@ export class TaskFeeds {
   }
 
   private subscribe(queue: string): void {
-    if (this.subscriptions.has(queue) || this.lifetime.graceOver.cancelled)
+    if (
+      !this.backend.notifies ||
+      this.subscriptions.has(queue) ||
+      this.lifetime.graceOver.cancelled
+    )
       return;
     const connection = this.backend.patientConnection;
     const events = new QueueEvents(queue, {

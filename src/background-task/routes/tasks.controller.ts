@@ -19,8 +19,11 @@ import type { Response } from 'express';
 import { ApiPageResponse, toPage, type Page } from '../../common/index.js';
 import { CurrentCaller } from '../../scope/index.js';
 import { BackgroundTaskQueue } from '../background-task-queue.service.js';
+import { BATCH } from '../storage/ids.js';
 import { toTaskInfo } from '../storage/stored-task.js';
 import { TaskLists } from '../storage/task-lists.service.js';
+import { TaskReader } from '../storage/task-reader.service.js';
+import { TaskRegistry } from '../task-registry.service.js';
 import { TaskNotFoundError } from '../task.errors.js';
 import type { TaskInfo } from '../task.types.js';
 import { AcceptsTask } from './accepts-task.decorator.js';
@@ -30,13 +33,15 @@ import { TaskDto, TaskListQuery } from './task.dto.js';
 /** For an application that has no global pipe. */
 const PARSE_QUERY = new ValidationPipe({ transform: true });
 
-/** Callers reach their own tasks, and admins all. This holds whatever guard the application has. */
+/** Callers reach their own tasks, as far as `access` lets them, and admins all. This holds whatever guard the application has. */
 @ApiTags('tasks')
 @Controller('v1/tasks')
 export class TasksController {
   constructor(
     private readonly queue: BackgroundTaskQueue,
     private readonly lists: TaskLists,
+    private readonly reader: TaskReader,
+    private readonly registry: TaskRegistry,
     private readonly streams: TaskStreams,
     private readonly caller: CurrentCaller,
   ) {}
@@ -90,25 +95,35 @@ export class TasksController {
   @ApiOperation({ summary: 'Cancel a queued or running task' })
   @AcceptsTask()
   async cancel(@Param('id') id: string): Promise<TaskInfo> {
-    return this.queue.cancel(await this.findOwn(id));
+    return this.queue.cancel(await this.findOwn(id, 'change'));
   }
 
   @Post(':id/retry')
   @ApiOperation({ summary: 'Run a failed or cancelled task again' })
   @AcceptsTask()
   async retry(@Param('id') id: string): Promise<TaskInfo> {
-    return this.queue.retry(await this.findOwn(id));
+    return this.queue.retry(await this.findOwn(id, 'change'));
   }
 
-  /** Somebody else's task answers as an unknown one does. */
-  private async findOwn(id: string): Promise<TaskInfo> {
-    const task = await this.queue.get(id);
+  /** A task that the caller may not see answers as an unknown one does. */
+  private async findOwn(
+    id: string,
+    to: 'read' | 'change' = 'read',
+  ): Promise<TaskInfo> {
+    const stored = await this.reader.require(id);
+    const task = toTaskInfo(stored);
+    if (this.caller.hasRole('admin')) return task;
+
     const { subject, tenant } = this.caller;
     const isOwn =
       subject !== undefined &&
-      task?.caller.subject === subject &&
+      task.caller.subject === subject &&
       task.caller.tenant === tenant;
-    if (task && (isOwn || this.caller.hasRole('admin'))) return task;
-    throw new TaskNotFoundError();
+    // Today's code has the say, also over tasks that were stored before it.
+    const { access = 'owner' } =
+      this.registry.named(task.name.replace(BATCH, ''))?.options ?? stored.data;
+    if (!isOwn || access === 'admin') throw new TaskNotFoundError();
+    if (to === 'change' && access === 'read') this.caller.requireRole('admin');
+    return task;
   }
 }

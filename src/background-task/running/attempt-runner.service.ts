@@ -12,8 +12,9 @@ import { encode } from '../storage/plain-data.js';
 import { callerOf } from '../storage/stored-task.js';
 import type { TaskDefinition } from '../task-definition.js';
 import { TaskTimeoutError } from '../task.errors.js';
-import type { TaskRequest } from '../task.types.js';
+import type { TaskHandler, TaskRequest } from '../task.types.js';
 import { AttemptContext, type AttemptStore } from './attempt-context.js';
+import { LockKeeper } from './lock-keeper.service.js';
 
 export interface Attempt {
   task: TaskDefinition;
@@ -37,6 +38,7 @@ export interface AttemptEnd {
 export class AttemptRunner {
   constructor(
     private readonly scopes: ScopeRunner,
+    private readonly locks: LockKeeper,
     private readonly settings: TaskSettings,
   ) {}
 
@@ -65,7 +67,7 @@ export class AttemptRunner {
     };
 
     return inSpan(`run ${task.name}`, span, async () => {
-      const payload = task.decodePayload(data.payload);
+      const payload = task.decodePayload(data);
       const context = new AttemptContext(
         id,
         number,
@@ -83,8 +85,11 @@ export class AttemptRunner {
         const result = await this.scopes.runIn(
           scope,
           request,
-          task.type,
-          (handler) => handler.run(payload as never, context as never),
+          task.token,
+          (handler: TaskHandler) =>
+            this.locks.withFreshLocks(() =>
+              handler.run(payload as never, context as never),
+            ),
         );
         return {
           result: encode(result, 'result', this.settings.maxPayloadBytes),
@@ -92,6 +97,7 @@ export class AttemptRunner {
         };
       } finally {
         clearTimeout(timer);
+        void this.locks.renewal(); // before the next task that was waiting for the thread
         const writing = context.end();
         if (writing && !scope.abandoned) await writing;
       }

@@ -3,7 +3,6 @@ import type { Observable } from 'rxjs';
 import { messageOf, withDeadline } from '../../common/index.js';
 import { ApplicationLifetime } from '../../scope/index.js';
 import { TaskSettings } from '../background-task.options.js';
-import { DeclaredSchedules } from '../schedules/declared-schedules.service.js';
 import { repeatStrategy } from '../schedules/ticks.js';
 import { QueueBackend } from '../storage/queue-backend.js';
 import {
@@ -12,6 +11,8 @@ import {
 } from '../storage/task-queues.service.js';
 import { Aftermath } from './aftermath.service.js';
 import { JobProcessor, type AttemptReport } from './job-processor.service.js';
+import { LockKeeper } from './lock-keeper.service.js';
+import { QueueKeeper } from './queue-keeper.service.js';
 import { RunningAttempts } from './running-attempts.service.js';
 import { TaskWorker } from './task-worker.js';
 
@@ -30,7 +31,8 @@ export class BackgroundTaskConsumer {
     private readonly processor: JobProcessor,
     private readonly running: RunningAttempts,
     private readonly aftermath: Aftermath,
-    private readonly schedules: DeclaredSchedules,
+    private readonly keeper: QueueKeeper,
+    private readonly locks: LockKeeper,
     private readonly queues: TaskQueues,
     private readonly backend: QueueBackend,
     private readonly settings: TaskSettings,
@@ -61,14 +63,9 @@ export class BackgroundTaskConsumer {
   }
 
   private async start(): Promise<void> {
-    await this.schedules.synchronize();
-    for (const options of this.queues.options) {
-      const queue = this.queues.get(options.name);
-      if (options.concurrency)
-        await queue.setGlobalConcurrency(options.concurrency);
-      else await queue.removeGlobalConcurrency();
+    await this.keeper.setUp();
+    for (const options of this.queues.options)
       await this.createWorker(options).waitUntilReady();
-    }
     for (const worker of this.workers)
       worker.run().catch((error: unknown) => this.report(error));
   }
@@ -86,14 +83,13 @@ export class BackgroundTaskConsumer {
       autorun: false,
       concurrency: concurrency ?? this.settings.concurrency,
       limiter: rateLimit && { max: rateLimit.max, duration: rateLimit.perMs },
-      // A dead worker's lock has to run out, and then up to two checks pass.
-      lockDuration: Math.round((stallMs * 2) / 3),
+      lockDuration: this.locks.lockMs,
+      skipLockRenewal: true,
       stalledInterval: Math.round(stallMs / 6),
       maxStalledCount: 2 ** 31 - 1, // JobGate keeps the count
       runRetryDelay: 500,
     });
     worker.on('error', (error) => this.report(error));
-    worker.on('lockRenewalFailed', (ids) => this.running.loseLocks(ids));
     worker.on('completed', (job) => this.aftermath.ofSuccess(job));
     worker.aftermath = this.aftermath;
     this.workers.push(worker);

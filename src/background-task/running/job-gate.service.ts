@@ -1,13 +1,15 @@
 import { Injectable, Logger } from '@nestjs/common';
 import { TaskSettings } from '../background-task.options.js';
+import { TaskRetrier } from '../control/task-retrier.service.js';
 import { WakeUps } from '../control/wake-ups.service.js';
 import { DeclaredSchedules } from '../schedules/declared-schedules.service.js';
 import {
   ENVELOPE_VERSION,
   followsInQueue,
-  overdueMs,
+  recordOf,
   type TaskJob,
 } from '../storage/envelope.js';
+import { answered } from '../storage/outage.js';
 import type { TaskDefinition } from '../task-definition.js';
 import { TaskRegistry } from '../task-registry.service.js';
 import { PermanentTaskError, QueueUnavailableError } from '../task.errors.js';
@@ -29,13 +31,14 @@ export class JobGate {
   constructor(
     private readonly registry: TaskRegistry,
     private readonly parking: Parking,
+    private readonly retrier: TaskRetrier,
     private readonly wakeUps: WakeUps,
     private readonly schedules: DeclaredSchedules,
     private readonly settings: TaskSettings,
   ) {}
 
   async admit(job: TaskJob): Promise<Verdict> {
-    const { v, cancel, round, forgivenStalls = 0 } = job.data;
+    const { v, cancel, round, keyed, forgivenStalls = 0 } = job.data;
     if (cancel) return SOON_MS; // and the aftermath ends it
 
     // Counted here, since BullMQ's own limit spares scheduled jobs.
@@ -53,10 +56,14 @@ export class JobGate {
       const turn = job.repeatJobKey ? await this.schedules.turnOf(job) : 'go';
       if (turn !== 'go') return turn === 'wait' ? SOON_MS : turn;
       const mayWait =
-        !round && (task.options.concurrency || followsInQueue(job));
-      return mayWait && (await this.parking.park(job, task))
-        ? LONG_SLEEP_MS
-        : task;
+        (task.options.concurrency && !keyed) || followsInQueue(job);
+      const waits =
+        // The release of format 1 retries a job without a word to its hold.
+        (round &&
+          job.data.forgivenStalls !== undefined &&
+          (await this.retrier.follow(String(job.id)))) ||
+        (mayWait && (await this.parking.park(job, task)));
+      return waits ? LONG_SLEEP_MS : task;
     } catch (error) {
       if (error instanceof QueueUnavailableError) return SOON_MS;
       throw error;
@@ -65,7 +72,10 @@ export class JobGate {
 
   private async keepForAnotherRelease(job: TaskJob): Promise<Verdict> {
     const { id = '', name, queueName: queue, data } = job;
-    const leftMs = this.settings.keepUnknownMs - overdueMs(job);
+    const { unknown, ...record } = recordOf(job);
+    const look = job.attemptsStarted;
+    const since = unknown?.look === look - 1 ? unknown.since : Date.now();
+    const leftMs = since + this.settings.keepUnknownMs - Date.now();
     if (leftMs <= 0)
       throw new PermanentTaskError(`No worker knew the task "${name}" in time`);
     if (Date.now() - this.warnedAt > SOON_MS) {
@@ -73,6 +83,7 @@ export class JobGate {
       const message = `Keeping the task "${name}" for a worker that knows it`;
       this.logger.warn(message, { taskId: id });
     }
+    await answered(job.updateProgress({ ...record, unknown: { look, since } }));
     await this.wakeUps.whenKnown({ id, queue }, name, data.v);
     return Math.min(leftMs, LONG_SLEEP_MS);
   }

@@ -90,7 +90,10 @@ export class RetryPolicy {
 function isOvertaken(job: TaskJob, delayMs: number): boolean {
   const tick = tickOf(job);
   const now = Date.now();
-  return tick !== undefined && tickAfter(tick, now) <= now + delayMs;
+  return (
+    tick !== undefined &&
+    tickAfter(tick, job.processedOn ?? now) <= now + delayMs
+  );
 }
 
 export function logFieldsOf({

@@ -55,6 +55,14 @@ export class RunningAttempts {
     this.inFlight.leave();
   }
 
+  get jobs(): TaskJob[] {
+    return [...this.running.values()].map(({ job }) => job);
+  }
+
+  get oldest(): TaskJob | undefined {
+    return this.running.values().next().value?.job;
+  }
+
   /** The job whose attempt the calling code is part of, if any. */
   current(): TaskJob | undefined {
     const own = ambient().scope?.cancellation;
@@ -79,9 +87,7 @@ export class RunningAttempts {
 
   /** BullMQ's own `cancelJob` reaches only its own process, so each worker looks for marks. */
   private async pollForCancels(): Promise<number> {
-    const names = new Set(
-      [...this.running.values()].map(({ job }) => job.queueName),
-    );
+    const names = new Set(this.jobs.map(({ queueName }) => queueName));
     // The workers report an outage, and the next poll tries again.
     await Promise.allSettled(
       [...names].map((name) => answered(this.poll(this.queues.get(name)))),

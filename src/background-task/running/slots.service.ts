@@ -7,6 +7,7 @@ import type { Hold } from '../storage/hold.js';
 import { Holds } from '../storage/holds.repository.js';
 import { Jobs } from '../storage/jobs.js';
 import { answered } from '../storage/outage.js';
+import type { StoredTask } from '../storage/stored-task.js';
 import { TaskQueues } from '../storage/task-queues.service.js';
 import { TaskReader } from '../storage/task-reader.service.js';
 import { isFinal } from '../task-life.js';
@@ -16,6 +17,8 @@ import { RunningAttempts } from './running-attempts.service.js';
 
 const INSTEAD =
   'Enqueue the work with enqueueBatch, and what follows it with { after: batch.id }.';
+
+const MAX_CHAIN = 20;
 
 interface Holder {
   id: string;
@@ -87,21 +90,23 @@ export class Slots {
     job: TaskJob,
     id: string,
   ): Promise<(() => Promise<void>)[]> {
-    const awaited = await this.reader.find(id);
-    if (!awaited || isFinal(awaited.state)) return [];
     const ownId = String(job.id);
-    if (
-      [ownId, job.data.batch].includes(id) ||
-      awaited.hold?.after?.id === ownId
-    )
-      refuse('it cannot end before this task has');
-    if (awaited.state === 'running' && !awaited.hold) return [];
+    const [own] = job.data.round ? await this.holds.find([ownId]) : [];
+    const needed = await this.chainOf(id);
+    const isBehind = ({ id, hold }: StoredTask): boolean =>
+      id === ownId ||
+      id === job.data.batch ||
+      (own?.series !== undefined && hold?.series === own.series);
+    if (needed.some(isBehind)) refuse('it cannot end before this task has');
+    const queued = needed.filter(
+      ({ state, hold }) => state === 'queued' || hold,
+    );
 
     const checks: (() => Promise<void>)[] = [];
     const { queueName: queue } = job;
     const { concurrency } =
       this.queues.options.find(({ name }) => name === queue) ?? {};
-    if (concurrency && awaited.queue === queue) {
+    if (concurrency && queued.some((task) => task.queue === queue)) {
       checks.push(async () => {
         const ids = await answered(
           this.queues.get(queue).getRanges(['active'], 0, -1),
@@ -115,8 +120,7 @@ export class Slots {
           refuse(`the queue "${queue}" would have no room left to run it`);
       });
     }
-    const [own] = job.data.round ? await this.holds.find([ownId]) : [];
-    if (own?.key && (await this.needsKey(id, own))) {
+    if (own?.key && (await this.needsKey(idsOf(queued), own))) {
       checks.push(async () => {
         const holders = await this.holds.query<Holder>(
           `select id, queue from task_holds where realm = $1 and permit = $2`,
@@ -129,11 +133,23 @@ export class Slots {
     return checks;
   }
 
-  private async needsKey(id: string, { key }: Hold): Promise<boolean> {
+  /** The task and its predecessors, as far as they have not ended. */
+  private async chainOf(id: string): Promise<StoredTask[]> {
+    const chain: StoredTask[] = [];
+    for (let next: string | undefined = id; next && chain.length < MAX_CHAIN;) {
+      const task = await this.reader.find(next);
+      if (!task || isFinal(task.state)) break;
+      chain.push(task);
+      next = task.hold?.after?.id;
+    }
+    return chain;
+  }
+
+  private async needsKey(ids: string[], { key }: Hold): Promise<boolean> {
     const held = await this.holds.query(
-      `select from task_holds where realm = $1 and (id = $2 or batch = $2) and key = $3
+      `select from task_holds where realm = $1 and (id = any($2) or batch = any($2)) and key = $3
           and "endedAt" is null and permit is null limit 1`,
-      id,
+      ids,
       key,
     );
     return held.length > 0;

@@ -3,7 +3,6 @@ import { messageOf } from '../../common/index.js';
 import { Database } from '../../database/index.js';
 import { toPriority } from '../enqueue/option-checks.js';
 import {
-  ENVELOPE_VERSION,
   type Envelope,
   type JobQueue,
   type TaskJob,
@@ -47,10 +46,7 @@ export class DeclaredSchedules {
           'cron' in rule
             ? { pattern: rule.cron, tz: rule.timeZone }
             : { every: rule.everyMs },
-        data: {
-          v: ENVELOPE_VERSION,
-          payload: task.encodePayload(schedule.payload),
-        },
+        data: task.encodePayload(schedule.payload),
         priority: toPriority(schedule.priority),
       });
     } catch (error) {

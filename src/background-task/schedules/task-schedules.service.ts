@@ -9,7 +9,7 @@ import {
 import { TaskSettings } from '../background-task.options.js';
 import { demand, toPriority } from '../enqueue/option-checks.js';
 import { TaskKeys } from '../enqueue/task-keys.service.js';
-import { ENVELOPE_VERSION, type Envelope } from '../storage/envelope.js';
+import type { Envelope } from '../storage/envelope.js';
 import { idOf } from '../storage/ids.js';
 import { answered } from '../storage/outage.js';
 import { decode } from '../storage/plain-data.js';
@@ -85,8 +85,8 @@ export class TaskSchedules {
     const id = this.idOf(key);
     const rule = toRule(schedule);
     const data: Envelope = {
-      v: ENVELOPE_VERSION,
-      payload: task.encodePayload(schedule.payload),
+      ...task.encodePayload(schedule.payload),
+      access: task.options.access,
       caller: JSON.stringify({ subject, roles, tenant }),
     };
     this.keys.limitOf(task, { id, data }); // so that a faulty key is refused now

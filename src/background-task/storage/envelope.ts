@@ -1,9 +1,12 @@
 import type { IQueueBackend, Job, Queue } from 'bullmq';
-import type { ScheduleRule } from '../task.decorator.js';
+import type { ScheduleRule, TaskAccess } from '../task.decorator.js';
 
 // The stored form of a task. Tasks that are already stored must still open after any change here.
 
-export const ENVELOPE_VERSION = 1;
+/** In version 1, each run applies the payload class's transforms. In this one, the enqueue has. */
+export const SETTLED_VERSION = 2;
+/** The latest that this release can run. A task is stored in the earliest that means the same. */
+export const ENVELOPE_VERSION = SETTLED_VERSION;
 export const DEFAULT_PRIORITY = 50;
 
 /** A job's `data`. A running attempt never writes it. */
@@ -18,6 +21,10 @@ export interface Envelope extends Marks {
   delayMs?: number;
   /** With an idempotency key: tells the enqueue that won from its repeats. */
   nonce?: string;
+  /** With an idempotency key: a hash of the payload as it was given, before any default was filled. */
+  given?: string;
+  /** Who reaches it, if not its owner alone, for a process that does not know the task. */
+  access?: TaskAccess;
   /** The batch that it is a member of. */
   batch?: string;
   /** Of a run-time schedule. */
@@ -28,6 +35,8 @@ export interface Envelope extends Marks {
 export interface Marks {
   /** How often its hold has been released. It tells this life of the task from one before a retry. */
   round?: number;
+  /** Its hold was released within a key's limit. */
+  keyed?: boolean;
   /** Asks the worker that runs it to stop, and stays on a cancelled job. */
   cancel?: CancelMark;
   /** Changes with each `runNow`, so that a worker can tell that one came during a run. */
@@ -36,7 +45,7 @@ export interface Marks {
   waitsSince?: number;
   /** Only in jobs of format 1: a predecessor that the job itself waits for. */
   after?: string;
-  /** Only in jobs of format 1: lost workers from before a retry, which no longer count. */
+  /** Only from a retry by the release of format 1: lost workers from before it, which no longer count. */
   forgivenStalls?: number;
 }
 
@@ -60,6 +69,8 @@ export interface RunRecord {
   checkpoint?: string;
   /** Since when this attempt has been put off, because its calls could not be sent. */
   unsent?: { attempt: number; round?: number; since: number };
+  /** Since when the workers that took it, up to this `look`, have not known it. */
+  unknown?: { look: number; since: number };
   /** Only in jobs of format 1: the predecessor has succeeded. */
   released?: boolean;
 }

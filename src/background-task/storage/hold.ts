@@ -82,7 +82,11 @@ export function toJob(hold: Hold): NewJob {
   return {
     queue,
     name,
-    data: Object.assign(data, { round, delayMs: runAt - createdAt }),
+    data: Object.assign(data, {
+      round,
+      keyed: hold.key ? true : undefined,
+      delayMs: runAt - createdAt,
+    }),
     opts: { jobId: id, timestamp: createdAt, delay: 0, priority },
   };
 }

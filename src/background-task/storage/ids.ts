@@ -4,6 +4,9 @@ import { createHash } from 'node:crypto';
 export const TASK_ID =
   /^([\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}|repeat:[\w.-]{1,100}:\d{1,16})$/;
 
+/** A batch is named by this and its members' name. */
+export const BATCH = 'batch:';
+
 /** The same parts always give the same id, shaped as a UUID. */
 export function idOf(...parts: unknown[]): string {
   const hex = createHash('sha256').update(JSON.stringify(parts)).digest('hex');

@@ -67,6 +67,13 @@ export abstract class Jobs {
   /** The names of all the queues that the server has. It may be slow. */
   abstract queues(): Promise<string[]>;
 
+  async countUnfinished(queue: string): Promise<number> {
+    let count = 0;
+    for (const place of ['delayed', 'waiting', 'active'] as const)
+      count += await this.count(queue, place);
+    return count;
+  }
+
   async mark(
     queue: string,
     id: string,

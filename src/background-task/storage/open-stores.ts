@@ -1,4 +1,5 @@
 import { Logger } from '@nestjs/common';
+import { messageOf, StartupError } from '../../common/index.js';
 import type { Database } from '../../database/index.js';
 import type { ApplicationLifetime } from '../../scope/index.js';
 import type { TaskSettings } from '../background-task.options.js';
@@ -14,18 +15,22 @@ export async function openTaskDatabase(
 ): Promise<TaskDatabase> {
   const database = new TaskDatabase(url, poolSize);
   lifetime.onShutdown('close', () => database.pool.end());
-  await database.open();
+  await database.open().catch((error: unknown) => {
+    throw new StartupError(
+      `Cannot connect to PostgreSQL (DATABASE_URL): ${messageOf(error)}`,
+    );
+  });
   return database;
 }
 
 export async function openBackend(
-  { redisUrl }: TaskSettings,
+  { redisUrl, prefix }: TaskSettings,
   database: TaskDatabase,
   lifetime: ApplicationLifetime,
 ): Promise<QueueBackend> {
   const backend = redisUrl
-    ? new RedisBackend(redisUrl)
-    : new PostgresBackend(database);
+    ? new RedisBackend(redisUrl, prefix)
+    : new PostgresBackend(database, prefix);
   lifetime.onShutdown('close', () => backend.close());
   await backend.open();
   lifetime.onStarted(async () => {

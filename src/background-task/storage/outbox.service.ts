@@ -1,6 +1,7 @@
 import { Injectable } from '@nestjs/common';
 import { Transaction } from '../../database/index.js';
 import { ApplicationLifetime } from '../../scope/index.js';
+import { TaskSettings } from '../background-task.options.js';
 import { Loop } from '../loop.js';
 import { sizeOfJob, toPages } from './bulk.js';
 import type { NewJob } from './envelope.js';
@@ -25,6 +26,7 @@ export class Outbox {
     private readonly database: TaskDatabase,
     private readonly queues: TaskQueues,
     private readonly backend: QueueBackend,
+    private readonly settings: TaskSettings,
     lifetime: ApplicationLifetime,
   ) {
     if (backend.transactional) return;
@@ -41,8 +43,8 @@ export class Outbox {
       `insert into task_outbox (id, queue, job)
        select * from unnest($1::text[], $2::text[], $3::text[]) on conflict do nothing`,
       [
-        jobs.map(({ opts }) => opts.jobId),
-        jobs.map(({ queue }) => queue),
+        jobs.map(({ opts }) => this.own(opts.jobId)),
+        jobs.map(({ queue }) => this.own(queue)),
         jobs.map((job) => JSON.stringify(job)),
       ],
     );
@@ -52,11 +54,16 @@ export class Outbox {
   /** Those of these tasks that wait here. */
   async find(ids: string[]): Promise<NewJob[]> {
     if (ids.length === 0) return [];
-    return this.select('where id = any($1) order by position', [ids]);
+    return this.select('where id = any($1) order by position', [
+      ids.map((id) => this.own(id)),
+    ]);
   }
 
   oldest(limit: number): Promise<NewJob[]> {
-    return this.select('order by position limit $1', [limit]);
+    return this.select('where queue = any($1) order by position limit $2', [
+      this.queues.names.map((name) => this.own(name)),
+      limit,
+    ]);
   }
 
   /** Sends committed tasks ahead, without waiting for the rows before them. Their own rows go in turn. */
@@ -64,6 +71,11 @@ export class Outbox {
     if (!this.inUse) return;
     for (const [queue, page] of toPages(jobs, sizeOfJob))
       await inTime(this.backend.jobs.add(queue, page));
+  }
+
+  /** Applications with different prefixes share the table. */
+  private own(name: string): string {
+    return this.settings.prefix ? `${this.settings.prefix}:${name}` : name;
   }
 
   private async select(rest: string, values: unknown[]): Promise<NewJob[]> {
@@ -80,11 +92,11 @@ export class Outbox {
   private async pass(): Promise<number> {
     // A queue that this release lacks is left for a process that has it.
     const waiting = `select position from task_outbox where queue = any($1) order by position limit $2`;
-    const { names } = this.queues;
+    const names = this.queues.names.map((name) => this.own(name));
     if ((await this.database.query(waiting, [names, 1])).length === 0)
       return SWEEP_MS;
     // One process at a time, so that tasks keep their order. If Redis fails, the rows are put back.
-    await this.database.exclusively('task outbox', async () => {
+    await this.database.exclusively(this.own('task outbox'), async () => {
       const rows = await this.database.query<{ job: string }>(
         `with moved as (
            delete from task_outbox where position = any(array(${waiting})) returning position, job)

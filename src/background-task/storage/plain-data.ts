@@ -1,11 +1,15 @@
 import { types } from 'node:util';
+import { isHidden } from '../payloads/class-rules.js';
 import { InvalidTaskError } from '../task.errors.js';
 
 const MAX_DEPTH = 64;
+/** The fields of Kysely's results that are a BigInt. */
+const ROW_COUNT = /^(num\w+Rows|insertId)$/;
 
 /**
  * Plain data as JSON text, in which a `Date` is `{ "$date": milliseconds }` and a key that starts
  * with `$` gets a second one. Anything that JSON would drop or mangle is refused, naming the field.
+ * An object is stored as it shows itself: by its `toJSON`, and without what `@Exclude` hides.
  *
  * Tasks hold this text rather than the value, because PostgreSQL's `jsonb` would reorder the keys
  * and refuse U+0000 and lone surrogates, and both backends must give back the same.
@@ -44,6 +48,12 @@ export function encode(
     if (typeof item === 'string' || typeof item === 'boolean') return item;
     if (typeof item === 'number')
       return Number.isFinite(item) ? item : refuse(String(item));
+    if (
+      typeof item === 'bigint' &&
+      label === 'result' &&
+      ROW_COUNT.test(String(path.at(-1)))
+    )
+      return Number(item);
     if (typeof item !== 'object') return refuse(`a ${typeof item}`);
     if (types.isDate(item))
       return Number.isNaN(+item) ? refuse('an invalid Date') : { $date: +item };
@@ -51,18 +61,26 @@ export function encode(
       return refuse('a reference to an object that holds it');
     if (parents.length >= MAX_DEPTH)
       return refuse(`nested over ${MAX_DEPTH} levels deep`);
-    if (!Array.isArray(item) && !isRecord(item))
-      return refuse(`a ${item.constructor?.name}`);
 
     parents.push(item);
-    const plain = Array.isArray(item)
-      ? item.map((element, index) => child(index, element))
-      : mapEntries(item, (key, field) => [
-          key.startsWith('$') ? `$${key}` : key,
-          child(key, field),
-        ]);
+    const shown = showOf(item);
+    const plain = shown === item ? membersOf(item) : toPlain(shown);
     parents.pop();
     return plain;
+  };
+  const membersOf = (item: object): unknown => {
+    if (Array.isArray(item))
+      return item.map((element, index) => child(index, element));
+    if (!isRecord(item)) return refuse(`a ${item.constructor?.name}`);
+    const type = Object.getPrototypeOf(item)?.constructor;
+    // A payload is on its way in, so what is hidden only from replies stays.
+    const way = label === 'payload' ? 'in' : 'out';
+    return mapEntries(item, (key, field) => [
+      key.startsWith('$') ? `$${key}` : key,
+      typeof type === 'function' && type !== Object && isHidden(type, key, way)
+        ? undefined
+        : child(key, field),
+    ]);
   };
 
   const text = JSON.stringify(toPlain(value) ?? null);
@@ -77,6 +95,17 @@ export function decode(text: string): unknown {
     if ('$date' in value) return new Date(Number(value.$date));
     return mapEntries(value, (key, field) => [key.replace(/^\$/, ''), field]);
   });
+}
+
+function showOf(item: object): unknown {
+  // pg's result, which ORMs pass on, has its parsers among its fields.
+  if ('_parsers' in item && 'rows' in item) {
+    const { command, rowCount, rows } = Object(item);
+    return { command, rowCount, rows };
+  }
+  // A Buffer would come back as a list of numbers.
+  const hasOwnForm = 'toJSON' in item && !ArrayBuffer.isView(item);
+  return hasOwnForm && typeof item.toJSON === 'function' ? item.toJSON() : item;
 }
 
 /** An object literal or an instance of a data class: no Map, Buffer or the like, and no provider. */

@@ -1,7 +1,5 @@
 import {
-  createPostgresBackend,
   getDefaultBackendFactory,
-  isPgPool,
   setDefaultBackendFactory,
   type BackendFactory,
   type ConnectionOptions,
@@ -20,21 +18,20 @@ export abstract class QueueBackend {
   abstract readonly realm: string;
   /** Whether `jobs` joins the surrounding transaction, because it shares the application's database. */
   abstract readonly transactional: boolean;
+  /** Whether the server can tell of changes, or has to be asked. */
+  abstract readonly notifies: boolean;
   abstract readonly jobs: Jobs;
 
-  /** Throws when the server is down. Resolves with what is wrong with its set-up, if anything. */
+  /** Throws when the server could not take a task. Resolves with what is wrong with its set-up, if anything. */
   abstract check(): Promise<string | undefined>;
 }
+
+/** A connection that brings its own kind of BullMQ backend has the factory under this key. */
+export const OWN_BACKEND = Symbol('own backend');
 
 // @nestjs/bullmq can be given a backend only through this process-wide default. Choosing by the
 // connection leaves any other BullMQ queue in the process as it was.
 const otherwise = getDefaultBackendFactory();
 const byConnection: BackendFactory = (name, options, kind) =>
-  isPgPool(options.connection)
-    ? createPostgresBackend(
-        name,
-        { ...options, connection: options.connection },
-        kind,
-      )
-    : otherwise(name, options, kind);
+  (Object(options.connection)[OWN_BACKEND] ?? otherwise)(name, options, kind);
 setDefaultBackendFactory(byConnection);

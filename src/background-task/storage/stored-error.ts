@@ -1,26 +1,58 @@
-import { messageOf } from '../../common/index.js';
+import { inspect } from 'node:util';
+import { isError, loggable, messageOf } from '../../common/index.js';
 import { TaskCancelledError } from '../task.errors.js';
 import type { TaskFailure } from '../task.types.js';
 
 const MAX_ERROR_LENGTH = 2000;
+const MAX_CAUSES = 5;
 
 /** How the stored error of a cancelled task begins. */
 export const CANCELLED = `${TaskCancelledError.name}: `;
 
 /** The error to hand to BullMQ, which stores its message, as "Name: message", and its stack. */
 export function toStoredError(thrown: unknown): Error {
-  const { name, stack } = Object(thrown);
-  const kind =
-    typeof name === 'string' && /^\w{1,100}$/.test(name) ? name : 'Error';
-  const error = new Error(storable(`${kind}: ${messageOf(thrown)}`));
-  error.stack = storable(typeof stack === 'string' ? stack : '');
-  return error;
+  try {
+    const { name, stack } = Object(thrown);
+    const kind =
+      typeof name === 'string' && /^\w{1,100}$/.test(name) ? name : 'Error';
+    const error = new Error(storable(`${kind}: ${reasonOf(thrown)}`));
+    error.stack = storable(typeof stack === 'string' ? stack : '');
+    return error;
+  } catch {
+    // Even reading a field can throw.
+    return toStoredError(messageOf(thrown));
+  }
 }
 
 export function fromStoredError(failedReason: string): TaskFailure {
   const [, name = 'Error', message = failedReason] =
     /^(\w+): (.*)$/s.exec(failedReason) ?? [];
   return { name, message };
+}
+
+/** Its message, then those of the errors that it gathers and of its cause, unless it repeats them. */
+function reasonOf(thrown: unknown, depth = 0): string {
+  const own = ownReasonOf(thrown);
+  if (!isError(thrown) || depth >= MAX_CAUSES) return own;
+  const { errors, cause } = Object(thrown);
+  const inner = [
+    ...(Array.isArray(errors) ? errors.slice(0, MAX_CAUSES) : []),
+    cause,
+  ]
+    .flatMap((each) => (each === undefined ? [] : reasonOf(each, depth + 1)))
+    .filter((reason) => !own.includes(reason));
+  return [own, [...new Set(inner)].join('; ')].filter(Boolean).join(': ');
+}
+
+/** An object without a message is shown as the log would show it: without fields named like secrets. */
+function ownReasonOf(thrown: unknown): string {
+  const { message, code } = Object(thrown);
+  if (typeof thrown !== 'object' || (message && typeof message === 'string'))
+    return messageOf(thrown);
+  if (isError(thrown) && !message) return String(code ?? '');
+  return inspect(loggable(isError(thrown) ? message : thrown), {
+    breakLength: Infinity,
+  });
 }
 
 function storable(text: string): string {

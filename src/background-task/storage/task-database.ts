@@ -1,3 +1,4 @@
+import { setTimeout as delay } from 'node:timers/promises';
 import type pg from 'pg';
 import { createPool, Database, Transaction } from '../../database/index.js';
 import { detached } from '../../scope/index.js';
@@ -10,7 +11,15 @@ import {
 const OWN_TABLES = /\btask_(outbox|holds|schedules|wake_ups)\b/g;
 /** How long a process may sit on a lock without a query, before the server takes it away. */
 const MAX_IDLE_MS = 10_000;
+/** How long the holder of a lock waits for a row that a caller's transaction has, before it lets others go first. */
+const MAX_ROW_WAIT_MS = 50;
+const MAX_TRIES = 20;
 const LOCK_TIMEOUT = '55P03';
+
+/** No table scans, and no compiling: these tables fill and empty far quicker than their statistics are gathered. */
+function planning(local: boolean): string {
+  return `set_config('enable_seqscan', 'off', ${local}), set_config('jit', 'off', ${local})`;
+}
 
 /**
  * The application's database as the task system uses it: through a pool of its own, so that tasks
@@ -36,23 +45,17 @@ export class TaskDatabase {
       // Below the answer timeout, so that a task that was refused no longer waits for a connection.
       connectionTimeoutMillis: ANSWER_TIMEOUT_MS - 500,
       query_timeout: 15_000,
+      // oxlint-disable-next-line typescript/no-misused-promises -- pg awaits it, though its types do not say so
+      onConnect: (client) => this.prepareSession(client),
     });
     this.own = new Database(url, this.pool);
   }
 
   async open(): Promise<void> {
-    const client = await this.pool.connect();
-    try {
-      const { rows } = await client.query(
-        `select relnamespace::regnamespace::text as schema, pg_backend_pid() as pid
-           from pg_class where oid = 'task_outbox'::regclass`,
-      );
-      this.schema = rows[0].schema;
-      // A pooler makes up the process id that it gives a client.
-      this.pooled = rows[0].pid !== Object(client).processID;
-    } finally {
-      client.release();
-    }
+    const { rows } = await this.pool.query(
+      `select relnamespace::regnamespace::text as schema from pg_class where oid = 'task_outbox'::regclass`,
+    );
+    this.schema = rows[0].schema;
   }
 
   /** Joins the surrounding transaction, if there is one, whatever `search_path` that has set. */
@@ -81,29 +84,50 @@ export class TaskDatabase {
   /**
    * A transaction, apart from any that surrounds it, that nobody else in the fleet runs at the same
    * time under the same `name`. Callers in this process wait their turn without a connection.
+   * `work` may be rolled back and run again.
    */
-  exclusively<T>(name: string, work: () => Promise<T>): Promise<T> {
+  async exclusively<T>(
+    name: string | string[],
+    work: () => Promise<T>,
+  ): Promise<T> {
+    for (let tries = 1; ; tries++) {
+      try {
+        return await this.inTurn([name].flat(), work);
+      } catch (error) {
+        if (Object(error).code !== LOCK_TIMEOUT) rethrowAsUnavailable(error);
+        if (tries === MAX_TRIES) throw unavailable(error);
+        await delay(4 * MAX_ROW_WAIT_MS);
+      }
+    }
+  }
+
+  private inTurn<T>(names: string[], work: () => Promise<T>): Promise<T> {
     const locked = (): Promise<T> =>
       this.own.transaction(async () => {
-        // No table scans: these tables fill and empty far quicker than their statistics are gathered.
         await this.query(
-          `select pg_advisory_xact_lock(hashtext($1)),
+          `select (select count(pg_advisory_xact_lock(hashtext(name))) from unnest($1::text[]) as name),
                   set_config('idle_in_transaction_session_timeout', '${MAX_IDLE_MS}', true),
-                  set_config('lock_timeout', '${ANSWER_TIMEOUT_MS}', true),
-                  set_config('enable_seqscan', 'off', true), set_config('jit', 'off', true)`,
-          [name],
+                  set_config('lock_timeout', '${MAX_ROW_WAIT_MS}', true),
+                  ${planning(true)}`,
+          [names],
         );
         return work();
       });
-    const before = this.turns.get(name) ?? Promise.resolve();
+    const before = this.turns.get(String(names)) ?? Promise.resolve();
     const result = detached(() => before.then(locked));
     this.turns.set(
-      name,
+      String(names),
       result.catch(() => {}),
     );
-    return result.catch((error: unknown) => {
-      if (Object(error).code === LOCK_TIMEOUT) throw unavailable(error);
-      return rethrowAsUnavailable(error);
-    });
+    return result;
+  }
+
+  /** A pooler makes up the process id that it gives a client, and would pass the settings on to others. */
+  private async prepareSession(client: pg.ClientBase): Promise<void> {
+    const { rowCount } = await client.query(
+      `select ${planning(false)} where pg_backend_pid() = $1`,
+      [Object(client).processID],
+    );
+    this.pooled = rowCount === 0;
   }
 }

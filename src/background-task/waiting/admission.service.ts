@@ -3,6 +3,7 @@ import { distinct, idsOf, PAGE_SIZE } from '../storage/bulk.js';
 import { DEFAULT_PRIORITY } from '../storage/envelope.js';
 import { AT_ONCE, type Hold } from '../storage/hold.js';
 import { COLUMNS, Holds } from '../storage/holds.repository.js';
+import { settle } from './batches.service.js';
 
 /** The end of the task before it in its series wakes a hold sooner than this. */
 const SERIES_RECHECK_MS = 10_000;
@@ -45,7 +46,9 @@ export class Admission {
     for (const hold of holds) {
       hold.lookAt = undefined;
       if (hold.stage !== 'scheduled' && hold.stage !== 'debouncing') continue;
-      if (hold.runAt > now) hold.lookAt = hold.runAt;
+      if (hold.counts)
+        Object.assign(hold, settle(hold)); // an empty batch, past its predecessor
+      else if (hold.runAt > now) hold.lookAt = hold.runAt;
       else if (busy.has(hold.series)) hold.lookAt = now + SERIES_RECHECK_MS;
       else {
         if (hold.series) busy.add(hold.series);
@@ -71,7 +74,7 @@ export class Admission {
                  lateral (select max ${line} limit 1) as head,
                  lateral (select count(*) from task_holds where permit = wanted.key) as taken,
                  lateral (select id ${line} limit greatest(head.max - taken.count, 0)) as next))
-       returning id, queue, name, priority, "createdAt", "runAt", round, parked, data, turn`,
+       returning id, queue, name, priority, "createdAt", "runAt", round, key, parked, data, turn`,
       idsOf(free),
       keys,
     );

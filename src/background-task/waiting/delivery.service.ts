@@ -81,14 +81,19 @@ export class Delivery {
   }
 }
 
-function kindOf({ round, parked }: Hold): string {
-  return `${round} ${parked}`;
+function kindOf({ round, parked, key }: Hold): string {
+  return `${round} ${parked} ${!key}`;
 }
 
 /** For a job that is in the queue already: asleep since it was parked, or ended before its retry. */
-function wakingOf({ round, parked }: Hold): Amendment {
+function wakingOf({ round, parked, key }: Hold): Amendment {
   // A worker that is just putting the job to sleep sees the new `wakeUp`.
-  const marks = { round, after: null, wakeUp: randomUUID() };
+  const marks = {
+    round,
+    keyed: key ? true : null,
+    after: null,
+    wakeUp: randomUUID(),
+  };
   return parked
     ? { marks, from: ['delayed'], to: { place: 'waiting' } }
     : {

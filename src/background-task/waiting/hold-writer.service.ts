@@ -41,7 +41,7 @@ export class HoldWriter {
     const written = await this.holds.insert(
       [{ ...hold, parked: true }],
       `(id, realm) do update set (${columns}) = (select ${columns} from (select excluded.*) as new), adopted = null
-        where old.adopted`,
+        where old.adopted or (old.stage = 'released' and old.round = excluded.round and old.key is null)`,
     );
     this.announce([hold]);
     return written.length > 0;

@@ -14,7 +14,7 @@ import type { TaskDefinition } from '../task-definition.js';
 import { HoldWriter } from './hold-writer.service.js';
 
 /**
- * Gives a hold to a job that reached its queue without one and may not run yet: a declared
+ * Gives a hold to a job that reached its queue and may not run yet: a declared
  * schedule's tick with a key, a task stored before its class had a key, or a continuation of format 1.
  * The job stays, asleep, where earlier releases can see it.
  */

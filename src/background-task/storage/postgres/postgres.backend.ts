@@ -1,41 +1,46 @@
 import {
   assertSchemaCompatibility,
-  ConnectionClosedError,
   DEFAULT_SCHEMA,
   LATEST_SCHEMA_VERSION,
   runMigrations,
   SchemaMigrationRequiredError,
   type ConnectionOptions,
   type PgPool,
+  type PostgresConnectionOptions,
+  type QueueBaseOptions,
 } from 'bullmq';
 import type pg from 'pg';
-import { messageOf, StartupError } from '../../../common/index.js';
-import { createPool, isOutage } from '../../../database/index.js';
-import { QueueBackend } from '../queue-backend.js';
+import { StartupError } from '../../../common/index.js';
+import { createPool, explainMigration } from '../../../database/index.js';
+import { unavailable } from '../outage.js';
+import { OWN_BACKEND, QueueBackend } from '../queue-backend.js';
 import type { TaskDatabase } from '../task-database.js';
 import { PostgresJobs } from './postgres-jobs.js';
+import { PostgresQueue, rethrowAsPassing } from './postgres-queue.js';
 
-/** A deadlock, and a plan that a newer replica's migration has outdated. */
-const PASSING_CODES = ['40P01', '0A000'];
-
-/** BullMQ's tables in the application's database, under the schema `bullmq`. */
+/** BullMQ's tables in the application's database, under the schema `bullmq`, or `bullmq_` and the prefix. */
 export class PostgresBackend extends QueueBackend {
   readonly connection = this.asConnection();
   readonly patientConnection = this.connection;
   readonly prefix = 'bull';
-  readonly realm = 'postgres';
+  readonly realm: string;
   readonly transactional = true;
   readonly jobs: PostgresJobs;
 
-  private readonly schema = DEFAULT_SCHEMA;
+  private readonly schema: string;
   /** Each worker and event subscription keeps one of these for LISTEN, so they are a pool apart. */
   private readonly listeners: pg.Pool;
   private readonly statements = new Map<string, string>();
   /** Finds the names of BullMQ's tables and functions in a statement. */
   private names = /$^/g;
 
-  constructor(private readonly database: TaskDatabase) {
+  constructor(
+    private readonly database: TaskDatabase,
+    prefix: string,
+  ) {
     super();
+    this.schema = prefix ? `${DEFAULT_SCHEMA}_${prefix}` : DEFAULT_SCHEMA;
+    this.realm = `postgres:${prefix}`;
     this.jobs = new PostgresJobs(database, this.schema);
     this.listeners = createPool({
       connectionString: database.url,
@@ -43,6 +48,10 @@ export class PostgresBackend extends QueueBackend {
       connectionTimeoutMillis: 15_000,
       idleTimeoutMillis: 1000,
     });
+  }
+
+  get notifies(): boolean {
+    return !this.database.pooled;
   }
 
   async open(): Promise<void> {
@@ -55,7 +64,7 @@ export class PostgresBackend extends QueueBackend {
       this.names = await this.patternOfNames(client);
     } catch (error) {
       throw new StartupError(
-        `Cannot set up the queue in PostgreSQL (DATABASE_URL): ${messageOf(error)}`,
+        `Cannot set up the queue in PostgreSQL (DATABASE_URL): ${explainMigration(error)}`,
       );
     } finally {
       client?.release();
@@ -63,7 +72,11 @@ export class PostgresBackend extends QueueBackend {
   }
 
   async check(): Promise<undefined> {
-    await this.database.pool.query('select 1');
+    const { rows } = await this.database.pool.query(
+      'show transaction_read_only',
+    );
+    if (rows[0].transaction_read_only === 'on')
+      throw unavailable(new Error('The database is read-only'));
   }
 
   close(): Promise<void> {
@@ -105,14 +118,9 @@ export class PostgresBackend extends QueueBackend {
 
   private query(statement: string, values: unknown[]): Promise<pg.QueryResult> {
     const text = this.qualify(statement);
-    // BullMQ tries again only after this error.
     return this.database.pool
       .query({ name: this.database.nameOf(text), text, values })
-      .catch((error: unknown) => {
-        throw isOutage(error) || PASSING_CODES.includes(Object(error).code)
-          ? new ConnectionClosedError(messageOf(error))
-          : error;
-      });
+      .catch(rethrowAsPassing);
   }
 
   /** The part of a pool that BullMQ uses. Its types know only Redis until a backend is named. */
@@ -123,6 +131,11 @@ export class PostgresBackend extends QueueBackend {
       on: () => pool,
       end: async () => {},
     };
-    return pool as ConnectionOptions;
+    const open = (
+      name: string,
+      options: QueueBaseOptions<PostgresConnectionOptions>,
+    ): PostgresQueue =>
+      new PostgresQueue(this.database, this.schema, name, options);
+    return Object.assign(pool, { [OWN_BACKEND]: open }) as ConnectionOptions;
   }
 }

@@ -6,6 +6,7 @@ import {
   StartupError,
   withDeadline,
 } from '../../../common/index.js';
+import { unavailable } from '../outage.js';
 import { QueueBackend } from '../queue-backend.js';
 import { RedisJobs } from './redis-jobs.js';
 
@@ -14,23 +15,40 @@ const CONNECT_TIMEOUT_MS = 5000;
 const retryStrategy = (failures: number): number =>
   Math.min(failures * 100, 1000);
 
+/** After a failover the old primary keeps its connections. A new one reaches the new primary. */
+const isDemoted = ({ message }: Error): boolean =>
+  /(^|-)(READONLY|UNBLOCKED) /.test(message);
+const RESEND = 2;
+
 /** BullMQ on Redis. It cannot take part in a transaction, so those go through the outbox. */
 export class RedisBackend extends QueueBackend {
   readonly connection: Redis;
   readonly patientConnection: ConnectionOptions;
-  readonly prefix = 'bull';
-  readonly realm = 'redis';
+  readonly prefix: string;
+  readonly realm: string;
+  readonly notifies = true;
   readonly transactional = false;
   readonly jobs: RedisJobs;
   private lastError: unknown;
 
-  constructor(private readonly url: string) {
+  constructor(
+    private readonly url: string,
+    prefix: string,
+  ) {
     super();
+    this.prefix = prefix ? `${prefix}:bull` : 'bull';
+    this.realm = `redis:${prefix}`;
     // `socketTimeout` replaces a connection that has gone silent. Workers block for 10 s at most.
-    this.patientConnection = { url, retryStrategy, socketTimeout: 15_000 };
+    this.patientConnection = {
+      url,
+      retryStrategy,
+      socketTimeout: 15_000,
+      reconnectOnError: (error: Error) => isDemoted(error) && RESEND,
+    };
     this.connection = new Redis(url, {
       retryStrategy,
       socketTimeout: 5000,
+      reconnectOnError: isDemoted,
       lazyConnect: true,
       // A caller who was told 503 must not have the task added once Redis is back.
       enableOfflineQueue: false,
@@ -46,10 +64,13 @@ export class RedisBackend extends QueueBackend {
       await withDeadline(this.connection.connect(), CONNECT_TIMEOUT_MS, () => {
         throw new Error('no answer');
       });
-      await this.connection.ping();
+      // When the server refuses the number, ioredis goes on in database 0.
+      const { db } = this.connection.options;
+      if (db) await this.connection.select(db);
+      await this.check();
     } catch (error) {
       this.close();
-      const cause = messageOf(this.lastError ?? error);
+      const cause = messageOf(this.lastError ?? Object(error).cause ?? error);
       throw new StartupError(
         `Cannot connect to Redis at ${addressOf(this.url)} (REDIS_URL): ${cause}`,
       );
@@ -57,9 +78,16 @@ export class RedisBackend extends QueueBackend {
   }
 
   async check(): Promise<string | undefined> {
-    const policy = /maxmemory_policy:(\S+)/.exec(
-      await this.connection.info('memory'),
-    )?.[1];
+    const info = await this.connection.info();
+    if (/^cluster_enabled:1/m.test(info))
+      throw new Error(
+        'it is in cluster mode, which the queue does not support. Use a single primary',
+      );
+    if (/^role:(slave|replica)/m.test(info)) {
+      this.connection.disconnect(true);
+      throw unavailable(new Error('it is a read-only replica'));
+    }
+    const policy = /maxmemory_policy:(\S+)/.exec(info)?.[1];
     if (!policy || policy === 'noeviction') return undefined;
     return `Redis evicts keys by "${policy}", so it may drop accepted tasks. Set maxmemory-policy to noeviction.`;
   }

@@ -1,0 +1,247 @@
+import {
+  ConnectionClosedError,
+  PostgresConnection,
+  PostgresQueueBackend,
+  type PostgresConnectionOptions,
+  type QueueBaseOptions,
+  type WorkerOptions,
+} from 'bullmq';
+import { setTimeout as delay } from 'node:timers/promises';
+import { messageOf } from '../../../common/index.js';
+import { isOutage } from '../../../database/index.js';
+import { QueueUnavailableError } from '../../task.errors.js';
+import type { TaskDatabase } from '../task-database.js';
+import {
+  PostgresClaims,
+  SERVER_MS,
+  type Request,
+  type Round,
+} from './postgres-claims.js';
+
+/** How often an idle worker asks, where a pooler passes no notifications on. */
+const POLL_MS = 100;
+const MAX_EXCHANGES_AT_ONCE = 2;
+const MAX_REQUESTS = 100;
+/** A deadlock, and a plan that a newer replica's migration has outdated. */
+const PASSING_CODES = ['40P01', '0A000'];
+
+type Base = PostgresQueueBackend;
+type Options = QueueBaseOptions<PostgresConnectionOptions> &
+  Pick<WorkerOptions, 'lockDuration' | 'limiter' | 'stalledInterval'>;
+type Filed = Awaited<ReturnType<Base['moveToFailed']>>;
+/** A job or nothing, its id, how long the rate limit lasts, and when the next delayed job is due. */
+type Next = [object | null, string, number, number];
+
+/** BullMQ tries again only after this error. */
+export function rethrowAsPassing(error: unknown): never {
+  throw error instanceof QueueUnavailableError ||
+    isOutage(error) ||
+    PASSING_CODES.includes(Object(error).code)
+    ? new ConnectionClosedError(messageOf(Object(error).cause ?? error))
+    : error;
+}
+
+/** Start-up has checked the schema. BullMQ would check again for each queue, and keep a failure for good. */
+class CheckedConnection extends PostgresConnection {
+  override async waitUntilReady(): Promise<void> {}
+}
+
+/** BullMQ's view of one queue in PostgreSQL, with other statements where its own do not scale. */
+export class PostgresQueue extends PostgresQueueBackend {
+  private readonly claims: PostgresClaims;
+  private readonly gathered: [Request, (round: Promise<Round>) => void][] = [];
+  private exchanges = 0;
+  private flushing = false;
+
+  constructor(
+    private readonly database: TaskDatabase,
+    private readonly ownSchema: string,
+    name: string,
+    private readonly options: Options,
+  ) {
+    // BullMQ lists a queue's workers by the names of their sessions.
+    const sessionName =
+      options.lockDuration && !database.pooled ? name : undefined;
+    super(
+      new CheckedConnection(options.connection),
+      name,
+      options,
+      true,
+      sessionName,
+    );
+    this.claims = new PostgresClaims(database, ownSchema, name, options);
+  }
+
+  override async moveToActive(token: string): Promise<Next> {
+    return nextOf(await this.ask({ token, next: true }), token);
+  }
+
+  override async moveToCompleted(
+    ...given: Parameters<Base['moveToCompleted']>
+  ): ReturnType<Base['moveToCompleted']> {
+    const [job, result, remove, token, next] = given;
+    if (remove)
+      return this.andNext(
+        await super.moveToCompleted(job, result, remove, token, false),
+        next && token,
+      );
+    const round = await this.ask({
+      token,
+      id: job.id,
+      result: String(result),
+      next,
+    });
+    if (!round.done.includes(String(job.id)))
+      throw new Error(`The lock on the job ${job.id} was lost`);
+    return {
+      result: next ? nextOf(round, token) : undefined,
+      finishedOn: Date.now(),
+    };
+  }
+
+  override async moveToFailed(
+    ...[job, reason, remove, token, next, fields]: Parameters<
+      Base['moveToFailed']
+    >
+  ): ReturnType<Base['moveToFailed']> {
+    return this.andNext(
+      await super.moveToFailed(job, reason, remove, token, false, fields),
+      next && token,
+    );
+  }
+
+  /** Without the check of the lock's time, which BullMQ makes by the worker's clock. */
+  override async moveJobFromActiveToWait(
+    id: string,
+    token = '0',
+  ): Promise<number> {
+    await this.ownQuery(
+      `select ${this.ownSchema}.move_active_to_wait($1, $2, $3, 0)`,
+      [id, token],
+    );
+    return 0;
+  }
+
+  override async waitForJob(seconds: number): ReturnType<Base['waitForJob']> {
+    if (!this.database.pooled) return super.waitForJob(seconds);
+    await delay(Math.min(seconds * 1000, POLL_MS));
+    return null;
+  }
+
+  /** Resolves with the ids of those whose locks are lost. */
+  override async extendLocks(
+    ids: string[],
+    tokens: string[],
+    durationMs: number,
+  ): Promise<string[]> {
+    const kept = await this.ownQuery(
+      `update ${this.ownSchema}.job set locked_until_ms = ${SERVER_MS} + $4, stalled_marked = false
+        where queue = $1 and id = any(array(
+          select id from ${this.ownSchema}.job
+           where queue = $1 and id = any($2) and (id, lock_token) in (select * from unnest($2::text[], $3::text[]))
+           order by id for update))
+       returning id`,
+      [ids, tokens, durationMs],
+    );
+    return ids.filter((id) => !kept.includes(id));
+  }
+
+  /** A lock must be found expired twice, so that a worker can renew it after an outage. Reads only the active jobs. */
+  override moveStalledJobsToWait(): Promise<string[]> {
+    const { ownSchema: schema } = this;
+    return this.ownQuery(
+      `with turn as (
+         insert into ${schema}.meta as last (queue, field, value) values ($1, 'stalled-check', ${SERVER_MS})
+         on conflict (queue, field) do update set value = excluded.value
+          where abs(excluded.value::bigint - last.value::bigint) >= $2 returning 1),
+       expired as (
+         select id, stalled_marked from ${schema}.job
+          where queue = $1 and state = 'active' and locked_until_ms < ${SERVER_MS} and exists (select from turn)
+            for update skip locked),
+       marked as (
+         update ${schema}.job set stalled_marked = true
+          where queue = $1 and id = any(array(select id from expired where not stalled_marked)))
+       update ${schema}.job
+          set state = 'waiting', lock_token = null, locked_until_ms = null, stalled_marked = false, stalled_count = stalled_count + 1
+        where queue = $1 and id = any(array(select id from expired where stalled_marked))
+       returning id, pg_notify('bullmq_jobs', $1), ${schema}.publish_event($1, 'stalled', jsonb_build_object('jobId', id))`,
+      [Math.floor((this.options.stalledInterval ?? 0) * 0.9)],
+    );
+  }
+
+  /** BullMQ's own would also remove a job that is retried between its two statements. */
+  override cleanJobsByState(
+    state: string,
+    time: number,
+    limit = 0,
+  ): Promise<string[]> {
+    if (state !== 'completed' && state !== 'failed')
+      return super.cleanJobsByState(state, time, limit);
+    return this.ownQuery(
+      `delete from ${this.ownSchema}.job where queue = $1 and id = any(array(
+         select id from ${this.ownSchema}.job where queue = $1 and state = $2 and finished_at_ms <= $3
+          order by finished_at_ms limit $4 for update skip locked))
+       returning id`,
+      [state, time, limit || null],
+    );
+  }
+
+  /** The outcome stands even if no next job can be had. */
+  private async andNext(
+    { finishedOn }: Filed,
+    token: string | false,
+  ): Promise<Filed> {
+    const result = token
+      ? await this.moveToActive(token).catch(() => undefined)
+      : undefined;
+    return { result, finishedOn };
+  }
+
+  /** Requests that come in the same turn of the event loop, or while the server is busy, go together. */
+  private ask(request: Request): Promise<Round> {
+    return new Promise((resolve) => {
+      this.gathered.push([request, resolve]);
+      // An idle worker waits for nothing.
+      if (!request.id && this.exchanges === 0) this.flush();
+      else this.flushSoon();
+    });
+  }
+
+  private flushSoon(): void {
+    if (this.flushing) return;
+    this.flushing = true;
+    setImmediate(() => {
+      this.flushing = false;
+      this.flush();
+    });
+  }
+
+  private flush(): void {
+    while (this.gathered.length > 0 && this.exchanges < MAX_EXCHANGES_AT_ONCE) {
+      const batch = this.gathered.splice(0, MAX_REQUESTS);
+      this.exchanges++;
+      const round = this.claims
+        .exchange(batch.map(([request]) => request))
+        .catch(rethrowAsPassing)
+        .finally(() => {
+          this.exchanges--;
+          if (this.gathered.length > 0) this.flushSoon();
+        });
+      for (const [, resolve] of batch) resolve(round);
+    }
+  }
+
+  /** `$1` is the queue. Resolves with the ids that the statement gives. */
+  private async ownQuery(text: string, values: unknown[]): Promise<string[]> {
+    const rows = await this.database
+      .query<{ id: string }>(text, [this.queueName, ...values])
+      .catch(rethrowAsPassing);
+    return rows.map(({ id }) => id);
+  }
+}
+
+function nextOf({ jobs, limitedMs, nextDue }: Round, token: string): Next {
+  const job = jobs.find((each) => each.token === token);
+  if (job) return [job, job.id, 0, 0];
+  return limitedMs > 0 ? [null, '', limitedMs, 0] : [null, '', 0, nextDue];
+}
