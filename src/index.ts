@@ -3,9 +3,12 @@
 export {
   Authenticator,
   AuthModule,
+  AuthStrategy,
   Public,
   Roles,
   type AuthModuleOptions,
+  type AuthStrategyHandler,
+  type Identity,
   type JwtOptions,
 } from './auth/index.js';
 
@@ -124,11 +127,14 @@ export {
 
 export {
   ApplicationLifetime,
+  applyAppSetups,
+  AppSetup,
   CurrentCaller,
   ScopeEndedError,
   ScopeModule,
   ScopeRunner,
   ShutdownError,
+  type AppSetupHandler,
   type Caller,
   type Cancellation,
   type ScopeModuleOptions,

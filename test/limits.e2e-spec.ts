@@ -131,6 +131,16 @@ describe('bodies', () => {
       .expect(415, /application\/json/);
   });
 
+  it('names what an upload and a form need', async () => {
+    await post()
+      .attach('file', Buffer.from('a'), 'a.txt')
+      .expect(415, /@ApiConsumes/);
+    await post()
+      .type('form')
+      .send('a=1')
+      .expect(415, /@AppSetup/);
+  });
+
   it('refuses a chunked body without a type', async () => {
     expect(await send({}, '{}')).toMatch(/^415/);
   });

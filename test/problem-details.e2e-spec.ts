@@ -1,4 +1,5 @@
 import {
+  BadRequestException,
   Body,
   ConflictException,
   Controller,
@@ -31,6 +32,20 @@ class Order extends Line {
 
 const THROWN: Record<string, unknown> = {
   conflict: new ConflictException('It is taken.'),
+  list: new BadRequestException(['a is short', 'b is long']),
+  coded: new ConflictException({
+    code: 'TAKEN',
+    message: 'Taken.',
+    status: 'x',
+    instance: 'y',
+  }),
+  numbered: new ConflictException('Taken.', {
+    errorCode: 'E1',
+    cause: 'secret',
+  }),
+  wrapped: new BadRequestException(
+    Object.assign(new Error('No.'), { token: 'secret' }),
+  ),
   error: new Error('password=secret'),
   text: 'password=secret',
   null: null,
@@ -88,6 +103,26 @@ describe('errors', () => {
         instance: '/throw/conflict',
         correlationId: 'abc-1',
       });
+  });
+
+  it.each([
+    [
+      'list',
+      400,
+      { detail: 'a is short; b is long', message: ['a is short', 'b is long'] },
+    ],
+    ['coded', 409, { detail: 'Taken.', code: 'TAKEN' }],
+    ['numbered', 409, { detail: 'Taken.', errorCode: 'E1' }],
+    ['wrapped', 400, { detail: 'No.' }],
+  ])('carry the body of a %s exception', async (what, status, members) => {
+    expect((await get(`/throw/${what}`).expect(status)).body).toEqual({
+      type: 'about:blank',
+      title: expect.any(String),
+      status,
+      instance: `/throw/${what}`,
+      correlationId: expect.any(String),
+      ...members,
+    });
   });
 
   it.each(['error', 'text', 'null', 'upstream'])(

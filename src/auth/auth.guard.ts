@@ -1,22 +1,53 @@
 import {
+  Inject,
   Injectable,
   type CanActivate,
   type ExecutionContext,
 } from '@nestjs/common';
+import { toTransportError } from '../scope/index.js';
 import { accessOf } from './auth.decorators.js';
+import { AUTH_OPTIONS, type AuthModuleOptions } from './auth.options.js';
 import { Authenticator } from './authenticator.service.js';
+import type { Identity } from './identity.js';
+import { requestOf } from './message-credentials.js';
 
-/** Closes every route that is not `@Public()`. Other transports carry no credentials it knows. */
+/** Closes every route, resolver and message handler that is not `@Public()`. */
 @Injectable()
 export class AuthGuard implements CanActivate {
-  constructor(private readonly authenticator: Authenticator) {}
+  /** By GraphQL context: an operation signs in once, however many fields it has. */
+  private readonly operations = new WeakMap<object, Promise<Identity>>();
+
+  constructor(
+    @Inject(AUTH_OPTIONS) private readonly options: AuthModuleOptions,
+    private readonly authenticator: Authenticator,
+  ) {}
 
   async canActivate(context: ExecutionContext): Promise<boolean> {
     const access = accessOf(context.getClass(), context.getHandler());
     if (access === 'public') return true;
-    if (context.getType() !== 'http') return false;
-    const [request, response] = context.getArgs();
-    await this.authenticator.admit(request, response, access);
-    return true;
+    if (context.getType() === 'http') {
+      const [request, response] = context.getArgs();
+      await this.authenticator.admit(request, response, access);
+      return true;
+    }
+    try {
+      this.authenticator.signIn(await this.identify(context), access);
+      return true;
+    } catch (error) {
+      throw await toTransportError(context.getType(), error);
+    }
+  }
+
+  private identify(context: ExecutionContext): Promise<Identity> {
+    const operation: object = Object(
+      context.getType<string>() === 'graphql' && context.getArgByIndex(2),
+    );
+    const identity =
+      this.operations.get(operation) ??
+      this.authenticator.identify(
+        requestOf(context, this.options.localOrigins),
+      );
+    this.operations.set(operation, identity);
+    return identity;
   }
 }

@@ -15,9 +15,12 @@ export interface AuthModuleOptions {
   /** Entries of the form `subject:role:key` or `subject:role:sha256:<hex>`. */
   apiKeys?: readonly string[];
   jwt?: JwtOptions;
-  /** For development: asks for no credentials, and serves only this machine, as an admin. */
+  /**
+   * For development: asks for no credentials, and serves only this machine, as an admin. An
+   * `@AuthStrategy()` turns it off.
+   */
   localAdmin?: boolean;
-  /** The pages of other origins that may act as the local admin. */
+  /** The pages of other origins that may act as the local admin, or open a WebSocket with cookies. */
   localOrigins?: readonly string[];
 }
 

@@ -14,6 +14,7 @@ import { AUTH_OPTIONS, type AuthModuleOptions } from './auth.options.js';
 import type { Identity } from './identity.js';
 import { JwtVerifier } from './jwt-verifier.js';
 import { assertLocal, assertNotForged } from './request-origin.js';
+import { Strategies } from './strategies.service.js';
 
 const LOCAL_ADMIN: Identity = { subject: 'local', roles: ['admin'] };
 const BEARER_CHALLENGE = 'Bearer realm="api"';
@@ -28,19 +29,22 @@ export class Authenticator implements OnModuleInit {
   constructor(
     @Inject(AUTH_OPTIONS) private readonly options: AuthModuleOptions,
     private readonly caller: CurrentCaller,
+    private readonly strategies: Strategies,
   ) {
-    const { apiKeys = [], jwt, localAdmin = false } = options;
-    if (localAdmin === Boolean(apiKeys.length > 0 || jwt)) {
-      throw new StartupError(
-        'AuthModule needs either credentials (apiKeys, jwt) or localAdmin, and not both.',
-      );
-    }
+    const { apiKeys = [], jwt } = options;
     this.apiKeys = new ApiKeys(apiKeys);
     this.jwt = jwt && new JwtVerifier(jwt);
   }
 
   onModuleInit(): void {
-    if (!this.options.localAdmin) return;
+    const { localAdmin } = this.options;
+    const hasLogin = this.hasKeys || this.strategies.all.length > 0;
+    if (localAdmin ? this.hasKeys : !hasLogin) {
+      throw new StartupError(
+        'AuthModule needs either credentials (apiKeys, jwt, an @AuthStrategy()) or localAdmin, and not both.',
+      );
+    }
+    if (!this.isLocal) return;
     new Logger('Auth').warn(
       'No credentials are configured: only loopback is served, and every caller is the local admin.',
     );
@@ -71,6 +75,11 @@ export class Authenticator implements OnModuleInit {
         response.setHeader('WWW-Authenticate', this.challenges(request));
       throw error;
     }
+    this.signIn(identity, roles);
+  }
+
+  /** The second half of `admit`, for transports that have no response. @internal */
+  signIn(identity: Identity, roles: readonly string[]): void {
     this.caller.authenticate(identity);
     if (roles.length > 0 && !roles.some((role) => this.caller.hasRole(role))) {
       throw new ForbiddenException(
@@ -79,11 +88,30 @@ export class Authenticator implements OnModuleInit {
     }
   }
 
-  private identify(request: Request): Identity | Promise<Identity> {
-    if (this.options.localAdmin) {
+  /** Whose credentials the request carries. Rejects with 401 if nobody's. @internal */
+  async identify(request: Request): Promise<Identity> {
+    if (this.isLocal) {
       assertLocal(request, this.options.localOrigins);
       return LOCAL_ADMIN;
     }
+    const identity =
+      this.strategies.all.length > 0 &&
+      (await this.strategies.identify(request));
+    if (identity) return identity;
+    if (this.hasKeys) return this.identifyByKey(request);
+    throw new UnauthorizedException('The credentials are missing or wrong.');
+  }
+
+  private get hasKeys(): boolean {
+    return Boolean(this.options.apiKeys?.length || this.jwt);
+  }
+
+  private get isLocal(): boolean {
+    const { localAdmin = false } = this.options;
+    return localAdmin && !this.hasKeys && this.strategies.all.length === 0;
+  }
+
+  private identifyByKey(request: Request): Identity | Promise<Identity> {
     const { 'x-api-key': key, authorization = '' } = request.headers;
     if (key) return this.apiKeys.identify(String(key)) ?? unknownKey();
 

@@ -4,3 +4,8 @@ import type { Caller } from '../scope/index.js';
 export interface Identity extends Omit<Caller, 'correlationId'> {
   readonly subject: string;
 }
+
+/** An identity is stored with tasks, and PostgreSQL refuses NUL and half a surrogate pair. */
+export function isText(value: unknown): value is string {
+  return typeof value === 'string' && /^[^\p{Cc}\p{Cs}]+$/u.test(value);
+}

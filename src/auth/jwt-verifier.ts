@@ -12,7 +12,7 @@ import {
 } from 'jose';
 import { addressOf, messageOf } from '../common/index.js';
 import type { JwtOptions } from './auth.options.js';
-import type { Identity } from './identity.js';
+import { isText, type Identity } from './identity.js';
 
 const CLOCK_TOLERANCE_S = 5;
 const JWKS_TIMEOUT_MS = 2500;
@@ -93,9 +93,4 @@ function claimAt(claims: JWTPayload, path: string): unknown {
     claims[path] ??
     path.split('.').reduce<unknown>((value, key) => Object(value)[key], claims)
   );
-}
-
-/** Claims are stored with tasks, and PostgreSQL refuses NUL and half a surrogate pair. */
-function isText(value: unknown): value is string {
-  return typeof value === 'string' && /^[^\p{Cc}\p{Cs}]+$/u.test(value);
 }

@@ -5,8 +5,9 @@ import {
   type OnModuleInit,
   type Type,
 } from '@nestjs/common';
-import { HttpAdapterHost } from '@nestjs/core';
+import { HttpAdapterHost, ModulesContainer } from '@nestjs/core';
 import type { Express } from 'express';
+import { strategiesIn } from '../auth/index.js';
 import {
   ENVIRONMENT,
   loadEnvironment,
@@ -33,9 +34,13 @@ export class ConfigModule implements OnModuleInit {
         { provide: ENVIRONMENT, useFactory: loadEnvironment },
         {
           provide: PARSED,
-          inject: [ENVIRONMENT],
-          useFactory: (environment: Environment) =>
-            parseSettings(classes, environment),
+          inject: [ENVIRONMENT, ModulesContainer],
+          useFactory: (environment: Environment, modules: ModulesContainer) =>
+            parseSettings(
+              classes,
+              environment,
+              strategiesIn(modules).length > 0,
+            ),
         },
         ...classes.map((type, index) => ({
           provide: type,

@@ -2,15 +2,22 @@ import type { Type } from '@nestjs/common';
 import { getMetadataStorage } from 'class-validator';
 import { StartupError, validateAs } from '../common/index.js';
 import type { Environment } from './environment.js';
+import { Settings } from './settings.js';
 
 /** One instance of each class, filled from the variables. Throws with every fault at once. */
 export function parseSettings(
   classes: Type<object>[],
   environment: Environment,
+  hasAuthStrategy = false,
 ): object[] {
-  const results = classes.map((type) =>
-    validateAs(type, pick(type, environment), 'keep'),
-  );
+  const results = classes.map((type) => {
+    const isCore = type === Settings || type.prototype instanceof Settings;
+    const values = {
+      ...pick(type, environment),
+      ...(isCore && { hasAuthStrategy }),
+    };
+    return validateAs(type, values, 'keep');
+  });
   const faults = results.flatMap((result) => result.faults);
   if (faults.length > 0) {
     const lines = faults.map(({ message }) => `  - ${message}`);

@@ -38,7 +38,9 @@ export class Settings {
   )
   @HasNoFaults<Settings>(({ HOST, isLocal }) =>
     HOST && isLocal && !isLoopback(HOST)
-      ? ['must be a loopback address until API_KEYS or JWT_JWKS_URL is set']
+      ? [
+          'must be a loopback address until API_KEYS or JWT_JWKS_URL is set, or there is an @AuthStrategy()',
+        ]
       : [],
   )
   HOST?: string;
@@ -70,7 +72,9 @@ export class Settings {
   @IsList()
   @HasNoFaults<Settings>(({ API_KEYS, isProduction, hasCredentials }) =>
     isProduction && !hasCredentials
-      ? ['or JWT_JWKS_URL must be set in production']
+      ? [
+          'or JWT_JWKS_URL must be set in production, unless there is an @AuthStrategy()',
+        ]
       : parseApiKeys(API_KEYS).faults,
   )
   API_KEYS: string[] = [];
@@ -144,6 +148,9 @@ export class Settings {
   @IsUrlOf('http', 'https')
   OTEL_EXPORTER_OTLP_ENDPOINT?: string;
 
+  /** No variable: `ConfigModule` sets it from the application's providers. */
+  hasAuthStrategy: boolean = false;
+
   get isProduction(): boolean {
     return this.NODE_ENV === 'production';
   }
@@ -160,7 +167,11 @@ export class Settings {
   }
 
   get hasCredentials(): boolean {
-    return this.API_KEYS.length > 0 || this.JWT_JWKS_URL !== undefined;
+    return (
+      this.hasAuthStrategy ||
+      this.API_KEYS.length > 0 ||
+      this.JWT_JWKS_URL !== undefined
+    );
   }
 
   /** Development without credentials: only this machine is served, as an admin. */

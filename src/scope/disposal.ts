@@ -9,6 +9,8 @@ import {
 interface Made {
   provider: InstanceWrapper;
   slot: InstancePerContext<unknown>;
+  /** Whom a transient instance was made for. */
+  inquirerId?: string;
 }
 
 const logger = new Logger('Scope');
@@ -30,7 +32,7 @@ prototype.cloneStaticInstance = function (contextId) {
 
 prototype.cloneTransientInstance = function (contextId, inquirerId) {
   const slot = cloneTransientInstance.call(this, contextId, inquirerId);
-  note(contextId, { provider: this, slot });
+  note(contextId, { provider: this, slot, inquirerId });
   return slot;
 };
 
@@ -40,20 +42,35 @@ function note(context: Context, made: Made): void {
 }
 
 /**
- * Calls `Symbol.asyncDispose` or `Symbol.dispose` once on each instance that Nest made for the
- * context, dependents first. A disposer that fails is logged and stops no other.
+ * Waits for the constructors that are under way, as siblings may be when one throws, and counts the
+ * instances. The list grows meanwhile.
  */
-export async function disposeContext(contextId: Context): Promise<void> {
-  const made = contextId[MADE];
-  if (!made) return;
-  // When one constructor throws, its siblings may still be under way. The list grows meanwhile.
+export async function constructed(contextId: Context): Promise<number> {
+  const made = contextId[MADE] ?? [];
   for (const { slot } of made) {
     if (slot.isPending && !slot.isResolved) await slot.donePromise;
   }
-  const owned = made
-    .splice(0)
+  return made.length;
+}
+
+/**
+ * Calls `Symbol.asyncDispose` or `Symbol.dispose` once on each instance that Nest made for the
+ * context, dependents first. A disposer that fails is logged and stops no other. A `reusable`
+ * context must be `constructed` already. It is emptied at once, and makes new instances if asked.
+ */
+export async function disposeContext(
+  contextId: Context,
+  { reusable = false } = {},
+): Promise<void> {
+  const made = contextId[MADE];
+  if (!made) return;
+  if (!reusable) await constructed(contextId);
+  const all = made.splice(0);
+  const owned = all
     .filter((entry) => isDisposable(entry) && !isBorrowed(entry, contextId))
     .sort((a, b) => depthOf(b.provider) - depthOf(a.provider));
+  for (const { provider, inquirerId } of reusable ? all : [])
+    provider.removeInstanceByContextId(contextId, inquirerId);
   for (const instance of new Set(owned.map(({ slot }) => slot.instance))) {
     const disposable = instance as AsyncDisposable & Disposable;
     try {

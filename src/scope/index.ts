@@ -1,9 +1,13 @@
 export * from './ambient.js';
+export * from './app-setup.js';
 export * from './application-lifetime.service.js';
 export * from './cancellation.js';
 export * from './current-caller.service.js';
+export * from './marked-providers.js';
 export * from './scope-ended.error.js';
 export * from './scope-runner.service.js';
 export * from './scope.module.js';
 export type { ScopeModuleOptions } from './scope.options.js';
+export { handshakeOf } from './socket-connections.service.js';
 export * from './tracing.js';
+export * from './transport-error.js';

@@ -15,6 +15,7 @@ import { withAmbient, type ScopeState } from './ambient.js';
 import { ApplicationLifetime } from './application-lifetime.service.js';
 import { Cancellation } from './cancellation.js';
 import { disposeContext } from './disposal.js';
+import { isHeld } from './message-contexts.js';
 
 const REQUEST_ID = /^[\w.:@/+=-]{1,128}$/;
 const TRACEPARENT = /^[\da-f]{2}-[\da-f]{32}-[\da-f]{16}-[\da-f]{2}$/;
@@ -32,14 +33,15 @@ type Request = IncomingMessage & {
  */
 @Injectable()
 export class RequestScopes implements NestInterceptor {
-  private readonly requests = new InFlight();
+  /** The requests and message handlers that a shutdown waits for. */
+  readonly inFlight = new InFlight();
 
   constructor(adapterHost: HttpAdapterHost, lifetime: ApplicationLifetime) {
     // Ahead of the body parser, so that its errors have a correlation id too.
     adapterHost.init$.subscribe(() =>
       adapterHost.httpAdapter?.use(this.open.bind(this)),
     );
-    lifetime.onShutdown('work', () => this.requests.idle());
+    lifetime.onShutdown('work', () => this.inFlight.idle());
   }
 
   intercept(context: ExecutionContext, next: CallHandler): Observable<unknown> {
@@ -69,7 +71,7 @@ export class RequestScopes implements NestInterceptor {
       trace: traceparent ? { traceparent } : undefined,
     };
     request[OPEN_SCOPE] = { scope, holds: 1 };
-    this.requests.enter();
+    this.inFlight.enter();
     response.setHeader('X-Request-Id', correlationId);
     response.once('close', () => {
       // Only reads are cut short. A write that stopped halfway would be worse than one that ends.
@@ -87,12 +89,12 @@ export class RequestScopes implements NestInterceptor {
   private release(request: Request): void {
     const open = request[OPEN_SCOPE];
     if (!open || --open.holds > 0) return;
-    void this.dispose(request, open.scope).then(() => this.requests.leave());
+    void this.dispose(request, open.scope).then(() => this.inFlight.leave());
   }
 
   private async dispose(request: Request, scope: ScopeState): Promise<void> {
     const contextId = request[REQUEST_CONTEXT_ID];
-    if (contextId)
+    if (contextId && !isHeld(contextId))
       await withAmbient({ scope }, () => disposeContext(contextId));
   }
 }

@@ -12,9 +12,11 @@ import {
 } from '@nestjs/core';
 import { ApplicationLifetime } from './application-lifetime.service.js';
 import { CurrentCaller } from './current-caller.service.js';
+import './message-scopes.js';
 import { RequestScopes } from './request-scopes.service.js';
 import { ScopeRunner } from './scope-runner.service.js';
 import { ConfigurableScopeModule } from './scope.options.js';
+import { SocketConnections } from './socket-connections.service.js';
 import { TimerCheck } from './timer-check.service.js';
 
 /** Nest starts modules from the greatest distance to the least, and stops them the other way. */
@@ -55,6 +57,7 @@ class LastInFirstOutModule implements OnApplicationBootstrap, OnModuleDestroy {
     ApplicationLifetime,
     CurrentCaller,
     ScopeRunner,
+    SocketConnections,
     TimerCheck,
     { provide: APP_INTERCEPTOR, useClass: RequestScopes },
   ],

@@ -29,6 +29,7 @@ import {
   HttpClientFactory,
   type HttpClientToken,
 } from '../http-client/index.js';
+import { applyAppSetups } from '../scope/index.js';
 import { MockUpstream } from './mock-upstream.js';
 import { createTestDatabase, type TestDatabase } from './test-database.js';
 
@@ -40,7 +41,7 @@ export interface TestAppOptions extends ModuleMetadata {
   env?: Environment;
   /** For `overrideProvider` and the like. */
   override?: (builder: TestingModuleBuilder) => TestingModuleBuilder;
-  /** For what your own `main.ts` does before it listens, such as `useGlobalPipes`. */
+  /** For what your own `main.ts` does before it listens, outside any `@AppSetup()`. */
   configure?: (app: NestExpressApplication) => unknown;
 }
 
@@ -128,7 +129,8 @@ export async function createTestApp(options: TestAppOptions): Promise<TestApp> {
     nest = module.createNestApplication<NestExpressApplication>(
       web?.APP_OPTIONS,
     );
-    web?.configureApp(nest);
+    if (web) web.configureApp(nest);
+    else applyAppSetups(nest);
     await configure?.(nest);
     await nest.listen(0, '127.0.0.1');
     return new TestApp(nest, await nest.getUrl(), database);

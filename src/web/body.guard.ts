@@ -54,9 +54,18 @@ export class BodyGuard implements CanActivate {
     ) ?? ['application/json'];
     if (request.is(types) || (await isEmpty(request))) return true;
     throw new UnsupportedMediaTypeException(
-      `Send the body with the Content-Type ${types.join(' or ')}.`,
+      `Send the body with the Content-Type ${types.join(' or ')}.${fixFor(request)}`,
     );
   }
+}
+
+/** Uploads and forms need no set-up in a plain Nest application, so their refusal names it. */
+function fixFor(request: Request): string {
+  if (request.is('multipart/form-data'))
+    return " A route that takes uploads needs @ApiConsumes('multipart/form-data').";
+  if (request.is('urlencoded'))
+    return " Forms need app.useBodyParser('urlencoded') in an @AppSetup().";
+  return '';
 }
 
 /** A chunked body does not state its length, so only its first chunk or its end can tell. */

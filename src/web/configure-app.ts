@@ -6,9 +6,9 @@ import {
   RequestObserver,
   serveQueueDashboard,
 } from '../observability/index.js';
-import { ApplicationLifetime } from '../scope/index.js';
+import { ApplicationLifetime, applyAppSetups } from '../scope/index.js';
 import { admission } from './admission.middleware.js';
-import { useJsonBodies } from './body-parser.js';
+import { refuseLargeBodies, useJsonBodies } from './body-parser.js';
 import { useBrowserPolicy } from './browser-policy.js';
 import { serveOpenApi } from './openapi.js';
 
@@ -18,6 +18,8 @@ export const APP_OPTIONS: NestApplicationOptions = {
   forceCloseConnections: true,
   // `configureApp` adds the parser, with its limit.
   bodyParser: false,
+  // For `@RawBody()`. It keeps the bytes that the parser has read anyway.
+  rawBody: true,
 };
 
 /** The set-up that a module cannot do. `main.ts` and `createTestApp` share it, so tests see it too. */
@@ -28,6 +30,9 @@ export function configureApp(app: NestExpressApplication): void {
   app.use(app.get(RequestObserver).middleware);
   useBrowserPolicy(app, settings);
   app.use(admission(settings, app.get(ApplicationLifetime)));
+  app.use(refuseLargeBodies(settings.MAX_BODY_BYTES));
+  // Behind the refusals, but ahead of the parser and of all that asks for a login.
+  applyAppSetups(app);
   useJsonBodies(app, settings.MAX_BODY_BYTES);
   serveOpenApi(app);
   serveQueueDashboard(app);

@@ -8,7 +8,10 @@ import {
 } from '@nestjs/common';
 import type { Request, Response } from 'express';
 import { STATUS_CODES } from 'node:http';
+import { throwError, type Observable } from 'rxjs';
 import { hintsOf } from '../common/index.js';
+import { errorReply } from '../scope/index.js';
+import { membersOf } from './exception-body.js';
 import {
   InvalidRequestException,
   type ProblemDetails,
@@ -19,10 +22,15 @@ const logger = new Logger('Http');
 /** Answers every error as problem+json. What went wrong inside is logged, never sent. */
 @Catch()
 export class ProblemDetailsFilter implements ExceptionFilter {
-  catch(thrown: unknown, host: ArgumentsHost): void {
-    if (host.getType() !== 'http') throw thrown;
-    const http = host.switchToHttp();
-    sendProblem(thrown, http.getRequest(), http.getResponse());
+  catch(thrown: unknown, host: ArgumentsHost): Observable<never> | undefined {
+    if (host.getType() === 'http') {
+      const http = host.switchToHttp();
+      sendProblem(thrown, http.getRequest(), http.getResponse());
+    } else if (host.getType() === 'rpc' && thrown instanceof HttpException) {
+      return throwError(() => errorReply(thrown));
+    }
+    // On other transports, this leaves the error to Nest's own handling.
+    return undefined;
   }
 }
 
@@ -54,14 +62,14 @@ export function sendProblem(
   const problem: ProblemDetails = {
     type: 'about:blank',
     title: STATUS_CODES[status] ?? 'Error',
-    status,
     detail: exception.message,
+    ...membersOf(exception),
+    status,
     instance: path,
     correlationId: String(response.getHeader('X-Request-Id')),
-    errors:
-      thrown instanceof InvalidRequestException
-        ? thrown.faults.slice(0, 100)
-        : undefined,
+    ...(thrown instanceof InvalidRequestException && {
+      errors: thrown.faults.slice(0, 100),
+    }),
   };
   response.status(status).setHeader('Cache-Control', 'no-store');
   response.type('application/problem+json').json(problem);
