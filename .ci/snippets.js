@@ -1,5 +1,6 @@
-// Compiles the ```ts blocks of each page, laid over the repository in memory.
-import { existsSync, readdirSync } from 'node:fs';
+// Compiles the ```ts blocks of each page, laid over the repository in memory. A block that
+// names a file in recipes/ must equal that file instead, and `--write` makes it so.
+import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { resolve } from 'node:path';
 import ts from 'typescript';
 import { blocksOf } from './blocks.js';
@@ -19,10 +20,35 @@ const options = {
 const disk = ts.createCompilerHost(options);
 const parsed = new Map();
 
+/** The recipes' own step compiles and tests these files, with the libraries that they need. */
+function compare(page, recipes) {
+  for (const { code, line, path } of recipes) {
+    const wanted = `// ${path}\n${readFileSync(path, 'utf8')}`;
+    if (code === wanted) continue;
+    if (process.argv.includes('--write')) {
+      const text = readFileSync(page, 'utf8');
+      writeFileSync(
+        page,
+        text.replace(`${code}\`\`\``, () => `${wanted}\`\`\``),
+      );
+    } else {
+      console.error(
+        `${page}:${line}: differs from ${path}. Run: node .ci/snippets.js --write`,
+      );
+      process.exitCode = 1;
+    }
+  }
+  if (recipes.length > 0) console.log(`${page}: ${recipes.length} compared`);
+}
+
+const isRecipe = ({ path }) => path.startsWith('recipes/');
+
 /** One program for each page, so that two pages may use the same path or table name. */
 function check(page) {
+  const all = blocksOf(page);
+  compare(page, all.filter(isRecipe));
   const blocks = new Map();
-  for (const block of blocksOf(page).reverse()) {
+  for (const block of all.filter((each) => !isRecipe(each)).reverse()) {
     const path = resolve(block.path);
     // The source augments `Tables` through this file, and TypeScript merges by one route only.
     block.code = block.code.replace(

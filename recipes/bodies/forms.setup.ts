@@ -1,0 +1,9 @@
+import type { NestExpressApplication } from '@nestjs/platform-express';
+import { AppSetup } from '../../src/scope/index.js';
+
+@AppSetup()
+export class FormsSetup {
+  setUp(app: NestExpressApplication): void {
+    app.useBodyParser('urlencoded', { limit: 10_000 });
+  }
+}

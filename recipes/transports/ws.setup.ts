@@ -1,0 +1,10 @@
+import type { INestApplication } from '@nestjs/common';
+import { WsAdapter } from '@nestjs/platform-ws';
+import { AppSetup } from '../../src/scope/index.js';
+
+@AppSetup()
+export class WsSetup {
+  setUp(app: INestApplication): void {
+    app.useWebSocketAdapter(new WsAdapter(app));
+  }
+}
