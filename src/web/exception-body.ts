@@ -3,10 +3,16 @@ import { STATUS_CODES } from 'node:http';
 
 /**
  * What an exception's body adds to its problem: its own fields, and a `detail` made of its list of
- * messages. What only repeats the status or the detail is left out.
+ * messages. What would repeat the detail, or contradict the status, is left out.
  */
 export function membersOf(exception: HttpException): Record<string, unknown> {
-  const { statusCode: _, message, error, ...members } = bodyOf(exception);
+  const {
+    statusCode: _code,
+    status: _status,
+    message,
+    error,
+    ...members
+  } = bodyOf(exception);
   const title = STATUS_CODES[exception.getStatus()]?.toLowerCase();
   const isList =
     Array.isArray(message) && message.every((item) => typeof item === 'string');

@@ -62,9 +62,9 @@ export function sendProblem(
   const problem: ProblemDetails = {
     type: 'about:blank',
     title: STATUS_CODES[status] ?? 'Error',
+    status,
     detail: exception.message,
     ...membersOf(exception),
-    status,
     instance: path,
     correlationId: String(response.getHeader('X-Request-Id')),
     ...(thrown instanceof InvalidRequestException && {
