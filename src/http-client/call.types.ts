@@ -1,7 +1,7 @@
 import type { Type } from '@nestjs/common';
 import type { Readable } from 'node:stream';
-import type { CallResilience } from './http-client.options.js';
-import type { HttpHeaders } from './http-handler.js';
+import type { HttpHeaders } from './message.types.js';
+import type { CallResilience } from './resilience/policy.types.js';
 
 export type ParamValue = string | number | bigint | boolean | Date;
 

@@ -1,13 +1,16 @@
 import { createSecureContext } from 'node:tls';
 import { MAX_TIMER_MS, messageOf, StartupError } from '../common/index.js';
 import type {
-  CallResilience,
   ConnectionOptions,
   HttpClientOptions,
   HttpClientRootOptions,
-  Resilience,
 } from './http-client.options.js';
 import { headerFault, lowerCased } from './request/headers.js';
+import type {
+  CallPolicy,
+  CallResilience,
+  Resilience,
+} from './resilience/policy.types.js';
 
 const RETRY = { retries: 3, delayMs: 200, maxDelayMs: 5000 };
 const CONCURRENCY = { max: 100, queue: 10_000 };
@@ -25,14 +28,6 @@ const MAY_BE_ZERO = new Set([
   'queue',
   'maxRedirects',
 ]);
-
-/** The resilience of one call, with nothing left open. */
-export interface CallPolicy {
-  deadlineMs: number;
-  attemptTimeoutMs: number;
-  retry: typeof RETRY;
-  fallback?: CallResilience['fallback'];
-}
 
 /** One client's options, laid over the defaults and checked. */
 export class ClientSettings {

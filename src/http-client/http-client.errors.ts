@@ -1,6 +1,12 @@
 import { HttpException, HttpStatus } from '@nestjs/common';
 import type { ErrorHints } from '../common/index.js';
-import type { HttpCall, HttpMethod } from './http-handler.js';
+import type { HttpMethod } from './message.types.js';
+
+/** What an error says of its call. An `HttpCall` will do. */
+type FailedCall = Pick<
+  HttpClientError,
+  'client' | 'method' | 'route' | 'attempts'
+>;
 
 export interface HttpErrorDetails {
   status?: number;
@@ -29,7 +35,7 @@ export class HttpClientError extends Error implements ErrorHints {
   readonly retryable: boolean = false;
   protected readonly gatewayStatus: HttpStatus = HttpStatus.BAD_GATEWAY;
 
-  constructor(call: HttpCall, what: string, details: HttpErrorDetails = {}) {
+  constructor(call: FailedCall, what: string, details: HttpErrorDetails = {}) {
     const { cause, ...rest } = details;
     super(
       `${call.client}: ${call.method} ${call.route} ${what}`,

@@ -1,30 +1,9 @@
 import type { Type } from '@nestjs/common';
 import type { SecureContextOptions } from 'node:tls';
-import type { Backoff } from '../common/index.js';
 import type { TokenProvider } from './handlers/bearer.handler.js';
 import type { OAuth2Options } from './handlers/oauth2.token-provider.js';
-import type { HttpClientError } from './http-client.errors.js';
 import type { HttpHandler } from './http-handler.js';
-
-/** The resilience settings that one call may override. */
-export interface CallResilience {
-  /** For the whole call, waits and retries included. */
-  deadlineMs?: number;
-  attemptTimeoutMs?: number;
-  /** `retries` counts the attempts after the first. */
-  retry?: false | Partial<Backoff & { retries: number }>;
-  /** Gives the reply when the call fails for a passing reason. It is checked like a real one. */
-  fallback?: (error: HttpClientError) => unknown;
-}
-
-export interface Resilience extends CallResilience {
-  /** Calls at once, and calls that may wait for their turn. */
-  concurrency?: false | { max?: number; queue?: number };
-  /** Opens when `failures` of the last `window` attempts failed, however long ago they were. */
-  breaker?: false | { failures?: number; window?: number; openMs?: number };
-  /** The most attempts per period, in this process. Further ones wait. */
-  rateLimit?: false | { max: number; perMs: number };
-}
+import type { Resilience } from './resilience/policy.types.js';
 
 export interface ConnectionOptions {
   max?: number;

@@ -1,11 +1,11 @@
 import { jest } from '@jest/globals';
 import fc from 'fast-check';
 import { ClientSettings } from './client-settings.js';
-import type { Resilience } from './http-client.options.js';
 import { chain } from './http-handler.js';
 import { detailsOf } from './reply/reply-error.js';
 import { createRequest } from './request/create-request.js';
 import { buildUrl } from './request/url.js';
+import type { Resilience } from './resilience/policy.types.js';
 import { retry } from './resilience/retry.js';
 import { attemptTimeout, deadline } from './resilience/time-limit.js';
 

@@ -15,7 +15,7 @@ import {
   HttpClientError,
   HttpNotFoundError,
 } from './http-client.errors.js';
-import type { HttpMethod } from './http-handler.js';
+import type { HttpMethod } from './message.types.js';
 import { paginate, type HttpPage, type PaginateOptions } from './pagination.js';
 import type { Pipeline } from './pipeline.js';
 import { checkShape, parseBody } from './reply/read-reply.js';

@@ -1,12 +1,7 @@
 import type { Readable } from 'node:stream';
 import type { Cancellation } from '../scope/index.js';
-import type { CallPolicy } from './client-settings.js';
-
-export type HttpMethod =
-  'GET' | 'HEAD' | 'OPTIONS' | 'POST' | 'PUT' | 'PATCH' | 'DELETE';
-
-/** Names are in lower case. A header that came several times is one value, joined by commas. */
-export type HttpHeaders = Record<string, string>;
+import type { HttpHeaders, HttpMethod } from './message.types.js';
+import type { CallPolicy } from './resilience/policy.types.js';
 
 /** What all the attempts of one call share. */
 export interface HttpCall {

@@ -17,6 +17,7 @@ export * from './http-client.js';
 export * from './http-client.module.js';
 export type * from './http-client.options.js';
 export type * from './http-handler.js';
+export type * from './message.types.js';
 export type {
   HttpPage,
   PagePosition,
@@ -24,3 +25,4 @@ export type {
   Paging,
 } from './pagination.js';
 export type { BreakerState } from './resilience/circuit-breaker.js';
+export type { CallResilience, Resilience } from './resilience/policy.types.js';

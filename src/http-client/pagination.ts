@@ -1,7 +1,7 @@
 import type { Type } from '@nestjs/common';
 import { createHash } from 'node:crypto';
 import type { RequestOptions } from './call.types.js';
-import type { HttpHeaders } from './http-handler.js';
+import type { HttpHeaders } from './message.types.js';
 import type { Pipeline } from './pipeline.js';
 import { checkShape, invalidReply, parseBody } from './reply/read-reply.js';
 import { createRequest } from './request/create-request.js';

@@ -1,9 +1,6 @@
 import type { HttpErrorDetails } from '../http-client.errors.js';
-import type {
-  HttpHeaders,
-  HttpRequest,
-  HttpResponse,
-} from '../http-handler.js';
+import type { HttpRequest, HttpResponse } from '../http-handler.js';
+import type { HttpHeaders } from '../message.types.js';
 import { redact } from './redact.js';
 import { decodeText } from './text.js';
 

@@ -8,7 +8,8 @@ import {
   type ClientSettings,
 } from '../client-settings.js';
 import { HttpInvalidRequestError } from '../http-client.errors.js';
-import type { HttpCall, HttpMethod, HttpRequest } from '../http-handler.js';
+import type { HttpCall, HttpRequest } from '../http-handler.js';
+import type { HttpMethod } from '../message.types.js';
 import { discard, encodeBody, relay } from './body.js';
 import { lowerCased } from './headers.js';
 import { buildUrl, routeOf } from './url.js';

@@ -1,4 +1,4 @@
-import type { HttpHeaders } from '../http-handler.js';
+import type { HttpHeaders } from '../message.types.js';
 
 const NAME = /^[\w!#$%&'*+.^`|~-]+$/;
 const VALUE = /^[\t\x20-\x7e\x80-\xff]*$/;

@@ -9,11 +9,8 @@ import {
   HttpTimeoutError,
   type HttpClientError,
 } from '../http-client.errors.js';
-import type {
-  HttpHeaders,
-  HttpRequest,
-  HttpResponse,
-} from '../http-handler.js';
+import type { HttpRequest, HttpResponse } from '../http-handler.js';
+import type { HttpHeaders } from '../message.types.js';
 import { redact } from '../reply/redact.js';
 import { MAX_ERROR_BYTES } from '../reply/reply-error.js';
 import { decoderFor } from './decompress.js';

@@ -1,0 +1,30 @@
+import type { Backoff } from '../../common/index.js';
+import type { HttpClientError } from '../http-client.errors.js';
+
+/** The resilience settings that one call may override. */
+export interface CallResilience {
+  /** For the whole call, waits and retries included. */
+  deadlineMs?: number;
+  attemptTimeoutMs?: number;
+  /** `retries` counts the attempts after the first. */
+  retry?: false | Partial<Backoff & { retries: number }>;
+  /** Gives the reply when the call fails for a passing reason. It is checked like a real one. */
+  fallback?: (error: HttpClientError) => unknown;
+}
+
+export interface Resilience extends CallResilience {
+  /** Calls at once, and calls that may wait for their turn. */
+  concurrency?: false | { max?: number; queue?: number };
+  /** Opens when `failures` of the last `window` attempts failed, however long ago they were. */
+  breaker?: false | { failures?: number; window?: number; openMs?: number };
+  /** The most attempts per period, in this process. Further ones wait. */
+  rateLimit?: false | { max: number; perMs: number };
+}
+
+/** The resilience of one call, with nothing left open. */
+export interface CallPolicy {
+  deadlineMs: number;
+  attemptTimeoutMs: number;
+  retry: Backoff & { retries: number };
+  fallback?: CallResilience['fallback'];
+}
