@@ -49,6 +49,8 @@ export interface FullReply<Body> {
   status: number;
   headers: HttpHeaders;
   body: Body;
+  /** Each `Set-Cookie` apart, if there was any. */
+  cookies?: string[];
 }
 
 export type StreamReply = FullReply<Readable>;

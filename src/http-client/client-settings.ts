@@ -1,3 +1,4 @@
+import { maxHeaderSize } from 'node:http';
 import { createSecureContext } from 'node:tls';
 import { MAX_TIMER_MS, messageOf, StartupError } from '../common/index.js';
 import type {
@@ -36,6 +37,7 @@ export class ClientSettings {
   readonly connection: ConnectionOptions & typeof CONNECTION;
   readonly maxRedirects: number;
   readonly maxReplyBytes: number;
+  readonly maxReplyHeaderBytes: number;
   readonly policy: CallPolicy;
   readonly concurrency?: typeof CONCURRENCY;
   readonly breaker?: typeof BREAKER;
@@ -63,6 +65,10 @@ export class ClientSettings {
     this.maxRedirects = options.maxRedirects ?? defaults.maxRedirects ?? 5;
     this.maxReplyBytes =
       options.maxReplyBytes ?? defaults.maxReplyBytes ?? 10 * 1024 * 1024;
+    this.maxReplyHeaderBytes =
+      options.maxReplyHeaderBytes ??
+      defaults.maxReplyHeaderBytes ??
+      maxHeaderSize;
 
     const layers = [defaults, options].flatMap(
       ({ policy, resilience = {} }): Resilience[] => {
@@ -118,6 +124,7 @@ export class ClientSettings {
       rateLimit,
       maxRedirects,
       maxReplyBytes,
+      maxReplyHeaderBytes,
     } = this;
     const fault =
       numberFault({
@@ -125,6 +132,7 @@ export class ClientSettings {
         resilience: { ...policy, concurrency, breaker, rateLimit },
         maxRedirects,
         maxReplyBytes,
+        maxReplyHeaderBytes,
       }) ?? headerFault(this.headers);
     this.require(!fault, fault);
     this.require(

@@ -42,8 +42,10 @@ export interface HttpClientDefaults {
   resilience?: Resilience;
   /** Only redirects within the origin are followed. */
   maxRedirects?: number;
-  /** After decompression. `stream` has no limit. */
+  /** After decompression. It limits each item of `events` and `lines`, and `stream` not at all. */
   maxReplyBytes?: number;
+  /** For all the headers of one reply. By default Node's own limit, 16 KiB. */
+  maxReplyHeaderBytes?: number;
 }
 
 export interface HttpClientOptions extends HttpClientDefaults {

@@ -64,13 +64,12 @@ export class HttpClient {
       options ?? {},
       'stream',
     );
-    const { status, headers, body } = await this.pipeline.send(
+    const { body, ...head } = await this.pipeline.send(
       request,
       options?.signal,
     );
     return {
-      status,
-      headers,
+      ...head,
       body: Buffer.isBuffer(body)
         ? Readable.from([body], { objectMode: false })
         : body,

@@ -39,6 +39,8 @@ export interface HttpResponse {
   headers: HttpHeaders;
   /** Decompressed. It is a stream only for a successful `stream` call. */
   body: Buffer | Readable;
+  /** Each `Set-Cookie` apart, if there was any. */
+  cookies?: string[];
 }
 
 export type HttpNext = (request: HttpRequest) => Promise<HttpResponse>;

@@ -1,13 +1,9 @@
 import { jest } from '@jest/globals';
-import { execFileSync } from 'node:child_process';
 import dns from 'node:dns';
-import { createServer, request as forward } from 'node:http';
+import { createServer } from 'node:http';
 import { createSecureServer } from 'node:http2';
 import { createServer as createTlsServer } from 'node:https';
-import {
-  connect as connectTcp,
-  createServer as createTcpServer,
-} from 'node:net';
+import { createServer as createTcpServer } from 'node:net';
 import { text } from 'node:stream/consumers';
 import type { TLSSocket } from 'node:tls';
 import {
@@ -17,18 +13,19 @@ import {
   HttpTimeoutError,
 } from '../../src/http-client/index.js';
 import { eventually } from '../../src/testing/eventually.js';
-import { failure, hang, ok, reply, reset, times, useHttp } from './support.js';
+import {
+  failure,
+  hang,
+  ok,
+  reply,
+  reset,
+  selfSigned,
+  times,
+  useHttp,
+} from './support.js';
 
-const { listen, serve, connect, pair } = useHttp();
+const { listen, serve, connect, pair, startProxy } = useHttp();
 const once = { retry: false } as const;
-
-/** A new key and its certificate for 127.0.0.1, kept in memory. */
-function selfSigned(name: string) {
-  const command = `req -x509 -newkey rsa:2048 -nodes -keyout - -days 1 -subj /CN=${name} -addext subjectAltName=IP:127.0.0.1`;
-  const pem = execFileSync('openssl', command.split(' '), { stdio: 'pipe' });
-  const split = pem.indexOf('-----BEGIN CERTIFICATE');
-  return { key: pem.subarray(0, split), cert: pem.subarray(split) };
-}
 
 const identity = selfSigned('server');
 const trusting = { tls: { ca: identity.cert } };
@@ -271,30 +268,6 @@ describe('TLS', () => {
 });
 
 describe('proxies', () => {
-  async function startProxy() {
-    const seen: string[] = [];
-    const credentials: unknown[] = [];
-    const server = createServer((request, out) => {
-      const { method, url = '', headers } = request;
-      seen.push(`${method} ${url}`);
-      credentials.push(headers['proxy-authorization']);
-      const relay = forward(url, { method, headers }, (answer) =>
-        answer.pipe(out.writeHead(answer.statusCode ?? 502, answer.headers)),
-      );
-      request.pipe(relay).on('error', () => out.destroy());
-    }).on('connect', ({ url = '' }, near) => {
-      seen.push(`CONNECT ${url}`);
-      const far = connectTcp(Number(url.split(':')[1]), '127.0.0.1');
-      near.write('HTTP/1.1 200 OK\r\n\r\n');
-      near.on('close', () => far.destroy());
-      near
-        .pipe(far)
-        .on('error', () => {})
-        .pipe(near);
-    });
-    return { ...(await listen(server)), seen, credentials };
-  }
-
   it('sends HTTP to HTTP_PROXY, and HTTPS through a tunnel of HTTPS_PROXY', async () => {
     const [forHttp, forHttps] = [await startProxy(), await startProxy()];
     process.env.HTTP_PROXY = forHttp.url;

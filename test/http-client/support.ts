@@ -1,14 +1,22 @@
 import type { ModuleMetadata } from '@nestjs/common';
 import { Test } from '@nestjs/testing';
 import { IsInt, IsString } from 'class-validator';
+import { execFileSync } from 'node:child_process';
 import { once } from 'node:events';
 import {
   createServer,
+  request as forward,
   type IncomingHttpHeaders,
   type IncomingMessage,
   type ServerResponse,
 } from 'node:http';
-import type { AddressInfo, Server, Socket } from 'node:net';
+import {
+  connect as connectTcp,
+  createServer as createTcpServer,
+  type AddressInfo,
+  type Server,
+  type Socket,
+} from 'node:net';
 import { buffer } from 'node:stream/consumers';
 import {
   HttpClientFactory,
@@ -53,6 +61,14 @@ export function reply(status = 200, body: unknown = '', headers = {}) {
 export const ok = reply(200, 'ok');
 export const hang: Answer = () => {};
 export const reset: Answer = (response) => response.socket?.resetAndDestroy();
+
+/** A new key and its certificate for 127.0.0.1, kept in memory. */
+export function selfSigned(name: string) {
+  const command = `req -x509 -newkey rsa:2048 -nodes -keyout - -days 1 -subj /CN=${name} -addext subjectAltName=IP:127.0.0.1`;
+  const pem = execFileSync('openssl', command.split(' '), { stdio: 'pipe' });
+  const split = pem.indexOf('-----BEGIN CERTIFICATE');
+  return { key: pem.subarray(0, split), cert: pem.subarray(split) };
+}
 
 /** The error of a call that must fail. */
 export function failure(call: Promise<unknown>): Promise<HttpClientError> {
@@ -113,6 +129,40 @@ export function useHttp() {
     return { ...(await listen(server)), requests };
   }
 
+  /** Answers each request with whatever bytes `answer` writes. */
+  function serveRaw(answer: (socket: Socket) => unknown) {
+    return listen(
+      createTcpServer({ noDelay: true }, (socket) =>
+        socket.on('data', () => answer(socket)),
+      ),
+    );
+  }
+
+  /** A forward proxy that notes what it is asked for. */
+  async function startProxy() {
+    const seen: string[] = [];
+    const credentials: unknown[] = [];
+    const server = createServer((request, out) => {
+      const { method, url = '', headers } = request;
+      seen.push(`${method} ${url}`);
+      credentials.push(headers['proxy-authorization']);
+      const relay = forward(url, { method, headers }, (answer) =>
+        answer.pipe(out.writeHead(answer.statusCode ?? 502, answer.headers)),
+      );
+      request.pipe(relay).on('error', () => out.destroy());
+    }).on('connect', ({ url = '' }, near) => {
+      seen.push(`CONNECT ${url}`);
+      const far = connectTcp(Number(url.split(':')[1]), '127.0.0.1');
+      near.write('HTTP/1.1 200 OK\r\n\r\n');
+      near.on('close', () => far.destroy());
+      near
+        .pipe(far)
+        .on('error', () => {})
+        .pipe(near);
+    });
+    return { ...(await listen(server)), seen, credentials };
+  }
+
   /** Modules alone, with no database and no web server. */
   async function boot(metadata: ModuleMetadata) {
     const logs: string[] = [];
@@ -158,5 +208,5 @@ export function useHttp() {
     return { ...upstream, ...(await connect(upstream.url, options)) };
   }
 
-  return { closing, listen, serve, boot, connect, pair };
+  return { closing, listen, serve, serveRaw, startProxy, boot, connect, pair };
 }

@@ -30,6 +30,7 @@ export class AxiosHandler implements HttpHandler {
     request: HttpRequest,
     next: HttpNext,
   ): Promise<HttpResponse> {
+    let reply: HttpResponse | undefined;
     const { status, headers, data } = await this.axios.request<
       HttpResponse['body']
     >({
@@ -42,16 +43,16 @@ export class AxiosHandler implements HttpHandler {
       transformResponse: [],
       adapter: async (config) => {
         const url = new URL(this.axios.getUri(config));
-        const response = await next({
+        reply = await next({
           ...request,
           url,
           headers: toPlain(config.headers),
           body: config.data,
         });
-        return { ...response, data: response.body, statusText: '', config };
+        return { ...reply, data: reply.body, statusText: '', config };
       },
     });
-    return { status, headers: toPlain(headers), body: data };
+    return { ...reply, status, headers: toPlain(headers), body: data };
   }
 }
 

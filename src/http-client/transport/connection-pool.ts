@@ -1,28 +1,29 @@
-import {
-  Agent,
-  EnvHttpProxyAgent,
-  Pool,
-  ProxyAgent,
-  type Dispatcher,
-} from 'undici';
+import type { Dispatcher } from 'undici';
 import type { ClientSettings } from '../client-settings.js';
 import type { HttpRequest, HttpResponse } from '../http-handler.js';
 import { toWire } from '../request/body.js';
+import { createAgent } from './agent.js';
 import { Exchange } from './exchange.js';
+import type { Link } from './link.types.js';
 
 /**
- * One client's connections. At the end of each lifetime new calls go to a new undici dispatcher,
+ * The connections to one origin. At the end of each lifetime new calls go to a new undici agent,
  * while the old one finishes its calls and closes. undici's `clientTtl` is not enough, because a
  * pool with a backlog keeps feeding its expired connections.
  */
 export class ConnectionPool {
+  private readonly link: Link;
   private current: Dispatcher;
   private retireAt: number;
 
   constructor(private readonly settings: ClientSettings) {
-    this.retireAt = performance.now() + settings.connection.lifetimeMs;
+    this.link = {
+      ...settings.connection,
+      maxHeaderBytes: settings.maxReplyHeaderBytes,
+    };
+    this.retireAt = performance.now() + this.link.lifetimeMs;
     try {
-      this.current = this.create();
+      this.current = createAgent(this.link);
     } catch {
       // undici's own error holds the URL, with any password in it.
       throw settings.fault(
@@ -47,7 +48,7 @@ export class ConnectionPool {
           headersTimeout: 0,
           bodyTimeout: call.streamsReply ? call.policy.attemptTimeoutMs : 0,
         },
-        new Exchange(request, this.settings.maxReplyBytes, resolve, reject),
+        new Exchange(request, this.settings, resolve, reject),
       );
     });
   }
@@ -60,50 +61,8 @@ export class ConnectionPool {
   private dispatcher(): Dispatcher {
     if (performance.now() < this.retireAt) return this.current;
     this.current.close(() => {});
-    this.current = this.create();
-    this.retireAt = performance.now() + this.settings.connection.lifetimeMs;
+    this.current = createAgent(this.link);
+    this.retireAt = performance.now() + this.link.lifetimeMs;
     return this.current;
   }
-
-  private create(): Dispatcher {
-    const {
-      max,
-      connectTimeoutMs,
-      idleTimeoutMs,
-      http2 = false,
-      tls,
-      proxy,
-    } = this.settings.connection;
-    const connect = { ...tls, timeout: connectTimeoutMs, allowH2: http2 };
-    const options = {
-      connections: max,
-      keepAliveTimeout: idleTimeoutMs,
-      keepAliveMaxTimeout: idleTimeoutMs,
-      allowH2: http2,
-      connect,
-    };
-    // undici would leave the limits off the pool that carries plain HTTP to a proxy.
-    const factory = (origin: string | URL, given: object): Pool =>
-      lasting(new Pool(origin, { ...options, ...given }));
-    if (proxy === false) return new Agent({ ...options, factory });
-    const viaProxy = {
-      ...options,
-      factory,
-      requestTls: connect,
-      proxyTls: { timeout: connectTimeoutMs },
-      // As curl does: plain HTTP goes to the proxy as it is, and HTTPS through a tunnel.
-      proxyTunnel: false,
-    };
-    return proxy
-      ? new ProxyAgent({ ...viaProxy, uri: proxy })
-      : new EnvHttpProxyAgent(viaProxy);
-  }
-}
-
-/**
- * An agent that hears of a pool's last connection closing starts a second pool, while the first
- * still works off its backlog. Together they would exceed the limit.
- */
-function lasting(pool: Pool): Pool {
-  return pool.once('connect', () => pool.removeAllListeners('disconnect'));
 }

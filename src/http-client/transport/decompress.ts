@@ -1,15 +1,88 @@
-import type { Transform } from 'node:stream';
-import { createBrotliDecompress, createUnzip } from 'node:zlib';
+import { Duplex, type Transform } from 'node:stream';
+import {
+  createBrotliDecompress,
+  createInflateRaw,
+  createUnzip,
+} from 'node:zlib';
+import type { HttpHeaders } from '../message.types.js';
+
+const NO_CODING = new Set(['', 'identity', 'none', 'chunked']);
+/** Each one holds a window of its own in memory. */
+export const MAX_CODINGS = 5;
 
 // zlib itself, since undici's interceptor is experimental and says so on stderr at each start.
-const DECODERS = new Map<string, () => Transform>([
-  ['gzip', createUnzip],
-  ['x-gzip', createUnzip],
-  ['deflate', createUnzip],
-  ['br', createBrotliDecompress],
+const DECODERS = new Map<string, (start: Buffer) => Transform>([
+  ['gzip', () => createUnzip()],
+  ['x-gzip', () => createUnzip()],
+  [
+    'deflate',
+    (start) => (hasHeader(start) ? createUnzip() : createInflateRaw()),
+  ],
+  ['br', () => createBrotliDecompress()],
 ]);
 
-/** The stream that undoes a `Content-Encoding`, or `undefined` if there is none to undo. */
-export function decoderFor(contentEncoding = ''): Transform | undefined {
-  return DECODERS.get(contentEncoding.trim().toLowerCase())?.();
+/** The codings of a reply's body, in the order in which to undo them. */
+export function codingsOf(headers: HttpHeaders): string[] {
+  const content = headers['content-encoding'] ?? '';
+  const transfer = headers['transfer-encoding'] ?? '';
+  return `${content},${transfer}`
+    .split(',')
+    .map((coding) => coding.trim().toLowerCase())
+    .filter((coding) => !NO_CODING.has(coding))
+    .reverse();
+}
+
+/**
+ * Undoes one coding, or fails for one that it does not know. It waits for the first bytes, since an
+ * empty body is in no coding, whatever its label says, and `deflate` comes in two forms.
+ */
+export class Decoder extends Duplex {
+  private start = Buffer.alloc(0);
+  private zlib?: Transform;
+
+  constructor(private readonly coding: string) {
+    super();
+  }
+
+  override _write(chunk: Buffer, _encoding: string, done: () => void): void {
+    if (this.zlib) return void this.zlib.write(chunk, () => done());
+    this.start = Buffer.concat([this.start, chunk]);
+    if (this.start.length < 2) done();
+    else this.open()?.write(this.start, () => done());
+  }
+
+  override _final(done: () => void): void {
+    if (this.zlib) this.zlib.end();
+    else if (this.start.length > 0) this.open()?.end(this.start);
+    else this.push(null);
+    done();
+  }
+
+  override _read(): void {
+    this.zlib?.resume();
+  }
+
+  override _destroy(
+    error: Error | null,
+    done: (error: Error | null) => void,
+  ): void {
+    this.zlib?.destroy();
+    done(error);
+  }
+
+  private open(): Transform | undefined {
+    const zlib = (this.zlib = DECODERS.get(this.coding)?.(this.start));
+    if (!zlib)
+      this.destroy(new Error(`the encoding "${this.coding}" is not known`));
+    return zlib
+      ?.on('data', (chunk: Buffer) => this.push(chunk) || zlib.pause())
+      .on('end', () => this.push(null))
+      .on('error', (error) => this.destroy(error));
+  }
+}
+
+/** Whether deflated data begins with the header of zlib (RFC 1950) or of gzip. */
+function hasHeader([first, second]: Buffer): boolean {
+  const word = first * 256 + second;
+  return word === 0x1f8b || ((first & 0x8f) === 8 && word % 31 === 0);
 }

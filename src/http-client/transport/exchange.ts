@@ -1,19 +1,13 @@
 import type { IncomingHttpHeaders } from 'node:http';
-import { PassThrough, type Transform } from 'node:stream';
+import { PassThrough, type Duplex } from 'node:stream';
 import type { Dispatcher } from 'undici';
-import { messageOf } from '../../common/index.js';
-import {
-  HttpInvalidReplyError,
-  HttpInvalidRequestError,
-  HttpNetworkError,
-  HttpTimeoutError,
-  type HttpClientError,
-} from '../http-client.errors.js';
+import { HttpInvalidReplyError } from '../http-client.errors.js';
 import type { HttpRequest, HttpResponse } from '../http-handler.js';
 import type { HttpHeaders } from '../message.types.js';
 import { redact } from '../reply/redact.js';
 import { MAX_ERROR_BYTES } from '../reply/reply-error.js';
-import { decoderFor } from './decompress.js';
+import { codingsOf, Decoder, MAX_CODINGS } from './decompress.js';
+import { transportError, type ReplyLimits } from './transport-error.js';
 
 /**
  * One request and its reply, as an undici dispatch handler. The reply is gathered whole, within its
@@ -23,17 +17,19 @@ export class Exchange implements Dispatcher.DispatchHandler {
   private controller?: Dispatcher.DispatchController;
   private status = 0;
   private readonly headers: HttpHeaders = {};
+  private cookies?: string[];
   private readonly chunks: Buffer[] = [];
   private size = 0;
-  private received = false;
-  /** What the raw bytes are written to, when they need decoding or go out as a stream. */
-  private sink?: Transform;
+  /** The raw bytes that are still to come, or `NaN` if the reply did not say. */
+  private outstanding = NaN;
+  /** What the raw bytes pass through, when they need decoding or go out as a stream. */
+  private stages: Duplex[] = [];
   private stream?: PassThrough;
   private failure?: Error;
 
   constructor(
     private readonly request: HttpRequest,
-    private readonly maxReplyBytes: number,
+    private readonly limits: ReplyLimits,
     private readonly resolve: (response: HttpResponse) => void,
     private readonly reject: (error: unknown) => void,
   ) {
@@ -53,84 +49,117 @@ export class Exchange implements Dispatcher.DispatchHandler {
   ): void {
     if (status < 200) return;
     this.status = status;
-    for (const name in headers) {
-      const value = headers[name] ?? '';
-      this.headers[name] = typeof value === 'string' ? value : value.join(', ');
-    }
-    const decoder = decoderFor(this.headers['content-encoding']);
-    if (decoder) {
+    this.takeHeaders(headers);
+    const { method, call } = this.request;
+    // These have no body, whatever length and encoding their headers describe (RFC 9110, 6.4.1).
+    if (method === 'HEAD' || status === 204 || status === 304)
+      return this.finish();
+
+    this.outstanding = Number(this.headers['content-length']);
+    const codings = codingsOf(this.headers);
+    if (codings.length > MAX_CODINGS)
+      return this.refuse(`it has over ${MAX_CODINGS} encodings`);
+    if (codings.length > 0) {
       delete this.headers['content-encoding'];
       delete this.headers['content-length'];
-      decoder.on('error', (error) =>
-        this.refuse(`it cannot be decompressed: ${error.message}`),
+      this.stages = codings.map((coding) =>
+        new Decoder(coding).on('error', (error) =>
+          this.refuse(`it cannot be decompressed: ${error.message}`),
+        ),
       );
     }
-    if (this.request.call.streamsReply && this.succeeded) {
-      this.stream = new PassThrough().on('close', () =>
-        controller.abort(new Error('The stream was closed')),
-      );
-      // The reader gets the error. Without a listener, a failure before it reads would end the process.
-      this.stream.on('error', () => {});
-      decoder?.pipe(this.stream);
-      this.resolve({ status, headers: this.headers, body: this.stream });
+    if (call.streamsReply && this.succeeded) {
+      this.stream = new PassThrough()
+        .on('close', () => this.release())
+        // The reader gets the error. Without a listener, a failure before it reads would end the process.
+        .on('error', () => {});
+      this.stages.push(this.stream);
+      this.answer(this.stream);
     } else {
-      decoder
+      this.stages
+        .at(-1)
         ?.on('data', (chunk: Buffer) => this.gather(chunk))
-        .on('end', () => this.finish());
+        .on('end', () => {
+          this.finish();
+          // A coding can end before the body does, and what follows must not hold the connection.
+          this.release();
+        });
     }
-    this.sink = (decoder ?? this.stream)?.on('drain', () =>
-      controller.resume(),
-    );
+    if (this.stages.length === 0) return;
+    this.stages.reduce((from, to) => from.pipe(to));
+    this.stages[0].on('drain', () => controller.resume());
   }
 
   onResponseData(
     controller: Dispatcher.DispatchController,
     chunk: Buffer,
   ): void {
-    this.received ||= chunk.length > 0;
-    if (!this.sink) this.gather(chunk);
-    else if (!this.sink.write(chunk)) controller.pause();
+    const [sink] = this.stages;
+    this.outstanding -= chunk.length;
+    if (!sink) this.gather(chunk);
+    // Paused on the last byte, undici would take the server's closing for a cut.
+    else if (!sink.write(chunk) && this.outstanding !== 0) controller.pause();
   }
 
   onResponseEnd(): void {
-    // An empty body is no gzip stream, whatever its label says.
-    if (this.sink && this.received) this.sink.end();
-    else if (this.stream) this.stream.end();
+    this.controller = undefined;
+    if (this.stages.length > 0) this.stages[0].end();
     else this.finish();
   }
 
   onResponseError(_controller: unknown, error: Error): void {
-    this.fail(this.failure ?? this.translate(error));
+    this.fail(this.failure ?? transportError(error, this.request, this.limits));
   }
 
   private get succeeded(): boolean {
     return this.status < 300;
   }
 
+  private takeHeaders(headers: IncomingHttpHeaders): void {
+    for (const name in headers) {
+      const value = headers[name] ?? '';
+      this.headers[name] = typeof value === 'string' ? value : value.join(', ');
+    }
+    const cookies = headers['set-cookie'];
+    if (cookies) this.cookies = [cookies].flat();
+    // Joined, two would make a URL that neither is. A proxy and its server often both set it.
+    if (Array.isArray(headers.location)) {
+      const [first, ...others] = new Set<string>(headers.location);
+      if (others.length === 0) this.headers.location = first;
+      else delete this.headers.location;
+    }
+  }
+
   private gather(chunk: Buffer): void {
+    const { maxReplyBytes } = this.limits;
     this.chunks.push(chunk);
     this.size += chunk.length;
-    if (this.size > (this.succeeded ? this.maxReplyBytes : MAX_ERROR_BYTES)) {
+    if (this.size > (this.succeeded ? maxReplyBytes : MAX_ERROR_BYTES)) {
       this.refuse(
-        `it is over the size limit of ${this.maxReplyBytes} bytes (maxReplyBytes)`,
+        `it is over the size limit of ${maxReplyBytes} bytes (maxReplyBytes)`,
       );
     }
   }
 
   private finish(): void {
-    const body =
-      this.chunks.length === 1 ? this.chunks[0] : Buffer.concat(this.chunks);
-    this.resolve({ status: this.status, headers: this.headers, body });
+    this.answer(
+      this.chunks.length === 1 ? this.chunks[0] : Buffer.concat(this.chunks),
+    );
+  }
+
+  private answer(body: HttpResponse['body']): void {
+    const { status, headers, cookies } = this;
+    this.resolve({ status, headers, body, ...(cookies && { cookies }) });
   }
 
   /** Stops reading. A failed reply keeps its status, with as much of its body as there is. */
   private refuse(why: string): void {
     if (!this.succeeded) this.finish();
-    const { status } = this;
+    const { request, status } = this;
     this.fail(
       new HttpInvalidReplyError(
-        this.request.call,
-        `gave an invalid reply: ${why}`,
+        request.call,
+        `gave an invalid reply: ${redact(why, request)}`,
         { status },
       ),
     );
@@ -141,23 +170,12 @@ export class Exchange implements Dispatcher.DispatchHandler {
     this.failure = error;
     this.reject(error);
     this.stream?.destroy(error);
-    this.sink?.destroy();
-    this.controller?.abort(error);
+    this.release();
   }
 
-  private translate(error: Error & { code?: string }): HttpClientError {
-    const { call } = this.request;
-    const cause = redact(messageOf(error), this.request);
-    switch (error.code) {
-      case 'UND_ERR_CONNECT_TIMEOUT':
-      case 'UND_ERR_BODY_TIMEOUT':
-        return new HttpTimeoutError(call, `timed out: ${cause}`);
-      case 'UND_ERR_INVALID_ARG':
-      case 'UND_ERR_NOT_SUPPORTED':
-      case 'UND_ERR_REQ_CONTENT_LENGTH_MISMATCH':
-        return new HttpInvalidRequestError(call, `was not sent: ${cause}`);
-      default:
-        return new HttpNetworkError(call, `failed: ${cause}`);
-    }
+  /** Frees the decoders, and the connection if the reply is still coming. */
+  private release(): void {
+    for (const stage of this.stages) stage.destroy();
+    this.controller?.abort(this.failure ?? new Error('The reply was left'));
   }
 }
