@@ -5,11 +5,24 @@ import type { CallResilience } from './resilience/policy.types.js';
 
 export type ParamValue = string | number | bigint | boolean | Date;
 
-/** An array repeats the name. `null` and `undefined` are left out. */
-export type Query = Record<
-  string,
-  ParamValue | readonly ParamValue[] | null | undefined
->;
+export type QueryValue =
+  | ParamValue
+  | null
+  | undefined
+  | readonly QueryValue[]
+  | { readonly [key: string]: QueryValue };
+
+/** An array repeats the name, an object gives `name[key]`, and `null` and `undefined` are left out. */
+export type Query = Record<string, QueryValue>;
+
+/**
+ * `comma`, `space` and `pipe` join an array into one value. `flat` sends an object's fields under
+ * their own names. `slashes` leaves those in a path parameter as they are.
+ */
+export type ParamStyle = 'comma' | 'space' | 'pipe' | 'flat' | 'slashes';
+
+/** An array is joined by commas. `null` and `undefined` are left out. */
+export type HeaderValue = ParamValue | readonly ParamValue[] | null | undefined;
 
 /** A class-validator class, `[Class]` for an array of them, or a form that is not checked. */
 export type ResponseShape =
@@ -19,10 +32,14 @@ export interface RequestOptions {
   /** Fills each `{name}` of the path, encoded. */
   params?: Record<string, ParamValue>;
   query?: Query;
-  headers?: Record<string, string | undefined>;
+  /** By name, for the parameters and form fields that are not written in the usual way. */
+  styles?: Record<string, ParamStyle>;
+  /** These win over the client's, and over its `auth`. */
+  headers?: Record<string, HeaderValue>;
   /**
    * A string is sent as text, `URLSearchParams` as a form, `FormData` as multipart, bytes and
-   * streams as they are, and anything else as JSON. A stream is never sent twice.
+   * streams as they are, and anything else as JSON, or as the form that `Content-Type` names. A
+   * stream is never sent twice.
    */
   body?: unknown;
   /** Sent as `Idempotency-Key`, which lets a POST or PATCH be retried. */
@@ -37,7 +54,7 @@ export interface CallOptions<
   Optional = boolean,
   Full = boolean,
 > extends RequestOptions {
-  /** Without it, a JSON reply is parsed and any other is text. */
+  /** Without it, a JSON reply is parsed, and any other is text, or bytes if it is no valid text. */
   response?: Shape;
   /** Gives `undefined` for 404 instead of throwing. */
   optional?: Optional;

@@ -11,6 +11,8 @@ export interface HttpCall {
   readonly route: string;
   /** What fills the route. These may be secret. */
   readonly params?: Readonly<Record<string, unknown>>;
+  /** The headers that were given for this very call. These may be secret too. */
+  readonly ownHeaders?: Readonly<HttpHeaders>;
   readonly policy: CallPolicy;
   /** Whether a successful reply is wanted as a stream. */
   readonly streamsReply: boolean;

@@ -1,7 +1,10 @@
 export type {
   CallOptions,
   FullReply,
+  HeaderValue,
+  ParamStyle,
   Query,
+  QueryValue,
   RequestOptions,
   StreamReply,
 } from './call.types.js';

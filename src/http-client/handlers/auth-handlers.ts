@@ -44,13 +44,16 @@ function fixedHeader(
   prefix: string,
   secret: string,
 ): HttpHandler {
-  const headers = { [name.toLowerCase()]: prefix + secret };
+  const key = name.toLowerCase();
+  const headers = { [key]: prefix + secret };
   settings.require(
     !!secret && !headerFault(headers),
     'the credential in auth is empty or no valid header value',
   );
   return {
     handle: (request, next) =>
-      next({ ...request, headers: { ...request.headers, ...headers } }),
+      request.call.ownHeaders?.[key] === undefined
+        ? next({ ...request, headers: { ...request.headers, ...headers } })
+        : next(request),
   };
 }

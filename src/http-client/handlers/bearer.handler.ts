@@ -39,6 +39,7 @@ export class BearerHandler implements HttpHandler {
 
   async handle(request: HttpRequest, next: HttpNext): Promise<HttpResponse> {
     const { call, headers } = request;
+    if (call.ownHeaders?.authorization !== undefined) return next(request);
     const fresh =
       this.cached && Date.now() < this.cached.refreshAt
         ? this.cached

@@ -1,12 +1,12 @@
-import { describeFaults, validateAs, type Fault } from '../../common/index.js';
+import { describeFaults, type Fault } from '../../common/index.js';
 import type { ResponseShape } from '../call.types.js';
 import { HttpInvalidReplyError } from '../http-client.errors.js';
 import type { HttpRequest, HttpResponse } from '../http-handler.js';
+import { parseJson } from './json.js';
 import { redact } from './redact.js';
 import { detailsOf } from './reply-error.js';
-import { decodeText } from './text.js';
-
-const JSON_TYPE = /^[^;]*[/+-]json\b/i;
+import { decodeText, isGarbled, JSON_TYPE } from './text.js';
+import { toInstance } from './to-instance.js';
 
 export function invalidReply(
   request: HttpRequest,
@@ -29,23 +29,24 @@ export function parseBody(
 ): unknown {
   const { body, headers } = response;
   if (shape === 'bytes' || !Buffer.isBuffer(body)) return body;
+  if (body.length === 0) return shape === 'text' ? '' : undefined;
   const contentType = headers['content-type'];
+  const refuse = (why: string): Error => invalidReply(request, response, why);
+  const isAnyText = !shape && !JSON_TYPE.test(contentType ?? '');
   const text = decodeText(body, contentType);
-  if (text === undefined)
-    throw invalidReply(
-      request,
-      response,
-      `the charset of "${contentType}" is not known`,
+  if (text === undefined || isGarbled(text, body, contentType)) {
+    if (isAnyText) return body;
+    throw refuse(
+      text === undefined
+        ? `the charset of "${contentType}" is not known`
+        : "it is not valid in its charset. Take it with response: 'bytes'",
     );
-  if (shape === 'text') return text;
-  if (text === '') return undefined;
-  if (!shape && !JSON_TYPE.test(contentType ?? '')) return text;
+  }
+  if (shape === 'text' || isAnyText) return text;
   try {
-    return JSON.parse(text);
+    return text === '' ? undefined : parseJson(text);
   } catch {
-    throw invalidReply(
-      request,
-      response,
+    throw refuse(
       `it is not JSON (its content type is ${contentType ?? 'not given'})`,
     );
   }
@@ -63,7 +64,7 @@ export function checkShape(
     throw invalidReply(request, response, describeFaults(faults));
   };
   if (typeof shape === 'function') {
-    const { value, faults } = validateAs(shape, data, 'keep');
+    const { value, faults } = toInstance(shape, data);
     return faults.length > 0 ? refuse(faults) : value;
   }
   if (!Array.isArray(data))
@@ -73,7 +74,7 @@ export function checkShape(
       `expected an array of ${shape[0].name}`,
     );
   return data.map((item, index) => {
-    const { value, faults } = validateAs(shape[0], item, 'keep');
+    const { value, faults } = toInstance(shape[0], item);
     if (faults.length === 0) return value;
     return refuse(
       faults.map(({ field, message }) => ({

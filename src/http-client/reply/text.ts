@@ -1,4 +1,7 @@
 import iconv from 'iconv-lite';
+import { isUtf8 } from 'node:buffer';
+
+export const JSON_TYPE = /^[^;]*[/+-]json\b/i;
 
 /**
  * A body as text, by its byte-order mark, its declared charset or its XML declaration, and else as
@@ -13,6 +16,19 @@ export function decodeText(body: Buffer, contentType = ''): string | undefined {
     ? 'windows-1252'
     : charset;
   return iconv.encodingExists(actual) ? iconv.decode(body, actual) : undefined;
+}
+
+/** Whether decoding `body` as `text` has put U+FFFD in place of bytes that its charset lacks. */
+export function isGarbled(
+  text: string,
+  body: Buffer,
+  contentType = '',
+): boolean {
+  if (!text.includes('\ufffd')) return false;
+  const charset = charsetOf(body, contentType);
+  return /^utf-?8$/i.test(charset)
+    ? !isUtf8(body)
+    : !/^(utf|ucs|gb18030)/i.test(charset);
 }
 
 function charsetOf(body: Buffer, contentType: string): string {

@@ -1,48 +1,59 @@
-import { finished, PassThrough, pipeline, Readable } from 'node:stream';
+import { Readable } from 'node:stream';
 import { types } from 'node:util';
-import { messageOf } from '../../common/index.js';
-import type { Cancellation } from '../../scope/index.js';
-import { HttpCancelledError } from '../http-client.errors.js';
-import type { HttpCall, HttpRequest } from '../http-handler.js';
+import type { RequestOptions } from '../call.types.js';
+import type { HttpRequest } from '../http-handler.js';
+import type { HttpHeaders } from '../message.types.js';
+import {
+  encodeMultipart,
+  formTypeIn,
+  formTypeOf,
+  MULTIPART,
+  toFormData,
+  toUrlencoded,
+  URLENCODED,
+} from './form.js';
+import { toJson } from './json.js';
+import { isPackagedForm, sourceOf, Upload } from './upload.js';
 
-/** The body as it travels through the pipeline, and the content type that goes with it by default. */
-export function encodeBody(
-  body: unknown,
-): [body: HttpRequest['body'], contentType?: string] {
-  if (body === undefined) return [undefined];
-  if (typeof body === 'string') return [body, 'text/plain; charset=utf-8'];
-  if (body instanceof URLSearchParams)
-    return [body.toString(), 'application/x-www-form-urlencoded'];
-  if (body instanceof FormData) return [body]; // each attempt has a boundary of its own
-  if (types.isUint8Array(body) || body instanceof Readable)
-    return [body, 'application/octet-stream'];
-  if (types.isAnyArrayBuffer(body)) return encodeBody(new Uint8Array(body));
-  if (body instanceof Blob)
-    return [
-      Readable.from(body.stream()),
-      body.type || 'application/octet-stream',
-    ];
-  if (isAsyncIterable(body))
-    return encodeBody(Readable.from(body, { objectMode: false }));
-  return [JSON.stringify(body), 'application/json'];
-}
+const BYTES = 'application/octet-stream';
 
-/**
- * The stream to send in place of `source`, which closes with it. A failure of the source is not the
- * upstream's, so it cancels the call and the breaker does not count it.
- */
-export function relay(
-  source: Readable,
-  call: HttpCall,
-  cancellation: Cancellation,
-): Readable {
-  const outgoing = new PassThrough({ objectMode: source.readableObjectMode });
-  finished(source, { writable: false }, (cause) => {
-    if (!cause || outgoing.destroyed) return;
-    const what = `was cancelled: its body failed: ${messageOf(cause)}`;
-    cancellation.cancel(new HttpCancelledError(call, what, { cause }));
-  });
-  return pipeline(source, outgoing, () => {});
+/** Gives `request` its body as that travels through the pipeline, and the `Content-Type` to go with it. */
+export function setBody(
+  request: HttpRequest,
+  { body, styles }: RequestOptions,
+): void {
+  if (body === undefined) return;
+  const { call, headers, cancellation } = request;
+  const set = (content: HttpRequest['body'], contentType: string): void => {
+    request.body = content;
+    headers['content-type'] ??= contentType;
+  };
+  if (typeof body === 'string') return set(body, 'text/plain; charset=utf-8');
+  if (types.isAnyArrayBuffer(body)) return set(new Uint8Array(body), BYTES);
+  if (types.isUint8Array(body)) return set(body, BYTES);
+  if (ArrayBuffer.isView(body))
+    return set(
+      new Uint8Array(body.buffer, body.byteOffset, body.byteLength),
+      BYTES,
+    );
+
+  const source = sourceOf(body);
+  if (source) {
+    if (isPackagedForm(body)) delete headers['content-type']; // only its own has the boundary
+    return set(
+      new Upload(source, call, cancellation),
+      source.contentType || BYTES,
+    );
+  }
+  const ownType = formTypeOf(body);
+  const label = formTypeIn(headers['content-type']);
+  // The type that a client sets for all its calls does not make a form anything else.
+  if (ownType && ownType !== label && !call.ownHeaders?.['content-type'])
+    delete headers['content-type'];
+  const formType = formTypeIn(headers['content-type']) ?? ownType;
+  if (formType === URLENCODED) set(toUrlencoded(body, styles), URLENCODED);
+  else if (formType === MULTIPART) request.body = toFormData(body);
+  else set(toJson(body), 'application/json');
 }
 
 /** Frees the file or socket behind the stream of a call that has failed. */
@@ -55,22 +66,30 @@ export function canResend({ body }: HttpRequest): boolean {
   return !(body instanceof Readable);
 }
 
-/** Turns multipart fields into a stream, so that a file among them is never read whole. */
-export function toWire({ body, headers }: HttpRequest): {
-  body?: string | Uint8Array | Readable;
-  headers: HttpRequest['headers'];
-} {
-  if (!(body instanceof FormData)) return { body, headers };
-  const encoded = new Response(body);
-  return {
-    body: Readable.from(encoded.body ?? [], { objectMode: false }),
-    headers: {
-      ...headers,
-      'content-type': String(encoded.headers.get('content-type')),
-    },
-  };
+export interface Wire {
+  body?: string | Uint8Array | AsyncIterable<Uint8Array>;
+  headers: HttpHeaders;
 }
 
-function isAsyncIterable(value: unknown): value is AsyncIterable<unknown> {
-  return Symbol.asyncIterator in Object(value);
+/** The body as bytes, with its length wherever that is known: some servers read no other. */
+export function toWire({ body, headers }: HttpRequest): Wire | Promise<Wire> {
+  if (body instanceof FormData) {
+    const { content, contentType, length } = encodeMultipart(body);
+    return {
+      body: content,
+      headers: {
+        ...headers,
+        'content-type': contentType,
+        'content-length': String(length),
+      },
+    };
+  }
+  if (!(body instanceof Upload) || !body.length) return { body, headers };
+  return body.length.then((length) => ({
+    body,
+    headers:
+      length === undefined
+        ? headers
+        : { 'content-length': String(length), ...headers },
+  }));
 }

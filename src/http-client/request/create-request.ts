@@ -1,4 +1,3 @@
-import { Readable } from 'node:stream';
 import { messageOf } from '../../common/index.js';
 import { Cancellation } from '../../scope/index.js';
 import type { RequestOptions } from '../call.types.js';
@@ -9,10 +8,22 @@ import {
 } from '../client-settings.js';
 import { HttpInvalidRequestError } from '../http-client.errors.js';
 import type { HttpCall, HttpRequest } from '../http-handler.js';
-import type { HttpMethod } from '../message.types.js';
-import { discard, encodeBody, relay } from './body.js';
+import type { HttpHeaders, HttpMethod } from '../message.types.js';
+import { discard, setBody } from './body.js';
 import { lowerCased } from './headers.js';
+import { sourceOf, Upload } from './upload.js';
 import { buildUrl, routeOf } from './url.js';
+
+const ANYTHING = 'application/json, */*;q=0.8';
+
+/** What a call accepts, by the way in which its reply is read. */
+const ACCEPT = {
+  json: 'application/json',
+  any: ANYTHING,
+  stream: ANYTHING,
+  events: 'text/event-stream',
+  lines: 'application/x-ndjson, application/jsonl, */*;q=0.8',
+};
 
 /** What a typed client asked for, as the request that enters the pipeline. */
 export function createRequest(
@@ -20,46 +31,52 @@ export function createRequest(
   method: HttpMethod,
   path: string,
   options: RequestOptions,
-  reply: 'json' | 'any' | 'stream',
+  reply: keyof typeof ACCEPT,
 ): HttpRequest {
   const { resilience, idempotencyKey } = options;
+  const ownHeaders: HttpHeaders = {};
   const call: HttpCall = {
     client: settings.name,
     method,
     route: routeOf(path),
     params: options.params,
+    ownHeaders,
     policy: resilience
       ? withOverride(settings.policy, resilience)
       : settings.policy,
-    streamsReply: reply === 'stream',
+    streamsReply: reply !== 'json' && reply !== 'any',
     endsAt: Infinity,
     attempts: 0,
     sent: [],
   };
   const cancellation = new Cancellation();
-  let body: HttpRequest['body'];
   try {
-    const [encoded, contentType] = encodeBody(options.body);
-    body =
-      encoded instanceof Readable
-        ? relay(encoded, call, cancellation)
-        : encoded;
     const fault = resilience && numberFault(resilience, 'resilience.');
     if (fault) throw new Error(fault);
     const url = buildUrl(settings.baseUrl, path, options);
-    const headers: HttpRequest['headers'] = {
-      accept:
-        reply === 'json' ? 'application/json' : 'application/json, */*;q=0.8',
+    if (options.headers) Object.assign(ownHeaders, lowerCased(options.headers));
+    const headers: HttpHeaders = {
+      accept: ACCEPT[reply],
       'accept-encoding': 'gzip, br',
       'user-agent': 'nest-tasks-starter',
       ...settings.headers,
+      ...ownHeaders,
     };
-    if (options.headers) Object.assign(headers, lowerCased(options.headers));
-    if (contentType) headers['content-type'] ??= contentType;
     if (idempotencyKey) headers['idempotency-key'] = idempotencyKey;
-    return { call, method, url, headers, body, cancellation };
+    const request = {
+      call,
+      method,
+      url,
+      headers,
+      body: undefined,
+      cancellation,
+    };
+    setBody(request, options);
+    return request;
   } catch (error) {
-    discard(body);
+    // By way of an upload, which also takes the errors that the stream may still have.
+    const source = sourceOf(options.body);
+    discard(source && new Upload(source, call, cancellation));
     throw new HttpInvalidRequestError(
       call,
       `was not sent: ${messageOf(error)}`,

@@ -1,14 +1,23 @@
+import type { HeaderValue } from '../call.types.js';
 import type { HttpHeaders } from '../message.types.js';
+import { isGiven, textOf } from './fields.js';
 
 const NAME = /^[\w!#$%&'*+.^`|~-]+$/;
 const VALUE = /^[\t\x20-\x7e\x80-\xff]*$/;
 
 export function lowerCased(
-  headers: Record<string, string | undefined> = {},
+  headers: Record<string, HeaderValue> = {},
 ): HttpHeaders {
   const result: HttpHeaders = {};
   for (const [name, value] of Object.entries(headers)) {
-    if (value !== undefined) result[name.toLowerCase()] = value;
+    if (!isGiven(value)) continue;
+    result[name.toLowerCase()] =
+      typeof value === 'string'
+        ? value
+        : [value]
+            .flat()
+            .map((part) => textOf(part, `the header ${name}`))
+            .join(',');
   }
   return result;
 }

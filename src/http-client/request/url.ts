@@ -1,5 +1,5 @@
-import { types } from 'node:util';
-import type { ParamValue, RequestOptions } from '../call.types.js';
+import type { RequestOptions } from '../call.types.js';
+import { isGiven, pairsOf, pathValue } from './fields.js';
 
 const LEAVES_BASE = /^([a-z][a-z\d+.-]*:|\/\/)|[\\#\p{Cc}]/iu;
 const DOT_SEGMENT = /(^|\/)(\.|%2e){1,2} *(\/|$)/i;
@@ -15,7 +15,7 @@ export function routeOf(path: string): string {
 export function buildUrl(
   base: URL,
   path: string,
-  { params, query }: RequestOptions,
+  { params, query, styles }: RequestOptions,
 ): URL {
   if (LEAVES_BASE.test(path)) {
     throw new Error(
@@ -25,10 +25,9 @@ export function buildUrl(
   const [pathname, ...search] = path
     .replace(/\{([^{}]+)\}/g, (_match, name: string) => {
       const value = params?.[name];
-      if (value === undefined || value === null || value === '') {
-        throw new Error(`the path parameter ${name} is missing or empty`);
-      }
-      return encode(name, value);
+      const text = isGiven(value) && pathValue(name, value, styles?.[name]);
+      if (text) return text;
+      throw new Error(`the path parameter ${name} is missing or empty`);
     })
     .split('?');
   // No encoding helps here: servers resolve "%2E%2E" as they do "..".
@@ -36,12 +35,7 @@ export function buildUrl(
     throw new Error('a path segment or parameter is "." or ".."');
 
   const pairs = [base.search.slice(1), search.join('?')];
-  for (const [name, values] of Object.entries(query ?? {})) {
-    for (const value of [values].flat()) {
-      if (value !== undefined && value !== null)
-        pairs.push(`${encode(name, name)}=${encode(name, value)}`);
-    }
-  }
+  if (query) pairs.push(...pairsOf(query, styles));
   const joined = pathname
     ? `${base.pathname.replace(/\/$/, '')}/${pathname.replace(/^\//, '')}`
     : base.pathname;
@@ -49,26 +43,30 @@ export function buildUrl(
   return new URL(base.origin + joined + (queryString && `?${queryString}`));
 }
 
-/** Where a `Location` or `Link` header leads, unless that is another origin. */
-export function sameOrigin(reference: string, from: URL): URL | undefined {
+/** Where a `Location` or `Link` header leads. Servers often write UTF-8 there without encoding it. */
+export function resolveHeaderUrl(
+  reference: string,
+  from: URL,
+): URL | undefined {
+  return resolveUrl(
+    reference.replace(
+      /[\x80-\xff]/g,
+      (byte) => `%${byte.charCodeAt(0).toString(16).toUpperCase()}`,
+    ),
+    from,
+  );
+}
+
+/** `undefined` unless `reference` leads to an HTTP URL. */
+export function resolveUrl(reference: string, from: URL): URL | undefined {
   const url = URL.canParse(reference, from.href)
     ? new URL(reference, from)
     : undefined;
-  return url?.origin === from.origin && url.protocol === from.protocol
-    ? url
-    : undefined;
+  return /^https?:$/.test(url?.protocol ?? '') ? url : undefined;
 }
 
-function encode(name: string, value: ParamValue): string {
-  if (types.isDate(value) && !Number.isNaN(value.getTime()))
-    return encodeURIComponent(value.toISOString());
-  const text =
-    typeof value === 'object' || Number.isNaN(value)
-      ? undefined
-      : String(value);
-  if (!text?.isWellFormed())
-    throw new Error(
-      `the parameter ${name} is no number, date or well-formed text`,
-    );
-  return encodeURIComponent(text);
+/** Where a `Location` or `Link` header leads, unless that is another origin. */
+export function sameOrigin(reference: string, from: URL): URL | undefined {
+  const url = resolveHeaderUrl(reference, from);
+  return url?.origin === from.origin ? url : undefined;
 }

@@ -1,7 +1,7 @@
 import type { Dispatcher } from 'undici';
 import type { ClientSettings } from '../client-settings.js';
 import type { HttpRequest, HttpResponse } from '../http-handler.js';
-import { toWire } from '../request/body.js';
+import { toWire, type Wire } from '../request/body.js';
 import { createAgent } from './agent.js';
 import { Exchange } from './exchange.js';
 import type { Link } from './link.types.js';
@@ -33,17 +33,32 @@ export class ConnectionPool {
   }
 
   send(request: HttpRequest): Promise<HttpResponse> {
+    const wire = toWire(request);
+    return wire instanceof Promise
+      ? wire.then((measured) => this.dispatch(request, measured))
+      : this.dispatch(request, wire);
+  }
+
+  /** Cancel the calls first: a retired dispatcher closes only when its own have ended. */
+  async close(): Promise<void> {
+    await this.current.destroy();
+  }
+
+  private dispatch(
+    request: HttpRequest,
+    { body, headers }: Wire,
+  ): Promise<HttpResponse> {
     const { call, method, url, cancellation } = request;
     return new Promise((resolve, reject) => {
       cancellation.throwIfCancelled();
-      const { body, headers } = toWire(request);
       this.dispatcher().dispatch(
         {
           origin: url.origin,
           path: url.pathname + url.search,
           method,
           headers,
-          body,
+          // undici takes any async iterable, though its types name only streams.
+          body: body as Dispatcher.DispatchOptions['body'],
           // The pipeline bounds a reply that is gathered. A stream may go on, but not fall silent.
           headersTimeout: 0,
           bodyTimeout: call.streamsReply ? call.policy.attemptTimeoutMs : 0,
@@ -51,11 +66,6 @@ export class ConnectionPool {
         new Exchange(request, this.settings, resolve, reject),
       );
     });
-  }
-
-  /** Cancel the calls first: a retired dispatcher closes only when its own have ended. */
-  async close(): Promise<void> {
-    await this.current.destroy();
   }
 
   private dispatcher(): Dispatcher {

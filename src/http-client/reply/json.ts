@@ -1,0 +1,31 @@
+/** Fewer digits than these always fit a number. */
+const MANY_DIGITS = /\d{16}/;
+const TOKEN = /\\.|"|-?\d[\d.eE+-]*/g;
+
+/** `JSON.parse`, except that an integer beyond 2^53, such as a 64-bit id, arrives as its exact text. */
+export function parseJson(text: string): unknown {
+  return MANY_DIGITS.test(text)
+    ? parseKeeping(text, isLongInteger)
+    : JSON.parse(text);
+}
+
+/** `JSON.parse`, with the numbers that `keep` picks as the strings that they were written as. */
+export function parseKeeping(
+  text: string,
+  keep: (number: string) => boolean,
+): unknown {
+  const parsed: unknown = JSON.parse(text); // first, since quoting could make valid what is not
+  let inString = false;
+  const quoted = text.replace(TOKEN, (token) => {
+    if (token === '"') inString = !inString;
+    return token === '"' || inString || !keep(token) ? token : `"${token}"`;
+  });
+  return quoted.length === text.length ? parsed : JSON.parse(quoted);
+}
+
+function isLongInteger(token: string): boolean {
+  const value = Number(token);
+  if (Number.isSafeInteger(value) || /[.e]/i.test(token)) return false;
+  // Beyond 64 bits, one that prints as it came is a floating-point number written out.
+  return Math.abs(value) <= 2 ** 64 || String(value) !== token;
+}

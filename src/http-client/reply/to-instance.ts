@@ -1,0 +1,108 @@
+import type { Type } from '@nestjs/common';
+import { getMetadataStorage } from 'class-validator';
+import { randomUUID } from 'node:crypto';
+import { validateAs, type Fault } from '../../common/index.js';
+
+/** `validateAs` refuses what is deeper. */
+const MAX_DEPTH = 100;
+const HIDDEN = `${randomUUID()}:`;
+const LONG_INTEGER = /^-?\d{16,}$/;
+const READ_AS_TEXT =
+  'Read an integer beyond 2^53 with @Type(() => String) and @IsString()';
+
+/** Parsed JSON as a checked instance of `type`, with every field kept and no integer rounded. */
+export function toInstance(
+  type: Type<object>,
+  data: unknown,
+): { value: object; faults: Fault[] } {
+  // class-transformer drops keys such as `valueOf`, and both libraries are misled by `constructor`.
+  const hid = renameKeys(data, (key) =>
+    key in Object.prototype ? HIDDEN + key : key,
+  );
+  const { value, faults } = validateAs(type, data, 'keep');
+  if (faults.length === 0) findRounded(value, '', faults);
+  if (hid) {
+    for (const tree of [data, value])
+      renameKeys(tree, (key) => key.replace(HIDDEN, ''));
+  }
+  return { value, faults: faults.map((fault) => explain(fault, value)) };
+}
+
+/** In place and at any depth, keeping the order. Says whether any key changed. */
+function renameKeys(
+  value: unknown,
+  rename: (key: string) => string,
+  depth = 0,
+): boolean {
+  if (!isTree(value) || depth > MAX_DEPTH) return false;
+  if (value instanceof Map) {
+    const entries = [...value];
+    value.clear();
+    for (const [key, item] of entries)
+      value.set(typeof key === 'string' ? rename(key) : key, item);
+    return renameKeys([...value.values()], rename, depth);
+  }
+  let changed =
+    !Array.isArray(value) &&
+    Object.keys(value).some((key) => rename(key) !== key);
+  for (const [key, field] of changed ? Object.entries(value) : []) {
+    Reflect.deleteProperty(value, key);
+    // Assigning to `__proto__` would set the prototype.
+    Object.defineProperty(value, rename(key), {
+      value: field,
+      enumerable: true,
+      writable: true,
+      configurable: true,
+    });
+  }
+  for (const child of Object.values(value))
+    changed = renameKeys(child, rename, depth + 1) || changed;
+  return changed;
+}
+
+/** `@IsInt` passes what `1.5e18` or `@Type(() => Number)` has rounded. */
+function findRounded(
+  value: object,
+  parent: string,
+  faults: Fault[],
+  depth = 0,
+): void {
+  for (const [key, child] of Object.entries(value)) {
+    const field = parent + key;
+    if (
+      (Array.isArray(child) ? child.some(isRounded) : isRounded(child)) &&
+      mustBeInt(value, key)
+    )
+      faults.push({
+        field,
+        message: `${field} would be rounded. ${READ_AS_TEXT}`,
+      });
+    else if (isTree(child) && depth < MAX_DEPTH)
+      findRounded(child, `${field}.`, faults, depth + 1);
+  }
+}
+
+function isRounded(value: unknown): boolean {
+  return Number.isInteger(value) && !Number.isSafeInteger(value);
+}
+
+function mustBeInt({ constructor }: object, key: string): boolean {
+  return getMetadataStorage()
+    .getTargetValidationMetadatas(constructor, '', true, false)
+    .some(({ propertyName, name }) => propertyName === key && name === 'isInt');
+}
+
+/** "must be an integer" would puzzle anyone who looks at a reply with a long one. */
+function explain({ field, message }: Fault, instance: object): Fault {
+  const given = field
+    .split('.')
+    .reduce<unknown>((value, key) => Object(value)[key], instance);
+  const isLong = typeof given === 'string' && LONG_INTEGER.test(given);
+  return { field, message: isLong ? `${message}. ${READ_AS_TEXT}` : message };
+}
+
+function isTree(value: unknown): value is object {
+  return (
+    typeof value === 'object' && value !== null && !ArrayBuffer.isView(value)
+  );
+}

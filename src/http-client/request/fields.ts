@@ -1,0 +1,90 @@
+import { types } from 'node:util';
+import type { ParamStyle } from '../call.types.js';
+
+const SEPARATORS = { comma: ',', space: '%20', pipe: '%7C' };
+
+/** A single value as text. Anything else is refused by `what` it is, such as `the header x-page`. */
+export function textOf(value: unknown, what: string): string {
+  if (typeof value === 'string' && value.isWellFormed()) return value;
+  if (
+    ['number', 'bigint', 'boolean'].includes(typeof value) &&
+    !Number.isNaN(value)
+  )
+    return String(value);
+  if (types.isDate(value) && !Number.isNaN(value.getTime()))
+    return value.toISOString();
+  throw new Error(`${what} is no number, date or well-formed text`);
+}
+
+export function isGiven(value: unknown): boolean {
+  return value !== undefined && value !== null;
+}
+
+/** Whether all that `value` holds is in its own fields, as is not so for a `Map`, a date or a stream. */
+export function hasFields(value: unknown): value is object {
+  return (
+    Object.prototype.toString.call(value) === '[object Object]' &&
+    typeof Object(value).toJSON !== 'function' &&
+    !(Symbol.asyncIterator in Object(value))
+  );
+}
+
+/** What fills `{name}` in a path. */
+export function pathValue(
+  name: string,
+  value: unknown,
+  style?: ParamStyle,
+): string {
+  const parts = [value].flat();
+  return style === 'slashes'
+    ? parts.map((part) => encode(name, part).replaceAll('%2F', '/')).join('/')
+    : parts.map((part) => encode(name, part)).join(',');
+}
+
+/** The encoded `name=value` pairs of a query or a form. */
+export function pairsOf(
+  fields: object,
+  styles: Record<string, ParamStyle | undefined> = {},
+): string[] {
+  return Object.entries(fields).flatMap(([name, value]) =>
+    pairsFor(
+      name,
+      value,
+      Object.hasOwn(styles, name) ? styles[name] : undefined,
+    ),
+  );
+}
+
+function pairsFor(name: string, value: unknown, style?: ParamStyle): string[] {
+  if (!isGiven(value)) return [];
+  if (style === 'flat' && hasFields(value)) return pairsOf(value);
+  if (style && style !== 'flat' && style !== 'slashes') {
+    const parts = hasFields(value)
+      ? Object.entries(value)
+          .filter(([, field]) => isGiven(field))
+          .flat()
+      : [value].flat().filter(isGiven);
+    const joined = parts
+      .map((part) => encode(name, part))
+      .join(SEPARATORS[style]);
+    return parts.length > 0 ? [`${encode(name, name)}=${joined}`] : [];
+  }
+  if (Array.isArray(value)) {
+    return value.flatMap((item, index) =>
+      pairsFor(
+        hasFields(item) || Array.isArray(item) ? `${name}[${index}]` : name,
+        item,
+      ),
+    );
+  }
+  if (hasFields(value)) {
+    return Object.entries(value).flatMap(([key, field]) =>
+      pairsFor(`${name}[${key}]`, field),
+    );
+  }
+  return [`${encode(name, name)}=${encode(name, value)}`];
+}
+
+function encode(name: string, value: unknown): string {
+  return encodeURIComponent(textOf(value, `the parameter ${name}`));
+}

@@ -1,0 +1,111 @@
+import { randomUUID } from 'node:crypto';
+import { types } from 'node:util';
+import type { RequestOptions } from '../call.types.js';
+import { hasFields, isGiven, pairsOf, textOf } from './fields.js';
+import { toJson } from './json.js';
+
+export const URLENCODED = 'application/x-www-form-urlencoded';
+export const MULTIPART = 'multipart/form-data';
+
+type FormType = typeof URLENCODED | typeof MULTIPART;
+type Entries = Iterable<[string, unknown]>;
+
+/** The kind of form that a `Content-Type` names, if any. */
+export function formTypeIn(contentType = ''): FormType | undefined {
+  const type = contentType.split(';', 1)[0].trim().toLowerCase();
+  return type === URLENCODED || type === MULTIPART ? type : undefined;
+}
+
+/** The kind of form that a body is by itself. It goes by the tag, so any package's class will do. */
+export function formTypeOf(body: unknown): FormType | undefined {
+  const tag: unknown = Object(body)[Symbol.toStringTag];
+  if (tag === 'URLSearchParams') return URLENCODED;
+  return tag === 'FormData' ? MULTIPART : undefined;
+}
+
+export function isBlob(value: unknown): value is Blob {
+  return /^(Blob|File)$/.test(Object(value)[Symbol.toStringTag]);
+}
+
+export function toUrlencoded(
+  body: unknown,
+  styles: RequestOptions['styles'],
+): string {
+  if (formTypeOf(body) === URLENCODED) return String(body);
+  const pairs = hasFields(body)
+    ? pairsOf(body, styles)
+    : entriesOf(body).flatMap(([name, value]) =>
+        pairsOf({ [name]: value }, styles),
+      );
+  return pairs.join('&').replaceAll('%20', '+');
+}
+
+/** As OpenAPI has it by default: an array repeats the name, and an object is a part in JSON. */
+export function toFormData(body: unknown): FormData {
+  if (body instanceof FormData) return body;
+  const form = new FormData();
+  for (const [name, values] of entriesOf(body)) {
+    for (const value of [values].flat().filter(isGiven)) {
+      if (isBlob(value)) form.append(name, value);
+      else if (types.isUint8Array(value)) form.append(name, new Blob([value]));
+      else if (Symbol.asyncIterator in Object(value))
+        throw new Error(
+          `the field ${name} is a stream. Give a Blob, as from fs.openAsBlob`,
+        );
+      else if (hasFields(value)) form.append(name, toJson(value));
+      else form.append(name, textOf(value, `the field ${name}`));
+    }
+  }
+  return form;
+}
+
+function entriesOf(body: unknown): [string, unknown][] {
+  if (hasFields(body)) return Object.entries(body);
+  if (formTypeOf(body) || types.isMap(body)) return [...(body as Entries)];
+  throw new Error('the body of a form must be an object of fields');
+}
+
+/**
+ * A form as RFC 7578 has it, with its length, which `Response` would not tell. A file among the
+ * fields is never read whole, and `content` can be read more than once.
+ */
+export function encodeMultipart(form: FormData): {
+  contentType: string;
+  length: number;
+  content: AsyncIterable<Uint8Array>;
+} {
+  const boundary = randomUUID();
+  const parts = [...form].flatMap(([name, value]) => {
+    const head = `--${boundary}\r\nContent-Disposition: form-data; name=${quoted(name)}`;
+    if (typeof value === 'string')
+      return Buffer.from(
+        `${head}\r\n\r\n${value.replace(/\r\n?|\n/g, '\r\n')}\r\n`,
+      );
+    const type = value.type || 'application/octet-stream';
+    return [
+      Buffer.from(
+        `${head}; filename=${quoted(value.name)}\r\nContent-Type: ${type}\r\n\r\n`,
+      ),
+      value,
+      Buffer.from('\r\n'),
+    ];
+  });
+  parts.push(Buffer.from(`--${boundary}--\r\n`));
+  return {
+    contentType: `${MULTIPART}; boundary=${boundary}`,
+    length: parts.reduce(
+      (sum, part) => sum + (Buffer.isBuffer(part) ? part.length : part.size),
+      0,
+    ),
+    content: {
+      async *[Symbol.asyncIterator]() {
+        for (const part of parts)
+          yield* Buffer.isBuffer(part) ? [part] : part.stream();
+      },
+    },
+  };
+}
+
+function quoted(name: string): string {
+  return `"${name.replace(/["\r\n]/g, encodeURIComponent)}"`;
+}
