@@ -29,6 +29,8 @@ export type ResponseShape =
   Type<object> | readonly [Type<object>] | 'json' | 'text' | 'bytes';
 
 export interface RequestOptions {
+  /** Replaces the client's for this call. The client's `origins` must allow it. */
+  baseUrl?: string;
   /** Fills each `{name}` of the path, encoded. */
   params?: Record<string, ParamValue>;
   query?: Query;
@@ -42,6 +44,8 @@ export interface RequestOptions {
    * stream is never sent twice.
    */
   body?: unknown;
+  /** Values in the body to strike from errors that echo them, as headers and parameters always are. */
+  secrets?: readonly string[];
   /** Sent as `Idempotency-Key`, which lets a POST or PATCH be retried. */
   idempotencyKey?: string;
   /** Obeyed as well as the signal of the running request or task. */

@@ -3,10 +3,12 @@ import { createSecureContext } from 'node:tls';
 import { MAX_TIMER_MS, messageOf, StartupError } from '../common/index.js';
 import type {
   ConnectionOptions,
-  HttpClientOptions,
+  ClientOptions,
   HttpClientRootOptions,
 } from './http-client.options.js';
+import { isValidOrigins, type Origins } from './origins/allowed-origins.js';
 import { headerFault, lowerCased } from './request/headers.js';
+import { isHttpUrl } from './request/url.js';
 import type {
   CallPolicy,
   CallResilience,
@@ -32,7 +34,10 @@ const MAY_BE_ZERO = new Set([
 
 /** One client's options, laid over the defaults and checked. */
 export class ClientSettings {
-  readonly baseUrl: URL;
+  readonly baseUrl?: URL;
+  readonly origins?: Origins;
+  readonly redirectOrigins?: Origins;
+  readonly maxOrigins: number;
   readonly headers: Record<string, string>;
   readonly connection: ConnectionOptions & typeof CONNECTION;
   readonly maxRedirects: number;
@@ -45,12 +50,15 @@ export class ClientSettings {
 
   constructor(
     readonly name: string,
-    readonly options: HttpClientOptions,
+    readonly options: ClientOptions,
     { defaults = {}, policies = {} }: HttpClientRootOptions,
   ) {
-    this.baseUrl = this.checkUrl('baseUrl', options.baseUrl);
+    this.origins = options.origins;
+    this.redirectOrigins = options.redirectOrigins;
+    if (options.baseUrl !== undefined || !options.origins)
+      this.baseUrl = this.checkUrl('baseUrl', options.baseUrl ?? '');
     this.require(
-      !this.baseUrl.username && !this.baseUrl.password,
+      !this.baseUrl?.username && !this.baseUrl?.password,
       'baseUrl must hold no credentials. Use auth or headers',
     );
     this.headers = {
@@ -62,6 +70,7 @@ export class ClientSettings {
       defaults.connection,
       options.connection,
     );
+    this.maxOrigins = options.maxOrigins ?? defaults.maxOrigins ?? 1000;
     this.maxRedirects = options.maxRedirects ?? defaults.maxRedirects ?? 5;
     this.maxReplyBytes =
       options.maxReplyBytes ?? defaults.maxReplyBytes ?? 10 * 1024 * 1024;
@@ -109,7 +118,7 @@ export class ClientSettings {
 
   checkUrl(option: string, url: string): URL {
     this.require(
-      URL.canParse(url) && /^https?:/i.test(url),
+      isHttpUrl(url),
       `${option} must be an http:// or https:// URL`,
     );
     return new URL(url);
@@ -122,6 +131,7 @@ export class ClientSettings {
       concurrency,
       breaker,
       rateLimit,
+      maxOrigins,
       maxRedirects,
       maxReplyBytes,
       maxReplyHeaderBytes,
@@ -130,6 +140,7 @@ export class ClientSettings {
       numberFault({
         connection,
         resilience: { ...policy, concurrency, breaker, rateLimit },
+        maxOrigins,
         maxRedirects,
         maxReplyBytes,
         maxReplyHeaderBytes,
@@ -139,6 +150,17 @@ export class ClientSettings {
       !breaker || breaker.failures <= breaker.window,
       'breaker.failures must not exceed breaker.window',
     );
+    for (const option of ['origins', 'redirectOrigins'] as const) {
+      const origins = this[option];
+      this.require(
+        origins === undefined || isValidOrigins(origins),
+        `${option} must be 'public', 'any' or a list such as ['https://*.example.com']`,
+      );
+      this.require(
+        origins !== 'public' || !connection.proxy,
+        `${option}: 'public' cannot see the address behind connection.proxy. Use 'any' with a proxy that refuses private addresses`,
+      );
+    }
     if (connection.proxy) this.checkUrl('connection.proxy', connection.proxy);
     try {
       if (connection.tls) createSecureContext(connection.tls);

@@ -1,6 +1,6 @@
 import { HttpException, HttpStatus } from '@nestjs/common';
 import type { ErrorHints } from '../common/index.js';
-import type { HttpMethod } from './message.types.js';
+import type { HttpHeaders, HttpMethod } from './message.types.js';
 
 /** What an error says of its call. An `HttpCall` will do. */
 type FailedCall = Pick<
@@ -10,13 +10,16 @@ type FailedCall = Pick<
 
 export interface HttpErrorDetails {
   status?: number;
+  headers?: HttpHeaders;
   body?: string;
+  json?: unknown;
   problem?: Record<string, unknown>;
   retryAfterMs?: number;
+  unsent?: boolean;
   cause?: unknown;
 }
 
-/** A failed call. It holds no URL and no header, so it is safe to log and to store. */
+/** A failed call. It holds no URL and no secret of the request, so it is safe to log and to store. */
 export class HttpClientError extends Error implements ErrorHints {
   readonly client: string;
   readonly method: HttpMethod;
@@ -25,12 +28,18 @@ export class HttpClientError extends Error implements ErrorHints {
   readonly attempts: number;
   /** The upstream's status, if it answered. */
   readonly status?: number;
+  /** The reply's headers, without cookies and credentials. */
+  readonly headers?: HttpHeaders;
   /** The first 2,000 characters of its reply, with the request's secrets struck out. */
   readonly body?: string;
+  /** Its reply, parsed, if that was JSON of any type and no 2xx. Secrets are struck out here too. */
+  readonly json?: unknown;
   /** Its reply, if that was `application/problem+json`. */
   readonly problem?: Record<string, unknown>;
-  /** From `Retry-After`, or how long the breaker stays open. A task's next attempt waits for it. */
+  /** From `Retry-After` or `RateLimit-Reset`, or how long the breaker stays open. A task's next attempt waits for it. */
   readonly retryAfterMs?: number;
+  /** `true` when the breaker or the client's own limits let no attempt leave. It costs a task no attempt. */
+  readonly unsent?: boolean;
   /** Whether the same call may succeed later. A task is not retried for an error that may not. */
   readonly retryable: boolean = false;
   protected readonly gatewayStatus: HttpStatus = HttpStatus.BAD_GATEWAY;
@@ -67,7 +76,7 @@ export class HttpBadRequestError extends HttpClientError {}
 /** 401. */
 export class HttpUnauthorizedError extends HttpClientError {}
 
-/** 403. */
+/** 403, unless it is a rate limit. */
 export class HttpForbiddenError extends HttpClientError {}
 
 /** 404. */
@@ -79,7 +88,7 @@ export class HttpConflictError extends HttpClientError {}
 /** The reply is not what was asked for, is too large, or leads where the client may not follow. */
 export class HttpInvalidReplyError extends HttpClientError {}
 
-/** 429, or the client's own rate or concurrency limit. */
+/** 429, a 403 that says to come back later, or one of the client's own limits. */
 export class HttpRateLimitedError extends HttpClientError {
   override readonly retryable = true;
   protected override readonly gatewayStatus = HttpStatus.SERVICE_UNAVAILABLE;
@@ -107,7 +116,7 @@ export class HttpNetworkError extends HttpClientError {
   override readonly retryable = true;
 }
 
-/** The circuit breaker is open, so nothing was sent. */
+/** The circuit breaker is open, so nothing more was sent. `cause` is the failure that opened it. */
 export class HttpCircuitOpenError extends HttpClientError {
   override readonly retryable = true;
   protected override readonly gatewayStatus = HttpStatus.SERVICE_UNAVAILABLE;

@@ -15,7 +15,7 @@ import { authHandlers } from './handlers/auth-handlers.js';
 import { instanceOf } from './handlers/instance-of.js';
 import { HttpClient } from './http-client.js';
 import type {
-  HttpClientOptions,
+  ClientOptions,
   HttpClientRootOptions,
   Injected,
 } from './http-client.options.js';
@@ -73,7 +73,7 @@ export class HttpClientFactory implements OnModuleInit {
   /** The same registration in several modules gives one client. @internal */
   register(
     token: HttpClientToken,
-    options: HttpClientOptions,
+    options: ClientOptions,
     axios: AxiosInstance,
     module: ModuleRef,
   ): HttpClient {

@@ -16,7 +16,7 @@ import {
 } from './http-client.factory.js';
 import { HttpClient } from './http-client.js';
 import type {
-  HttpClientOptions,
+  ClientOptions,
   HttpClientRootOptions,
 } from './http-client.options.js';
 
@@ -46,17 +46,14 @@ export class HttpClientModule {
    */
   static register<T>(
     client: ClientBinding<T>,
-    {
-      imports,
-      ...options
-    }: HttpClientOptions & Pick<ModuleMetadata, 'imports'>,
+    { imports, ...options }: ClientOptions & Pick<ModuleMetadata, 'imports'>,
   ): DynamicModule {
     return this.registerAsync(client, { imports, useFactory: () => options });
   }
 
   static registerAsync<T>(
     client: ClientBinding<T>,
-    { imports = [], useFactory, inject }: AsyncOptions<HttpClientOptions>,
+    { imports = [], useFactory, inject }: AsyncOptions<ClientOptions>,
   ): DynamicModule {
     const token = typeof client === 'object' ? client.provide : client;
     const typedClient = typeof client === 'string' ? [] : [client];
@@ -70,7 +67,7 @@ export class HttpClientModule {
           inject: [HttpClientFactory, CLIENT_OPTIONS, HttpService, ModuleRef],
           useFactory: (
             factory: HttpClientFactory,
-            options: HttpClientOptions,
+            options: ClientOptions,
             http: HttpService,
             module: ModuleRef,
           ) => factory.register(token, options, http.axiosRef, module),

@@ -3,6 +3,7 @@ import type { SecureContextOptions } from 'node:tls';
 import type { TokenProvider } from './handlers/bearer.handler.js';
 import type { OAuth2Options } from './handlers/oauth2.token-provider.js';
 import type { HttpHandler } from './http-handler.js';
+import type { Origins } from './origins/allowed-origins.js';
 import type { Resilience } from './resilience/policy.types.js';
 
 export interface ConnectionOptions {
@@ -40,7 +41,8 @@ export interface HttpClientDefaults {
   /** The name of resilience settings in `forRoot({ policies })`. `resilience` overrides them. */
   policy?: string;
   resilience?: Resilience;
-  /** Only redirects within the origin are followed. */
+  /** The most origins that the client keeps a pool, breaker and limits for. */
+  maxOrigins?: number;
   maxRedirects?: number;
   /** After decompression. It limits each item of `events` and `lines`, and `stream` not at all. */
   maxReplyBytes?: number;
@@ -51,12 +53,23 @@ export interface HttpClientDefaults {
 export interface HttpClientOptions extends HttpClientDefaults {
   /** Calls cannot leave its origin or climb above its path. */
   baseUrl: string;
+  /** What a call's own `baseUrl` may lead to. Without it, a call can have none. */
+  origins?: Origins;
+  /** The other origins that a GET may be redirected to, without any credential. By default none. */
+  redirectOrigins?: Origins;
   /** For logs, errors and metrics. By default the name of the class. */
   name?: string;
   auth?: HttpAuth;
   /** Sends the caller as `X-Caller-Subject`, `X-Caller-Roles` and `X-Caller-Tenant`. */
   forwardCaller?: boolean;
 }
+
+/** A client with `origins` needs no `baseUrl` of its own. */
+export interface ManyHostsOptions extends Partial<HttpClientOptions> {
+  origins: Origins;
+}
+
+export type ClientOptions = HttpClientOptions | ManyHostsOptions;
 
 export interface HttpClientRootOptions {
   defaults?: HttpClientDefaults;

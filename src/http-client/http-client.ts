@@ -2,6 +2,7 @@ import { Readable } from 'node:stream';
 import type {
   BodyOf,
   CallOptions,
+  FullReply,
   OptionsFor,
   Reply,
   RequestOptions,
@@ -15,6 +16,7 @@ import {
   HttpClientError,
   HttpNotFoundError,
 } from './http-client.errors.js';
+import type { HttpResponse } from './http-handler.js';
 import type { HttpMethod } from './message.types.js';
 import { paginate, type HttpPage, type PaginateOptions } from './pagination.js';
 import type { Pipeline } from './pipeline.js';
@@ -64,16 +66,14 @@ export class HttpClient {
       options ?? {},
       'stream',
     );
-    const { body, ...head } = await this.pipeline.send(
-      request,
-      options?.signal,
-    );
-    return {
-      ...head,
-      body: Buffer.isBuffer(body)
+    const response = await this.pipeline.send(request, options?.signal);
+    const { body } = response;
+    return fullReply(
+      response,
+      Buffer.isBuffer(body)
         ? Readable.from([body], { objectMode: false })
         : body,
-    };
+    );
   }
 
   /** The pages of a list, one in memory at a time. Each page is a call with its own deadline. */
@@ -117,7 +117,7 @@ export class HttpClient {
         parseBody(request, response, shape),
         shape,
       );
-      return full ? { ...response, body } : body;
+      return full ? fullReply(response, body) : body;
     } catch (error) {
       if (
         optional &&
@@ -136,6 +136,13 @@ export class HttpClient {
       return full ? { ...standIn, body } : body;
     }
   }
+}
+
+function fullReply<Body>(
+  { status, headers, cookies }: HttpResponse,
+  body: Body,
+): FullReply<Body> {
+  return { status, headers, body, ...(cookies && { cookies }) };
 }
 
 function isPassing(error: unknown): error is HttpClientError {

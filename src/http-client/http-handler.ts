@@ -13,6 +13,8 @@ export interface HttpCall {
   readonly params?: Readonly<Record<string, unknown>>;
   /** The headers that were given for this very call. These may be secret too. */
   readonly ownHeaders?: Readonly<HttpHeaders>;
+  /** Values in the body that are struck from errors, as headers and parameters always are. */
+  readonly secrets?: readonly string[];
   readonly policy: CallPolicy;
   /** Whether a successful reply is wanted as a stream. */
   readonly streamsReply: boolean;
@@ -43,6 +45,8 @@ export interface HttpResponse {
   body: Buffer | Readable;
   /** Each `Set-Cookie` apart, if there was any. */
   cookies?: string[];
+  /** The URL that answered, if a redirect led there. */
+  url?: URL;
 }
 
 export type HttpNext = (request: HttpRequest) => Promise<HttpResponse>;

@@ -21,6 +21,7 @@ export * from './http-client.module.js';
 export type * from './http-client.options.js';
 export type * from './http-handler.js';
 export type * from './message.types.js';
+export type { Origins } from './origins/allowed-origins.js';
 export type {
   HttpPage,
   PagePosition,

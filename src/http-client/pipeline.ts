@@ -4,7 +4,7 @@ import type { ClientSettings } from './client-settings.js';
 import { ContextHandler } from './handlers/context.handler.js';
 import { logging } from './handlers/logging.handler.js';
 import { RedirectHandler } from './handlers/redirect.handler.js';
-import { errorClassOf, HttpInvalidRequestError } from './http-client.errors.js';
+import { HttpInvalidRequestError } from './http-client.errors.js';
 import {
   chain,
   type HttpHandler,
@@ -12,7 +12,8 @@ import {
   type HttpRequest,
   type HttpResponse,
 } from './http-handler.js';
-import { detailsOf } from './reply/reply-error.js';
+import { OriginTable, type Destination } from './origins/origin-table.js';
+import { replyError } from './reply/reply-error.js';
 import { discard } from './request/body.js';
 import { headerFault } from './request/headers.js';
 import {
@@ -29,6 +30,7 @@ import {
 } from './resilience/time-limit.js';
 import { AxiosHandler } from './transport/axios.handler.js';
 import { ConnectionPool } from './transport/connection-pool.js';
+import { ownLink, redirectLink, type Link } from './transport/link.js';
 
 /** The handlers that come from options and from other modules. */
 export interface CustomHandlers {
@@ -36,14 +38,17 @@ export interface CustomHandlers {
   perAttempt: HttpHandler[];
 }
 
+const WORST_FIRST: BreakerState[] = ['open', 'half-open'];
+
 /** Everything between one client's calls and the network. */
 export class Pipeline {
-  /** The last step. Tests replace it with scripted replies. */
-  transport: HttpNext = (request) => this.pool.send(request);
+  /** For tests: scripted replies in place of the pools. */
+  transport?: HttpNext;
 
-  private readonly pool: ConnectionPool;
-  private readonly breaker?: CircuitBreaker;
+  private readonly own: OriginTable;
+  private readonly elsewhere: OriginTable;
   private readonly closing = new Cancellation();
+  private perAttempt: HttpHandler[] = [];
   private built?: HttpNext;
   private building?: Promise<HttpNext>;
 
@@ -52,40 +57,37 @@ export class Pipeline {
     private readonly axios: AxiosInstance | undefined,
     private readonly resolveHandlers: () => Promise<CustomHandlers>,
   ) {
-    this.pool = new ConnectionPool(settings);
-    this.breaker = settings.breaker && new CircuitBreaker(settings.breaker);
+    // Pools are made when calls need them, but a faulty proxy is to fail start-up.
+    void new ConnectionPool(settings, ownLink(settings)).close();
+    this.own = new OriginTable(settings.maxOrigins, (origin) =>
+      this.destinationFor(origin),
+    );
+    this.elsewhere = new OriginTable(settings.maxOrigins, () =>
+      this.poolFor(redirectLink(settings)),
+    );
   }
 
+  /** With several origins, the worst among them. */
   get breakerState(): BreakerState {
-    return this.breaker?.state ?? 'closed';
+    const states = this.own.destinations.map(({ breaker }) => breaker?.state);
+    return WORST_FIRST.find((state) => states.includes(state)) ?? 'closed';
   }
 
   /** Puts the steps together, once. Handlers are providers, so this cannot happen at construction. */
   build(): Promise<HttpNext> {
     return (this.building ??= this.resolveHandlers().then(
       ({ perCall, perAttempt }) => {
-        const { options, concurrency, rateLimit, maxRedirects } = this.settings;
+        const { options, origins } = this.settings;
+        this.perAttempt = perAttempt;
         const steps = [
-          // Once per call
           logging,
           new ContextHandler(options.forwardCaller ?? false),
           ...perCall,
           deadline,
-          concurrency && new ConcurrencyLimit(concurrency),
-          retry,
-          // Once per attempt
-          rateLimit && new RateLimit(rateLimit),
-          this.breaker,
-          attemptTimeout,
-          ...perAttempt,
-          new RedirectHandler(maxRedirects),
-          checkHeaders,
-          this.axios && new AxiosHandler(this.axios),
-        ].filter((step) => step !== undefined);
-        return (this.built = chain(steps, (request) => {
-          request.call.sent.push(request);
-          return this.transport(request);
-        }));
+        ];
+        return (this.built = chain(steps, (request) =>
+          this.own.send(origins ? request.url.origin : '', request),
+        ));
       },
     ));
   }
@@ -110,12 +112,7 @@ export class Pipeline {
     try {
       const response = await (this.built ?? (await this.build()))(request);
       const { status, body } = response;
-      if (status >= 300)
-        throw new (errorClassOf(status))(
-          call,
-          `answered ${status}`,
-          detailsOf(request, response),
-        );
+      if (status >= 300) throw replyError(request, response);
       if (!Buffer.isBuffer(body)) {
         stream = body.once('close', unfollow);
         cancellation.subscribe((reason) =>
@@ -132,9 +129,49 @@ export class Pipeline {
   }
 
   /** Cancels the calls that are left: by now, requests and tasks have had their grace. */
-  close(): Promise<void> {
+  async close(): Promise<void> {
     this.closing.cancel(new ShutdownError());
-    return this.pool.close();
+    const all = [...this.own.destinations, ...this.elsewhere.destinations];
+    await Promise.all(all.map(({ pool }) => pool.close()));
+  }
+
+  /** The steps that follow the deadline. Each origin has its own, so that none holds up another. */
+  private destinationFor(origin: string): Destination {
+    const { settings } = this;
+    const { name, concurrency, rateLimit } = settings;
+    const breaker =
+      settings.breaker &&
+      new CircuitBreaker(
+        origin ? `${name} for ${origin}` : name,
+        settings.breaker,
+      );
+    const steps = [
+      // Once per call
+      concurrency && new ConcurrencyLimit(concurrency),
+      retry,
+      // Once per attempt
+      rateLimit && new RateLimit(rateLimit),
+      breaker,
+      attemptTimeout,
+      ...this.perAttempt,
+      new RedirectHandler(settings, (request) =>
+        this.elsewhere.send(request.url.origin, request),
+      ),
+      checkHeaders,
+      this.axios && new AxiosHandler(this.axios),
+    ].filter((step) => step !== undefined);
+    const { pool, send } = this.poolFor(ownLink(settings));
+    return { pool, breaker, send: chain(steps, send) };
+  }
+
+  private poolFor(link: Link): Destination {
+    const pool = new ConnectionPool(this.settings, link);
+    const send: HttpNext = (request) => {
+      request.cancellation.throwIfCancelled();
+      request.call.sent.push(request);
+      return this.transport ? this.transport(request) : pool.send(request);
+    };
+    return { pool, send };
   }
 }
 

@@ -225,6 +225,16 @@ describe('start-up', () => {
       'baseUrl must hold no credentials',
       { baseUrl: 'http://me:hunter2@notes.invalid' },
     ],
+    ['origins must be', { origins: ['crm.example'] }],
+    ['origins must be', { origins: ['https://crm.example/v1'] }],
+    ['redirectOrigins must be', { redirectOrigins: ['https://a*.example'] }],
+    [
+      "origins: 'public' cannot see",
+      {
+        origins: 'public',
+        connection: { proxy: 'http://me:hunter2@proxy.invalid' },
+      },
+    ],
     ['no policy is named "keen"', { policy: 'keen' }],
     ['resilience.deadlineMs must be', { resilience: { deadlineMs: NaN } }],
     [

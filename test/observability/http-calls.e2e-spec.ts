@@ -2,6 +2,10 @@ import { sql } from 'kysely';
 import request from 'supertest';
 import { Database } from '../../src/database/index.js';
 import {
+  HttpClientFactory,
+  HttpClientModule,
+} from '../../src/http-client/index.js';
+import {
   createTestDatabase,
   eventually,
   type TestApp,
@@ -21,7 +25,10 @@ describe('call counts', () => {
     const logs = captureLogs();
     const start = () =>
       createCoreApp({
-        imports: [relayModule(upstream.url)],
+        imports: [
+          relayModule(upstream.url),
+          HttpClientModule.register('Hooks', { origins: 'public' }),
+        ],
         env: { DATABASE_URL: database.url, ROLE: 'api' },
         override: logs.override,
       });
@@ -109,6 +116,26 @@ describe('call counts', () => {
     expect(
       text.match(/^http_client_call_duration_seconds_count/gm),
     ).toHaveLength(201);
+  });
+
+  it("bounds the hosts of a client that serves customers' own", async () => {
+    const { app } = await setUp();
+    const hooks = app.get(HttpClientFactory).get('Hooks');
+    const signal = AbortSignal.abort(); // counted, and never sent
+    for (let id = 0; id < 230; id++)
+      await hooks
+        .post('', { baseUrl: `https://c${id}.invalid`, signal })
+        .catch(() => {});
+
+    await eventually(async () => {
+      const { rows } = await sql`
+        select count(distinct host)::int as hosts, sum(count)::int as calls
+        from http_calls`.execute(app.get(Database).db);
+      expect(rows).toEqual([{ hosts: 201, calls: 230 }]);
+    });
+    expect((await request(app.server).get('/metrics')).text).not.toContain(
+      '.invalid',
+    );
   });
 
   it('sums per hour or UTC day, newest first, in pages', async () => {

@@ -24,11 +24,17 @@ export async function authHandlers(
       : [new BearerHandler(await resolve(bearer))];
   }
 
-  const { tokenUrl, clientId, clientSecret } = auth.oauth2;
+  const { tokenUrl, clientId, clientSecret, authMethod } = auth.oauth2;
   settings.checkUrl('auth.oauth2.tokenUrl', tokenUrl);
   settings.require(
     !!clientId && !!clientSecret,
     'auth.oauth2 needs clientId and clientSecret',
+  );
+  settings.require(
+    [undefined, 'client_secret_basic', 'client_secret_post'].includes(
+      authMethod,
+    ),
+    'auth.oauth2.authMethod must be client_secret_basic or client_secret_post',
   );
   const tokens = clientFor(tokenUrl);
   return [

@@ -1,6 +1,6 @@
 import { withDeadline } from '../../common/index.js';
 import { detached } from '../../scope/index.js';
-import { HttpTimeoutError } from '../http-client.errors.js';
+import { HttpClientError, HttpTimeoutError } from '../http-client.errors.js';
 import type {
   HttpCall,
   HttpHandler,
@@ -44,7 +44,11 @@ export class BearerHandler implements HttpHandler {
       this.cached && Date.now() < this.cached.refreshAt
         ? this.cached
         : undefined;
-    const used = fresh ?? (await this.refresh(call));
+    const used =
+      fresh ??
+      (await this.refresh(call).catch((error: unknown) => {
+        throw forCall(error, call);
+      }));
     const response = await next({
       ...request,
       headers: { ...headers, authorization: `Bearer ${used.token}` },
@@ -75,4 +79,20 @@ export class BearerHandler implements HttpHandler {
       () => (this.refreshing = undefined),
     ));
   }
+}
+
+/** That the call for a token was never sent does not mean that this one was not, in an earlier attempt. */
+function forCall(error: unknown, call: HttpCall): unknown {
+  if (!(
+    error instanceof HttpClientError &&
+    error.unsent &&
+    call.sent.length > 0
+  ))
+    return error;
+  const type = error.constructor as typeof HttpClientError;
+  const { message, retryAfterMs } = error;
+  return new type(call, `was not sent again: ${message}`, {
+    retryAfterMs,
+    cause: error,
+  });
 }

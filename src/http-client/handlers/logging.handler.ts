@@ -1,7 +1,11 @@
 import { Logger } from '@nestjs/common';
-import { HttpCancelledError, HttpClientError } from '../http-client.errors.js';
+import {
+  HttpCancelledError,
+  HttpCircuitOpenError,
+  HttpClientError,
+} from '../http-client.errors.js';
 import type { HttpHandler, HttpRequest } from '../http-handler.js';
-import { isPassingStatus } from '../resilience/outcome.js';
+import { isPassingReply } from '../resilience/outcome.js';
 
 const logger = new Logger('HttpClient');
 
@@ -19,22 +23,28 @@ export const logging: HttpHandler = {
         request,
         startedAt,
         `answered ${status}`,
-        isPassingStatus(status) || request.call.attempts > 1,
+        isPassingReply(response) || request.call.attempts > 1,
       );
       return response;
     } catch (error) {
-      const kind =
-        error instanceof HttpClientError ? error.name : 'an error in a handler';
       log(
         request,
         startedAt,
-        `failed with ${kind}`,
+        `failed with ${kindOf(error)}`,
         !(error instanceof HttpCancelledError),
       );
       throw error;
     }
   },
 };
+
+function kindOf(error: unknown): string {
+  if (!(error instanceof HttpClientError)) return 'an error in a handler';
+  return error instanceof HttpCircuitOpenError &&
+    error.cause instanceof HttpClientError
+    ? `${error.name}, after ${error.cause.message}`
+    : error.name;
+}
 
 function log(
   { call }: HttpRequest,

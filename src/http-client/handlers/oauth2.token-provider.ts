@@ -7,6 +7,8 @@ export interface OAuth2Options {
   tokenUrl: string;
   clientId: string;
   clientSecret: string;
+  /** Where the id and secret go: in HTTP Basic by default, or in the form. */
+  authMethod?: 'client_secret_basic' | 'client_secret_post';
   scope?: string;
   /** Further form fields, such as `audience`. */
   params?: Record<string, string>;
@@ -26,10 +28,11 @@ class TokenReply {
 type PostForm = (options: {
   body: URLSearchParams;
   headers: Record<string, string>;
+  secrets: string[];
   response: typeof TokenReply;
 }) => Promise<TokenReply>;
 
-/** The OAuth 2 client credentials grant (RFC 6749, section 4.4), with HTTP Basic authentication. */
+/** The OAuth 2 client credentials grant (RFC 6749, section 4.4). */
 export class OAuth2TokenProvider implements TokenProvider {
   constructor(
     private readonly options: OAuth2Options,
@@ -37,7 +40,8 @@ export class OAuth2TokenProvider implements TokenProvider {
   ) {}
 
   async getToken(): Promise<AccessToken> {
-    const { clientId, clientSecret, scope, params } = this.options;
+    const { clientId, clientSecret, authMethod, scope, params } = this.options;
+    const inForm = authMethod === 'client_secret_post';
     const credentials = btoa(
       `${encodeURIComponent(clientId)}:${encodeURIComponent(clientSecret)}`,
     );
@@ -46,8 +50,10 @@ export class OAuth2TokenProvider implements TokenProvider {
         grant_type: 'client_credentials',
         ...(scope && { scope }),
         ...params,
+        ...(inForm && { client_id: clientId, client_secret: clientSecret }),
       }),
-      headers: { authorization: `Basic ${credentials}` },
+      headers: inForm ? {} : { authorization: `Basic ${credentials}` },
+      secrets: [clientSecret],
       response: TokenReply,
     }).catch((error: unknown) => {
       // A reply that is wrong in some other way may still hold a token.

@@ -1,57 +1,101 @@
+import type { ClientSettings } from '../client-settings.js';
 import type {
   HttpHandler,
   HttpNext,
   HttpRequest,
   HttpResponse,
 } from '../http-handler.js';
+import type { HttpHeaders } from '../message.types.js';
+import { allows } from '../origins/allowed-origins.js';
 import { invalidReply } from '../reply/read-reply.js';
 import { canResend } from '../request/body.js';
-import { sameOrigin } from '../request/url.js';
+import { resolveHeaderUrl } from '../request/url.js';
 
 const REDIRECTS = new Set([301, 302, 303, 307, 308]);
+/** Any header could be a credential, so another origin gets only those that choose the reply's form. */
+const HARMLESS = /^(accept(-encoding|-language)?|user-agent|(if-)?range)$/;
 
 /**
- * Follows redirects within the origin. undici's interceptor would follow them anywhere, and strip
- * only the standard credentials on the way, not an API key.
+ * Follows redirects within the origin, and to `redirectOrigins` without credentials. undici's
+ * interceptor would follow them anywhere, and strip only the standard ones, not an API key.
  */
 export class RedirectHandler implements HttpHandler {
-  constructor(private readonly maxRedirects: number) {}
+  /** @param elsewhere Leads to other origins, past every step that could add a credential. */
+  constructor(
+    private readonly settings: ClientSettings,
+    private readonly elsewhere: HttpNext,
+  ) {}
 
   async handle(first: HttpRequest, next: HttpNext): Promise<HttpResponse> {
+    let hasLeft = false;
     for (let request = first, hops = 0; ; hops++) {
-      const response = await next(request);
-      const { status, headers } = response;
-      if (!REDIRECTS.has(status) || !headers.location) return response;
+      const response = await (hasLeft ? this.elsewhere : next)(request);
+      if (!REDIRECTS.has(response.status) || !response.headers.location)
+        return hops > 0 ? { ...response, url: request.url } : response;
 
-      const url = sameOrigin(headers.location, request.url);
-      const refuse = (why: string): Error =>
-        // A redirect's body repeats its target, which may be a signed URL.
-        invalidReply(request, { ...response, body: Buffer.alloc(0) }, why);
-      if (!url) throw refuse('it redirects to another origin');
-      if (hops >= this.maxRedirects)
-        throw refuse(`it redirects more than ${this.maxRedirects} times`);
-
-      if (status === 303 && request.method !== 'HEAD') {
-        const kept = Object.entries(request.headers).filter(
-          ([name]) => !name.startsWith('content-'),
+      const { location, ...headers } = response.headers;
+      const following = this.follow(request, response.status, location, hops);
+      // The target may be a signed URL, and the body repeats it.
+      if (typeof following === 'string')
+        throw invalidReply(
+          request,
+          { ...response, headers, body: Buffer.alloc(0) },
+          following,
         );
-        request = {
-          ...request,
-          url,
-          method: 'GET',
-          body: undefined,
-          headers: Object.fromEntries(kept),
-        };
-      } else if (request.method === 'POST' && status < 303) {
-        // Browsers would send a GET here, and its success would pass for the POST's.
-        throw refuse(
-          `it redirects a POST with ${status}, which leaves open whether it took effect`,
-        );
-      } else if (canResend(request)) {
-        request = { ...request, url };
-      } else {
-        throw refuse('it redirects, and a stream body cannot be sent again');
-      }
+      hasLeft ||= following.url.origin !== request.url.origin;
+      request = hasLeft
+        ? {
+            ...following,
+            headers: only(following.headers, (name) => HARMLESS.test(name)),
+          }
+        : following;
     }
   }
+
+  /** The request that a redirect asks for, or why it is refused. */
+  private follow(
+    request: HttpRequest,
+    status: number,
+    location: string,
+    hops: number,
+  ): HttpRequest | string {
+    const { maxRedirects, redirectOrigins = [] } = this.settings;
+    const url = resolveHeaderUrl(location, request.url);
+    if (!url) return 'it redirects to what is no HTTP URL';
+    const leaves = url.origin !== request.url.origin;
+    if (leaves && !allows(redirectOrigins, url))
+      return 'it redirects to another origin, which redirectOrigins does not allow';
+    if (url.protocol === 'http:' && request.url.protocol === 'https:')
+      return 'it redirects from HTTPS to HTTP';
+    if (hops >= maxRedirects)
+      return `it redirects more than ${maxRedirects} times`;
+
+    if (status === 303 && request.method !== 'HEAD') {
+      const headers = only(
+        request.headers,
+        (name) => !name.startsWith('content-'),
+      );
+      return { ...request, url, method: 'GET', body: undefined, headers };
+    }
+    // Browsers would send a GET here, and its success would pass for the POST's.
+    if (request.method === 'POST' && status < 303)
+      return `it redirects a POST with ${status}, which leaves open whether it took effect`;
+    if (
+      leaves &&
+      (request.body !== undefined || !['GET', 'HEAD'].includes(request.method))
+    )
+      return 'it redirects to another origin, where only a GET or HEAD without a body may go';
+    return canResend(request)
+      ? { ...request, url }
+      : 'it redirects, and a stream body cannot be sent again';
+  }
+}
+
+function only(
+  headers: HttpHeaders,
+  keep: (name: string) => boolean,
+): HttpHeaders {
+  return Object.fromEntries(
+    Object.entries(headers).filter(([name]) => keep(name)),
+  );
 }

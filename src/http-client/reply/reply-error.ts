@@ -1,46 +1,66 @@
-import type { HttpErrorDetails } from '../http-client.errors.js';
+import {
+  errorClassOf,
+  HttpRateLimitedError,
+  type HttpClientError,
+  type HttpErrorDetails,
+} from '../http-client.errors.js';
 import type { HttpRequest, HttpResponse } from '../http-handler.js';
-import type { HttpHeaders } from '../message.types.js';
-import { redact } from './redact.js';
-import { decodeText } from './text.js';
+import { parseJson } from './json.js';
+import { Redactor } from './redact.js';
+import { isRateLimit, retryAfterMs } from './retry-after.js';
+import { decodeText, JSON_TYPE } from './text.js';
 
 const EXCERPT_LENGTH = 2000;
 /** How much of a failed reply is read. The rest is not waited for. */
 export const MAX_ERROR_BYTES = 64 * 1024;
 
+/** The error for a reply with any status but 2xx. */
+export function replyError(
+  request: HttpRequest,
+  response: HttpResponse,
+): HttpClientError {
+  const { status } = response;
+  const type = isRateLimit(response)
+    ? HttpRateLimitedError
+    : errorClassOf(status);
+  return new type(
+    request.call,
+    `answered ${status}`,
+    detailsOf(request, response),
+  );
+}
+
 /** What an error may keep of a reply. */
 export function detailsOf(
   request: HttpRequest,
-  { status, headers, body }: HttpResponse,
+  response: HttpResponse,
 ): HttpErrorDetails {
-  const contentType = headers['content-type'];
+  const { status, headers, body } = response;
+  const contentType = headers['content-type'] ?? '';
   const bytes = Buffer.isBuffer(body)
     ? body.subarray(0, MAX_ERROR_BYTES)
     : Buffer.alloc(0);
-  // Struck before it is cut, so that the cut cannot leave half a secret.
-  const text = redact(decodeText(bytes, contentType) ?? '', request);
+  const text = decodeText(bytes, contentType) ?? '';
+  const redactor = new Redactor(request);
+  const isProblem = /problem\+json/i.test(contentType);
+  const json =
+    isProblem || (status >= 300 && JSON_TYPE.test(contentType))
+      ? redactor.json(tryJson(text))
+      : undefined;
   return {
     status,
-    body: text.slice(0, EXCERPT_LENGTH).toWellFormed(),
-    problem: contentType?.includes('problem+json')
-      ? parseProblem(text)
-      : undefined,
-    retryAfterMs: retryAfterMs(headers),
+    headers: redactor.headers(headers),
+    // Struck before it is cut, so that the cut cannot leave half a secret.
+    body: redactor.text(text).slice(0, EXCERPT_LENGTH).toWellFormed(),
+    json,
+    problem: isProblem && json !== undefined ? { ...Object(json) } : undefined,
+    retryAfterMs: retryAfterMs(response),
   };
 }
 
-/** `Retry-After`, given in seconds or as a date. */
-export function retryAfterMs(headers: HttpHeaders): number | undefined {
-  const value = headers['retry-after']?.trim() ?? '';
-  if (/^\d+(\.\d+)?$/.test(value)) return Math.ceil(Number(value) * 1000);
-  return /^[a-z]{3}/i.test(value) && Date.parse(value)
-    ? Math.max(0, Date.parse(value) - Date.now())
-    : undefined;
-}
-
-function parseProblem(text: string): Record<string, unknown> | undefined {
+function tryJson(text: string): unknown {
   try {
-    return { ...JSON.parse(text) };
+    return parseJson(text);
   } catch {
     return undefined;
   }

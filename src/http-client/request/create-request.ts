@@ -9,10 +9,11 @@ import {
 import { HttpInvalidRequestError } from '../http-client.errors.js';
 import type { HttpCall, HttpRequest } from '../http-handler.js';
 import type { HttpHeaders, HttpMethod } from '../message.types.js';
+import { allows } from '../origins/allowed-origins.js';
 import { discard, setBody } from './body.js';
 import { lowerCased } from './headers.js';
 import { sourceOf, Upload } from './upload.js';
-import { buildUrl, routeOf } from './url.js';
+import { buildUrl, isHttpUrl, routeOf } from './url.js';
 
 const ANYTHING = 'application/json, */*;q=0.8';
 
@@ -41,6 +42,7 @@ export function createRequest(
     route: routeOf(path),
     params: options.params,
     ownHeaders,
+    secrets: options.secrets,
     policy: resilience
       ? withOverride(settings.policy, resilience)
       : settings.policy,
@@ -53,7 +55,7 @@ export function createRequest(
   try {
     const fault = resilience && numberFault(resilience, 'resilience.');
     if (fault) throw new Error(fault);
-    const url = buildUrl(settings.baseUrl, path, options);
+    const url = buildUrl(baseOf(settings, options.baseUrl), path, options);
     if (options.headers) Object.assign(ownHeaders, lowerCased(options.headers));
     const headers: HttpHeaders = {
       accept: ACCEPT[reply],
@@ -82,4 +84,21 @@ export function createRequest(
       `was not sent: ${messageOf(error)}`,
     );
   }
+}
+
+/** The errors do not quote the URL, whose path or query may be a secret. */
+function baseOf({ baseUrl, origins }: ClientSettings, given?: string): URL {
+  if (given === undefined && baseUrl) return baseUrl;
+  if (!origins)
+    throw new Error(
+      'a call may have a baseUrl only if the client has the option origins',
+    );
+  if (!given || !isHttpUrl(given))
+    throw new Error('its baseUrl must be an http:// or https:// URL');
+  const url = new URL(given);
+  if (url.username || url.password)
+    throw new Error('its baseUrl must hold no credentials. Use headers');
+  if (url.origin !== baseUrl?.origin && !allows(origins, url))
+    throw new Error(`${url.origin} is not among the client's origins`);
+  return url;
 }

@@ -4,6 +4,10 @@ import { isGiven, pairsOf, pathValue } from './fields.js';
 const LEAVES_BASE = /^([a-z][a-z\d+.-]*:|\/\/)|[\\#\p{Cc}]/iu;
 const DOT_SEGMENT = /(^|\/)(\.|%2e){1,2} *(\/|$)/i;
 
+export function isHttpUrl(text: string): boolean {
+  return URL.canParse(text) && /^https?:/i.test(text);
+}
+
 /** The path without its query, and without a host if it wrongly has one: what logs may show. */
 export function routeOf(path: string): string {
   return LEAVES_BASE.test(path)

@@ -1,27 +1,35 @@
 import { Logger } from '@nestjs/common';
-import { HttpCircuitOpenError } from '../http-client.errors.js';
+import {
+  HttpCircuitOpenError,
+  type HttpClientError,
+} from '../http-client.errors.js';
 import type {
   HttpHandler,
   HttpNext,
   HttpRequest,
   HttpResponse,
 } from '../http-handler.js';
-import { isPassingError, isPassingStatus } from './outcome.js';
+import { replyError } from '../reply/reply-error.js';
+import { heldBack, isPassingError, isPassingReply } from './outcome.js';
 
 export type BreakerState = 'closed' | 'open' | 'half-open';
+
+const REASON_LENGTH = 200;
+const logger = new Logger('HttpClient');
 
 /**
  * Stops calling an upstream that keeps failing, then lets one probe through at a time. It counts
  * attempts, not attempts per second, so it trips for a quiet client too.
  */
 export class CircuitBreaker implements HttpHandler {
-  private readonly logger = new Logger('HttpClient');
   /** Whether each of the latest attempts failed. */
   private recent: boolean[] = [];
-  private openUntil?: number;
+  /** `cause` is the failure that opened it, or that of the latest probe. */
+  private open?: { until: number; cause: HttpClientError };
   private probing = false;
 
   constructor(
+    private readonly name: string,
     private readonly options: {
       failures: number;
       window: number;
@@ -30,51 +38,69 @@ export class CircuitBreaker implements HttpHandler {
   ) {}
 
   get state(): BreakerState {
-    if (this.openUntil === undefined) return 'closed';
-    return performance.now() < this.openUntil ? 'open' : 'half-open';
+    if (!this.open) return 'closed';
+    return performance.now() < this.open.until ? 'open' : 'half-open';
   }
 
   async handle(request: HttpRequest, next: HttpNext): Promise<HttpResponse> {
     const { call } = request;
-    const { state, openUntil = 0 } = this;
-    if (state === 'open' || this.probing) {
-      const retryAfterMs = Math.max(
-        0,
-        Math.ceil(openUntil - performance.now()),
-      );
+    if (this.open && (this.probing || this.state === 'open')) {
+      const { until, cause } = this.open;
+      const waitMs = Math.ceil(until - performance.now());
       throw new HttpCircuitOpenError(
         call,
-        'was not sent: the circuit breaker is open',
-        { retryAfterMs },
+        `was not sent${call.sent.length > 0 ? ' again' : ''}: the circuit breaker is open after ${describe(cause)}`,
+        { ...heldBack(call, waitMs > 0 ? waitMs : undefined), cause },
       );
     }
-    const isProbe = (this.probing = state === 'half-open');
+    const isProbe = (this.probing = this.open !== undefined);
     try {
       const response = await next(request);
-      this.record(isPassingStatus(response.status), isProbe, call.client);
+      if (isPassingReply(response))
+        this.failed(isProbe, () => replyError(request, response));
+      else this.succeeded(isProbe);
       return response;
     } catch (error) {
       // A cancellation, or a failed call for a token, says nothing about the upstream.
       if (isPassingError(error) && error.client === call.client)
-        this.record(true, isProbe, call.client);
+        this.failed(isProbe, () => error);
       throw error;
     } finally {
       if (isProbe) this.probing = false;
     }
   }
 
-  private record(failed: boolean, isProbe: boolean, client: string): void {
-    const { failures, window, openMs } = this.options;
-    if (isProbe) {
-      this.openUntil = failed ? performance.now() + openMs : undefined;
-      if (!failed)
-        this.logger.log(`The circuit breaker of ${client} has closed`);
-    } else if (this.openUntil === undefined) {
-      if (this.recent.push(failed) > window) this.recent.shift();
-      if (!failed || this.recent.filter(Boolean).length < failures) return;
-      this.recent = [];
-      this.openUntil = performance.now() + openMs;
-      this.logger.warn(`The circuit breaker of ${client} has opened`);
-    }
+  private succeeded(isProbe: boolean): void {
+    if (!isProbe) return this.record(false);
+    this.open = undefined;
+    logger.log(`The circuit breaker of ${this.name} has closed`);
   }
+
+  private failed(isProbe: boolean, toError: () => HttpClientError): void {
+    const { failures, openMs } = this.options;
+    this.record(true);
+    if (!isProbe && this.recent.filter(Boolean).length < failures) return;
+    this.recent = [];
+    this.open = { until: performance.now() + openMs, cause: toError() };
+    if (!isProbe)
+      logger.warn(
+        `The circuit breaker of ${this.name} has opened after ${describe(this.open.cause)}`,
+      );
+  }
+
+  /** Attempts that end while it is open began before that, and are no news. */
+  private record(failed: boolean): void {
+    if (!this.open && this.recent.push(failed) > this.options.window)
+      this.recent.shift();
+  }
+}
+
+/** One line: the failure, and the start of the reason that the upstream gave. */
+function describe({ message, client, body = '' }: HttpClientError): string {
+  const reason = body
+    .replace(/[\s\p{Cc}]+/gu, ' ')
+    .trim()
+    .slice(0, REASON_LENGTH)
+    .toWellFormed();
+  return message.replace(`${client}: `, '') + (reason && `: ${reason}`);
 }

@@ -5,6 +5,7 @@ import type {
   HttpRequest,
   HttpResponse,
 } from '../http-handler.js';
+import { heldBack } from './outcome.js';
 
 /** Lets `max` calls run at once and `queue` more wait, so a slow upstream cannot take all memory. */
 export class ConcurrencyLimit implements HttpHandler {
@@ -32,6 +33,7 @@ export class ConcurrencyLimit implements HttpHandler {
       throw new HttpRateLimitedError(
         call,
         `was not sent: ${max} calls are running and ${queue} are waiting`,
+        heldBack(call),
       );
     }
     return new Promise((resolve, reject) => {

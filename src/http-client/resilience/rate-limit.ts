@@ -5,6 +5,7 @@ import type {
   HttpRequest,
   HttpResponse,
 } from '../http-handler.js';
+import { heldBack } from './outcome.js';
 
 /** Delays attempts so that no more than `max` begin in any `perMs`. */
 export class RateLimit implements HttpHandler {
@@ -25,7 +26,7 @@ export class RateLimit implements HttpHandler {
     const retryAfterMs = Math.ceil(start - now);
     if (start >= call.endsAt) {
       const what = `was not sent: its turn under the limit of ${max} per ${perMs} ms is past the deadline`;
-      throw new HttpRateLimitedError(call, what, { retryAfterMs });
+      throw new HttpRateLimitedError(call, what, heldBack(call, retryAfterMs));
     }
     this.starts[this.oldest] = start;
     this.oldest = (this.oldest + 1) % max;

@@ -11,6 +11,7 @@ import type {
   HttpRequest,
   HttpResponse,
 } from '../http-handler.js';
+import { heldBack } from './outcome.js';
 
 /** The error for a call that was stopped for `reason`. */
 export function stoppedBy(reason: unknown, call: HttpCall): HttpClientError {
@@ -36,10 +37,13 @@ function within(
       cancellation.cancel(error);
       reject(error);
     };
-    const timer = setTimeout(
-      () => stop(new HttpTimeoutError(call, `outran its ${limit} of ${ms} ms`)),
-      ms,
-    );
+    const timer = setTimeout(() => {
+      // Before its first attempt, a call waits for nothing but its turn under the client's limits.
+      const details = call.attempts === 0 ? heldBack(call) : undefined;
+      stop(
+        new HttpTimeoutError(call, `outran its ${limit} of ${ms} ms`, details),
+      );
+    }, ms);
     const unsubscribe = request.cancellation.subscribe(stop);
     if (cancellation.cancelled) return;
     const attempt = async (): Promise<void> => {

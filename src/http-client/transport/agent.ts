@@ -6,13 +6,20 @@ import {
   ProxyAgent,
   type Dispatcher,
 } from 'undici';
+import { publicConnector } from '../origins/public-address.js';
 import { Http1Connection } from './http1-connection.js';
 import { Http2Pool } from './http2-pool.js';
-import type { Link } from './link.types.js';
+import type { Link } from './link.js';
 
 /** An undici agent, which decides about proxies, with pools that are made as `link` says. */
 export function createAgent(link: Link): Dispatcher {
-  const { connectTimeoutMs: timeout, http2 = false, tls, proxy } = link;
+  const {
+    connectTimeoutMs: timeout,
+    http2 = false,
+    tls,
+    proxy,
+    publicOnly,
+  } = link;
   const direct = { ...tls, timeout, allowH2: http2 };
   // The agent gives a function to connect with only where that leads through a proxy.
   const factory = (origin: string | URL, given: Pool.Options): Dispatcher => {
@@ -20,14 +27,14 @@ export function createAgent(link: Link): Dispatcher {
     const connect =
       typeof given.connect === 'function'
         ? given.connect
-        : buildConnector(direct);
+        : (publicOnly ? publicConnector : buildConnector)(direct);
     return http2 && url.protocol === 'https:'
       ? new Http2Pool(url, connect, link, () =>
           createAgent({ ...link, http2: false }),
         )
       : http1Pool(url, connect, link);
   };
-  if (proxy === false) return new Agent({ factory });
+  if (proxy === false || publicOnly) return new Agent({ factory });
   const viaProxy = {
     factory,
     requestTls: direct,

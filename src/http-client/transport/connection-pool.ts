@@ -4,7 +4,7 @@ import type { HttpRequest, HttpResponse } from '../http-handler.js';
 import { toWire, type Wire } from '../request/body.js';
 import { createAgent } from './agent.js';
 import { Exchange } from './exchange.js';
-import type { Link } from './link.types.js';
+import type { Link } from './link.js';
 
 /**
  * The connections to one origin. At the end of each lifetime new calls go to a new undici agent,
@@ -12,15 +12,13 @@ import type { Link } from './link.types.js';
  * pool with a backlog keeps feeding its expired connections.
  */
 export class ConnectionPool {
-  private readonly link: Link;
   private current: Dispatcher;
   private retireAt: number;
 
-  constructor(private readonly settings: ClientSettings) {
-    this.link = {
-      ...settings.connection,
-      maxHeaderBytes: settings.maxReplyHeaderBytes,
-    };
+  constructor(
+    private readonly settings: ClientSettings,
+    private readonly link: Link,
+  ) {
     this.retireAt = performance.now() + this.link.lifetimeMs;
     try {
       this.current = createAgent(this.link);

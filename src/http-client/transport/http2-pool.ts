@@ -4,7 +4,7 @@ import type { TLSSocket } from 'node:tls';
 import { Dispatcher, errors, type buildConnector } from 'undici';
 import { InFlight, withDeadline } from '../../common/index.js';
 import { sendOnStream } from './http2-stream.js';
-import type { Link } from './link.types.js';
+import type { Link } from './link.js';
 
 /** How often one request may be turned away unprocessed before that counts as a failure. */
 const MAX_REFUSALS = 5;

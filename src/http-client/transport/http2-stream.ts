@@ -8,7 +8,7 @@ import {
 import { finished, Readable } from 'node:stream';
 import { errors, type Dispatcher } from 'undici';
 import { messageOf } from '../../common/index.js';
-import type { Link } from './link.types.js';
+import type { Link } from './link.js';
 
 /**
  * `refused`: the server has said that it did not process the request, which may be sent again.

@@ -1,26 +1,27 @@
-import { Injectable, Logger } from '@nestjs/common';
+import { Injectable } from '@nestjs/common';
 import { Gauge, Histogram } from 'prom-client';
 import {
   HttpCancelledError,
   HttpClientFactory,
-  type HttpCall,
   type HttpHandler,
   type HttpNext,
   type HttpRequest,
   type HttpResponse,
 } from '../../http-client/index.js';
 import { Metrics } from '../metrics/metrics.service.js';
+import { BoundedLabel } from './bounded-label.js';
 import { CallCounts } from './call-counts.service.js';
 
-/** Ids written into a path would otherwise make a new row and a new time series with each call. */
-const MAX_ROUTES_PER_CLIENT = 200;
-const MAX_ROUTE_LENGTH = 200;
 const BREAKER_STATES = ['closed', 'half-open', 'open'];
 
 /** Counts and times each call of every HTTP client: once, however many attempts it takes. */
 @Injectable()
 export class CallObserver implements HttpHandler {
-  private readonly routesByClient = new Map<string, Set<string>>();
+  private readonly routes = new BoundedLabel(
+    'routes',
+    'Write ids as "/things/{id}" with params.',
+  );
+  private readonly hosts = new BoundedLabel('hosts');
   private readonly durations: Histogram;
 
   constructor(
@@ -60,27 +61,13 @@ export class CallObserver implements HttpHandler {
       throw error;
     } finally {
       const { client, method } = request.call;
-      const { host } = request.url;
-      const route = this.boundedRoute(request.call);
+      const host = this.hosts.of(client, request.url.host);
+      const route = this.routes.of(client, request.call.route);
       this.counts.add({ client, host, method, route, statusClass });
       this.durations.observe(
         { client, method, route, status_class: statusClass },
         (performance.now() - startedAt) / 1000,
       );
     }
-  }
-
-  private boundedRoute({ client, route: given }: HttpCall): string {
-    const route = given.slice(0, MAX_ROUTE_LENGTH).toWellFormed();
-    let routes = this.routesByClient.get(client);
-    if (!routes) this.routesByClient.set(client, (routes = new Set()));
-    if (routes.has(route)) return route;
-    if (routes.size === MAX_ROUTES_PER_CLIENT) return '(other)';
-    if (routes.add(route).size === MAX_ROUTES_PER_CLIENT) {
-      new Logger('CallCounts').warn(
-        `${client} has called ${routes.size} routes, and further ones count as "(other)". Write ids as "/things/{id}" with params.`,
-      );
-    }
-    return route;
   }
 }
