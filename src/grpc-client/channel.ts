@@ -7,6 +7,7 @@ import {
 import { X509Certificate } from 'node:crypto';
 import { dirname, resolve } from 'node:path';
 import { messageOf } from '../common/index.js';
+import { fromWire, loadMessageTypes, toWire } from './codec.js';
 import { inRange, type GrpcClientOptions } from './grpc-client.options.js';
 
 export type Method = MethodDefinition<object, object>;
@@ -29,9 +30,25 @@ export function loadMethods(options: GrpcClientOptions): Method[] {
       typeof entry[1].format !== 'string',
   );
   const found = services.find(([name]) => name === service);
-  if (found) return Object.values(found[1]);
+  if (found) return withExactValues(found[1], options);
   const names = services.map(([name]) => name).join(', ') || 'none';
   throw new Error(`${proto} has no service "${service}". It has: ${names}`);
+}
+
+function withExactValues(
+  service: ServiceDefinition,
+  options: GrpcClientOptions,
+): Method[] {
+  return loadMessageTypes(options).map(({ name, request, reply }) => {
+    const method = service[name];
+    return {
+      ...method,
+      requestSerialize: (message) =>
+        method.requestSerialize(toWire(request, message)),
+      responseDeserialize: (bytes) =>
+        fromWire(reply, method.responseDeserialize(bytes)),
+    };
+  });
 }
 
 /** Finds a method by its name in the .proto file or in camel case, as the generated types allow. */

@@ -86,6 +86,20 @@ export class GrpcCall {
     ];
   }
 
+  /** A request that cannot be encoded is the caller's fault. grpc-js would report INTERNAL, which is retried. */
+  serializer(
+    serialize: (request: object) => Buffer,
+  ): (request: object) => Buffer {
+    return (request) => {
+      try {
+        return serialize(request);
+      } catch (error) {
+        this.stop('INVALID_ARGUMENT', `Not sent: ${messageOf(error)}`);
+        throw error;
+      }
+    };
+  }
+
   end(): void {
     for (const cleanup of this.cleanups) cleanup();
   }

@@ -59,7 +59,7 @@ export class GrpcClient<Service> {
       return await new Promise((resolve, reject) => {
         const unary = this.#channel.makeUnaryRequest(
           method.path,
-          method.requestSerialize,
+          call.serializer(method.requestSerialize),
           method.responseDeserialize,
           request as object,
           ...settings,
@@ -105,7 +105,7 @@ export class GrpcClient<Service> {
     try {
       const stream = this.#channel.makeServerStreamRequest(
         method.path,
-        method.requestSerialize,
+        call.serializer(method.requestSerialize),
         method.responseDeserialize,
         request,
         ...(await call.begin()),

@@ -1,0 +1,96 @@
+import { Server, ServerCredentials } from '@grpc/grpc-js';
+import { fileURLToPath } from 'node:url';
+import { promisify } from 'node:util';
+import { GrpcClient } from './index.js';
+
+// The server echoes bytes, so that it shares no fault with the client's codec.
+const server = new Server();
+const received: string[] = [];
+let grpc;
+
+beforeAll(async () => {
+  const echo = ({ request }, done) => {
+    received.push(request.toString('hex'));
+    done(null, request);
+  };
+  const same = (bytes: Buffer) => bytes;
+  server.register('/lab.Values/Send', echo, same, same, 'unary');
+  const port = await promisify(server.bindAsync.bind(server))(
+    '127.0.0.1:0',
+    ServerCredentials.createInsecure(),
+  );
+  grpc = new GrpcClient('Values', {
+    address: `127.0.0.1:${port}`,
+    tls: false,
+    proto: fileURLToPath(new URL('fixtures/values.proto', import.meta.url)),
+    service: 'lab.Values',
+    channelOptions: { 'grpc.enable_http_proxy': 0 },
+  });
+});
+beforeEach(() => (received.length = 0));
+afterAll(() => {
+  grpc.close();
+  server.forceShutdown();
+});
+
+describe('the key of a map', () => {
+  it.each([
+    ['byBool', 'false', '3a04 0800'],
+    ['byBool', 'true', '3a04 0801'],
+    ['byInt64', '12345678', '4207 08cec2f105'],
+    ['byInt64', '-1', '420d 08ffffffffffffffffff01'],
+    ['byUint64', '18446744073709551615', '4a0d 08ffffffffffffffffff01'],
+    ['bySint64', '-2', '5204 0803'],
+    ['byFixed64', '9223372036854775808', '5a0b 090000000000000080'],
+    ['byInt32', '-1', '620d 08ffffffffffffffffff01'],
+    ['byString', '12345678', '6a0c 0a083132333435363738'],
+  ])(
+    'keeps its value in %s, as %s, both ways and at any depth',
+    async (field, key, bytes) => {
+      const sample = { [field]: { [key]: 7 } };
+      expect((await grpc.call('Send', sample))[field]).toEqual({ [key]: 7 });
+      expect(received).toEqual([`${bytes.replace(' ', '')}1007`]);
+      expect(await grpc.call('Send', { parts: [sample] })).toMatchObject({
+        parts: [sample],
+      });
+    },
+  );
+});
+
+describe('a value', () => {
+  it('at the edge of its field arrives unchanged', async () => {
+    const sample = {
+      cents: '-9223372036854775808',
+      count: 2 ** 32 - 1,
+      ratio: -Infinity,
+      color: 'GREEN',
+    };
+    expect(await grpc.call('Send', sample)).toMatchObject(sample);
+  });
+
+  it.each([
+    ...['1,000', '12.50', '', 19.99 * 100, 2 ** 60, '9223372036854775808'].map(
+      (cents) => [{ cents }, 'cents must be a whole number'] as const,
+    ),
+    [{ parts: [{ count: -1 }] }, 'parts.count must be a whole number'],
+    [{ extra: { '@type': 'types/lab.Sample', count: 2 ** 32 } }, 'extra.count'],
+    [{ ratio: 1e39 }, 'ratio must be a number that fits float'],
+    [{ ratio: '1,5' }, 'ratio must be a number'],
+    [{ color: 'BLUE' }, 'color must be a value of Color'],
+    [{ byInt32: { 3e9: 1 } }, 'a key of byInt32'],
+    [{ byBool: { yes: 1 } }, 'a key of byBool'],
+    [{ byString: { a: 0.5 } }, 'byString must be a whole number'],
+    [{ parts: 'none' }, 'array expected'],
+  ])("that does not fit is the caller's fault: %j", async (sample, cause) => {
+    const refusal = {
+      code: 'INVALID_ARGUMENT',
+      retryable: false,
+      details: expect.stringContaining(cause),
+    };
+    await expect(grpc.call('Send', sample)).rejects.toMatchObject(refusal);
+    await expect(grpc.stream('Watch', sample).next()).rejects.toMatchObject(
+      refusal,
+    );
+    expect(received).toEqual([]);
+  });
+});
