@@ -1,6 +1,6 @@
 import type { Type } from '@nestjs/common';
 import type { Readable } from 'node:stream';
-import type { HttpHeaders } from './message.types.js';
+import type { HttpHeaders, HttpMethod } from './message.types.js';
 import type { CallResilience } from './resilience/policy.types.js';
 
 export type ParamValue = string | number | bigint | boolean | Date;
@@ -64,6 +64,11 @@ export interface CallOptions<
   optional?: Optional;
   /** Gives `{ status, headers, body }` instead of the body alone. */
   full?: Full;
+}
+
+export interface StreamOptions extends RequestOptions {
+  /** `GET` by default. */
+  method?: HttpMethod;
 }
 
 export interface FullReply<Body> {

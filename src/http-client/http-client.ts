@@ -1,12 +1,11 @@
-import { Readable } from 'node:stream';
 import type {
   BodyOf,
   CallOptions,
   FullReply,
   OptionsFor,
   Reply,
-  RequestOptions,
   ResponseShape,
+  StreamOptions,
   StreamReply,
   WithParams,
 } from './call.types.js';
@@ -17,11 +16,28 @@ import {
   HttpNotFoundError,
 } from './http-client.errors.js';
 import type { HttpResponse } from './http-handler.js';
+import {
+  readEvents,
+  readLines,
+  type EventsOptions,
+  type ItemShape,
+  type LinesOptions,
+} from './items/read-items.js';
+import type { ServerSentEvent } from './items/server-sent-events.js';
 import type { HttpMethod } from './message.types.js';
-import { paginate, type HttpPage, type PaginateOptions } from './pagination.js';
+import { paginate } from './paging/paginate.js';
+import type { HttpPage, PaginateOptions } from './paging/paging.types.js';
 import type { Pipeline } from './pipeline.js';
-import { checkShape, parseBody } from './reply/read-reply.js';
+import {
+  asStream,
+  checkShape,
+  declaredShape,
+  parseBody,
+} from './reply/read-reply.js';
 import { createRequest } from './request/create-request.js';
+import { routeOf } from './request/url.js';
+
+const METHODS = ['GET', 'HEAD', 'POST', 'PUT', 'PATCH', 'DELETE'] as const;
 
 /** A call to a path such as `/todos/{id}`. Its options decide the type of its reply. */
 type Call = <
@@ -33,8 +49,6 @@ type Call = <
   path: Path,
   ...options: OptionsFor<Path, CallOptions<Shape, Optional, Full>>
 ) => Promise<Reply<BodyOf<Shape>, Optional, Full>>;
-
-type StreamOptions = RequestOptions & { method?: HttpMethod };
 
 /**
  * One remote service, with its own pool, pipeline and resilience. Inject it into the class given to
@@ -67,13 +81,27 @@ export class HttpClient {
       'stream',
     );
     const response = await this.pipeline.send(request, options?.signal);
-    const { body } = response;
-    return fullReply(
-      response,
-      Buffer.isBuffer(body)
-        ? Readable.from([body], { objectMode: false })
-        : body,
-    );
+    return fullReply(response, asStream(response.body));
+  }
+
+  /** Server-sent events, each checked. The call starts with the loop, and has the time limits of `stream`. */
+  events<Path extends string, const Shape extends ItemShape>(
+    path: Path,
+    options: WithParams<Path, EventsOptions<Shape>>,
+  ): AsyncGenerator<ServerSentEvent<BodyOf<Shape>>> {
+    return readEvents(this.pipeline, path, options) as AsyncGenerator<
+      ServerSentEvent<BodyOf<Shape>>
+    >;
+  }
+
+  /** The same for NDJSON: one item on each line. */
+  lines<Path extends string, const Shape extends ItemShape>(
+    path: Path,
+    options: WithParams<Path, LinesOptions<Shape>>,
+  ): AsyncGenerator<BodyOf<Shape>> {
+    return readLines(this.pipeline, path, options) as AsyncGenerator<
+      BodyOf<Shape>
+    >;
   }
 
   /** The pages of a list, one in memory at a time. Each page is a call with its own deadline. */
@@ -86,18 +114,30 @@ export class HttpClient {
 
   /** This client, typed by the `paths` that openapi-typescript generates. Replies are not validated. */
   typed<Paths>(): ContractClient<Paths> {
-    return this as unknown as ContractClient<Paths>;
+    const calls = METHODS.map((method) => [
+      method.toLowerCase(),
+      this.callWith(method, method === 'HEAD' ? undefined : declaredShape),
+    ]);
+    const isError = (error: unknown, method: string, path: string): boolean =>
+      error instanceof HttpClientError &&
+      error.client === this.pipeline.settings.name &&
+      error.method === method.toUpperCase() &&
+      error.route === routeOf(path) &&
+      error.json !== undefined;
+    return { ...Object.fromEntries(calls), isError };
   }
 
-  private callWith(method: HttpMethod): Call {
+  /** `shapeOf` decides how a reply is read when the call does not say. */
+  private callWith(method: HttpMethod, shapeOf?: typeof declaredShape): Call {
     return ((path: string, options: CallOptions = {}) =>
-      this.call(method, path, options)) as Call;
+      this.call(method, path, options, shapeOf)) as Call;
   }
 
   private async call(
     method: HttpMethod,
     path: string,
     options: CallOptions,
+    shapeOf?: typeof declaredShape,
   ): Promise<unknown> {
     const { response: shape, optional, full } = options;
     const wantsJson =
@@ -114,7 +154,7 @@ export class HttpClient {
       const body = checkShape(
         request,
         response,
-        parseBody(request, response, shape),
+        parseBody(request, response, shape ?? shapeOf?.(response)),
         shape,
       );
       return full ? fullReply(response, body) : body;

@@ -6,6 +6,7 @@ export type {
   Query,
   QueryValue,
   RequestOptions,
+  StreamOptions,
   StreamReply,
 } from './call.types.js';
 export type { ContractClient } from './contract.types.js';
@@ -20,6 +21,8 @@ export * from './http-client.js';
 export * from './http-client.module.js';
 export type * from './http-client.options.js';
 export type * from './http-handler.js';
+export type { EventsOptions, LinesOptions } from './items/read-items.js';
+export type { ServerSentEvent } from './items/server-sent-events.js';
 export type * from './message.types.js';
 export type { Origins } from './origins/allowed-origins.js';
 export type {
@@ -27,6 +30,6 @@ export type {
   PagePosition,
   PaginateOptions,
   Paging,
-} from './pagination.js';
+} from './paging/paging.types.js';
 export type { BreakerState } from './resilience/circuit-breaker.js';
 export type { CallResilience, Resilience } from './resilience/policy.types.js';

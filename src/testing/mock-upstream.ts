@@ -13,6 +13,8 @@ export interface ScriptedReply {
   /** 200 by default. */
   status?: number;
   headers?: Record<string, string>;
+  /** Each is one `Set-Cookie`. */
+  cookies?: string[];
   /** A string or a Buffer is sent as it is, and anything else as JSON. */
   body?: unknown;
   /** Fails the attempt as a broken connection would. */
@@ -88,15 +90,22 @@ async function readBody({ body, headers }: HttpRequest): Promise<unknown> {
 function toResponse({
   status = 200,
   headers = {},
+  cookies = [],
   body = '',
 }: ScriptedReply): HttpResponse {
   const isRaw = typeof body === 'string' || Buffer.isBuffer(body);
   const all = new Headers(headers);
   if (!isRaw && !all.has('content-type'))
     all.set('content-type', 'application/json');
+  for (const cookie of cookies) all.append('set-cookie', cookie);
+  const joined = all.get('set-cookie');
   return {
     status,
-    headers: Object.fromEntries(all),
+    headers: {
+      ...Object.fromEntries(all),
+      ...(joined && { 'set-cookie': joined }),
+    },
+    ...(joined && { cookies: all.getSetCookie() }),
     body: Buffer.from(isRaw ? body : JSON.stringify(body)),
   };
 }

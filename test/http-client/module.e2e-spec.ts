@@ -705,6 +705,14 @@ describe('mockClient', () => {
     expect(mock.requests.map(({ body }) => body)).toEqual([note, note, 'in']);
   });
 
+  it('sets each cookie apart', async () => {
+    const cookies = ['a=1', 'b=2'];
+    app.mockClient(NotesClient).on('GET /api', { cookies });
+    expect(
+      await app.get(NotesClient).http.get('', { full: true }),
+    ).toMatchObject({ cookies });
+  });
+
   it('stands in for the token server too', async () => {
     const mock = app
       .mockClient('Mail')

@@ -1,3 +1,4 @@
+import { Readable } from 'node:stream';
 import { describeFaults, type Fault } from '../../common/index.js';
 import type { ResponseShape } from '../call.types.js';
 import { HttpInvalidReplyError } from '../http-client.errors.js';
@@ -5,7 +6,7 @@ import type { HttpRequest, HttpResponse } from '../http-handler.js';
 import { parseJson } from './json.js';
 import { redact } from './redact.js';
 import { detailsOf } from './reply-error.js';
-import { decodeText, isGarbled, JSON_TYPE } from './text.js';
+import { decodeText, isGarbled, JSON_TYPE, TEXT_TYPE } from './text.js';
 import { toInstance } from './to-instance.js';
 
 export function invalidReply(
@@ -19,6 +20,24 @@ export function invalidReply(
     what,
     detailsOf(request, response),
   );
+}
+
+/** A handler, or a reply that has no body, may give bytes where a stream was asked for. */
+export function asStream(body: HttpResponse['body']): Readable {
+  return Buffer.isBuffer(body)
+    ? Readable.from([body], { objectMode: false })
+    : body;
+}
+
+/** The shape that a contract promises for a reply's content type. `undefined` leaves it to `parseBody`. */
+export function declaredShape({
+  status,
+  headers,
+}: HttpResponse): 'text' | 'bytes' | undefined {
+  const type = headers['content-type'];
+  if (!type || JSON_TYPE.test(type) || status === 204 || status === 205)
+    return undefined;
+  return TEXT_TYPE.test(type) ? 'text' : 'bytes';
 }
 
 /** The body of a successful reply as bytes, text or parsed JSON, whichever `shape` needs. */

@@ -2,6 +2,8 @@ import iconv from 'iconv-lite';
 import { isUtf8 } from 'node:buffer';
 
 export const JSON_TYPE = /^[^;]*[/+-]json\b/i;
+export const TEXT_TYPE =
+  /^text\/|^[^;]*[/+-](xml|yaml|ndjson|jsonl|javascript|urlencoded|jwt)\s*(;|$)/i;
 
 /**
  * A body as text, by its byte-order mark, its declared charset or its XML declaration, and else as

@@ -68,9 +68,3 @@ export function resolveUrl(reference: string, from: URL): URL | undefined {
     : undefined;
   return /^https?:$/.test(url?.protocol ?? '') ? url : undefined;
 }
-
-/** Where a `Location` or `Link` header leads, unless that is another origin. */
-export function sameOrigin(reference: string, from: URL): URL | undefined {
-  const url = resolveHeaderUrl(reference, from);
-  return url?.origin === from.origin ? url : undefined;
-}

@@ -1,0 +1,66 @@
+import type { HttpRequest, HttpResponse } from '../http-handler.js';
+import type { Pipeline } from '../pipeline.js';
+import { checkShape, invalidReply, parseBody } from '../reply/read-reply.js';
+import { createRequest } from '../request/create-request.js';
+import { resolveUrl } from '../request/url.js';
+import type { PagePosition, PaginateOptions, Paging } from './paging.types.js';
+import { valueAt } from './value-at.js';
+
+export interface FetchedPage<Item> {
+  request: HttpRequest;
+  response: HttpResponse;
+  body: unknown;
+  items: Item[];
+  total?: number;
+}
+
+const NO_REPLY = { status: 200, headers: {}, body: Buffer.alloc(0) };
+
+/** The page at `position`, or the first one without it. */
+export async function fetchPage<Item extends object>(
+  pipeline: Pipeline,
+  path: string,
+  options: PaginateOptions<Item>,
+  position?: PagePosition,
+): Promise<FetchedPage<Item>> {
+  const parameter = parameterOf(options.by ?? 'link');
+  const query =
+    parameter && position !== undefined
+      ? { ...options.query, [parameter]: position }
+      : options.query;
+  const request = createRequest(
+    pipeline.settings,
+    'GET',
+    path,
+    { ...options, query },
+    'json',
+  );
+  if (!parameter && position !== undefined) {
+    const url = resolveUrl(String(position), request.url);
+    if (url?.origin !== request.url.origin)
+      throw invalidReply(
+        request,
+        NO_REPLY,
+        'its link to the next page leads to another origin',
+      );
+    request.url = url;
+  }
+  const response = await pipeline.send(request, options.signal);
+  const body = parseBody(request, response, 'json');
+  // Some lists end with 204 and not with an empty page.
+  const plain = response.status === 204 ? [] : valueAt(body, options.items);
+  const items = checkShape(request, response, plain, [
+    options.response,
+  ]) as Item[];
+  const count = options.total
+    ? valueAt(body, options.total)
+    : response.headers['x-total-count'];
+  const total = /^\d+$/.test(String(count)) ? Number(count) : undefined;
+  return { request, response, body, items, total };
+}
+
+/** The query parameter that takes the position. There is none where that is a URL. */
+function parameterOf(by: Paging): string | undefined {
+  if (by === 'link' || 'nextUrl' in by) return undefined;
+  return 'page' in by ? by.page : 'skip' in by ? by.skip : by.cursor;
+}

@@ -1,0 +1,191 @@
+import type { HttpPage } from '../../src/http-client/index.js';
+import { eventually } from '../../src/testing/eventually.js';
+import { Note, ok, reply, useHttp, type Answer } from './support.js';
+
+const { serve, pair } = useHttp();
+const notes = (...ids: number[]) => ids.map((id) => ({ id, text: '' }));
+
+async function all<T>(items: AsyncIterable<T>) {
+  const found = [];
+  for await (const item of items) found.push(item);
+  return found;
+}
+
+async function idsOf(pages: AsyncIterable<HttpPage<Note>>) {
+  return (await all(pages)).flatMap(({ items }) => items.map(({ id }) => id));
+}
+
+describe('paginate', () => {
+  const odata = {
+    response: Note,
+    items: 'value',
+    by: { nextUrl: 'page.@odata.nextLink' },
+  };
+  const pointing = (id: number, to?: unknown) =>
+    reply(200, { value: notes(id), page: { '@odata.nextLink': to } });
+
+  it('follows a URL in the body, under a key with dots, and resumes there', async () => {
+    const { http, requests } = await pair(
+      {},
+      pointing(1, '?token=é'),
+      pointing(2, null),
+    );
+    const [first, second] = await all(http.paginate('/notes', odata));
+    expect([requests[1].url, second.next]).toEqual([
+      '/notes?token=%C3%A9',
+      undefined,
+    ]);
+    expect(
+      await idsOf(http.paginate('/notes', { ...odata, from: first.next })),
+    ).toEqual([2]);
+  });
+
+  it('takes no credential along such a URL to another origin', async () => {
+    const other = await serve(ok);
+    const { http } = await pair({}, pointing(1, other.url));
+    await expect(all(http.paginate('/', odata))).rejects.toThrow(
+      'another origin',
+    );
+    expect(other.sockets.total).toBe(0);
+  });
+
+  it('reads a link relative to the URL that answered', async () => {
+    const { http, requests } = await pair(
+      {},
+      reply(308, '', { location: '/v2/notes/' }),
+      reply(200, notes(1), { link: '<2>; rel="next"' }),
+      reply(204),
+    );
+    expect(await idsOf(http.paginate('/notes', { response: Note }))).toEqual([
+      1,
+    ]);
+    expect(requests[2].url).toBe('/v2/notes/2');
+  });
+
+  it.each(['1234567890123456789', '1700000000.123456789', '7'])(
+    'hands the cursor %s back as it came',
+    async (cursor) => {
+      const { http, requests } = await pair(
+        {},
+        reply(200, `{"all":[],"next":${cursor}}`),
+        reply(200, { all: [] }),
+      );
+      await all(
+        http.paginate('/', {
+          response: Note,
+          items: 'all',
+          by: { cursor: 'after', next: 'next' },
+        }),
+      );
+      expect(requests[1].url).toBe(`/?after=${cursor}`);
+    },
+  );
+
+  it.each([
+    [pointing(1, { after: 1 }), 'is no text or number'],
+    [
+      reply(200, { value: notes(1) }, { 'x-total-count': 9 }),
+      'has 1 of 9 items and names no next page',
+    ],
+  ])(
+    'does not take for the end what it cannot follow (%#)',
+    async (answer, cause) => {
+      const { http } = await pair({}, answer);
+      await expect(all(http.paginate('/', odata))).rejects.toThrow(cause);
+    },
+  );
+
+  it('ends at the total from whichever page it resumes, and asks for none past it', async () => {
+    const SIZE = 3;
+    const { http } = await pair({}, (out, { url }) => {
+      const [total, page] = url.match(/\d+/g)!.map(Number);
+      const rest = Array.from({ length: total }, (_, id) => id).slice(
+        (page - 1) * SIZE,
+      );
+      reply(rest.length > 0 ? 200 : 404, notes(...rest.slice(0, SIZE)), {
+        'x-total-count': total,
+      })(out);
+    });
+    for (let total = 1; total <= 10; total++) {
+      for (let from = 1; from <= Math.ceil(total / SIZE); from++) {
+        const ids = await idsOf(
+          http.paginate(`/${total}`, {
+            response: Note,
+            by: { page: 'p' },
+            from,
+          }),
+        );
+        expect([ids.length, ids.at(-1)]).toEqual([
+          total - (from - 1) * SIZE,
+          total - 1,
+        ]);
+      }
+    }
+  });
+});
+
+describe('events', () => {
+  const EVENTS = { 'content-type': 'text/event-stream' };
+  const event = (id: number) =>
+    `id: ${id}\ndata: ${JSON.stringify(notes(id)[0])}\n\n`;
+
+  it('come checked as they arrive, and leaving the loop closes the stream', async () => {
+    const open: Answer = (out) =>
+      out.writeHead(200, EVENTS).write(`event: ping\ndata: -\n\n${event(1)}`);
+    const { http, requests, sockets } = await pair({}, reply(503), open);
+    const events = http.events('/', { response: Note, types: ['message'] });
+    expect((await events.next()).value).toStrictEqual({
+      type: 'message',
+      id: '1',
+      data: Object.assign(new Note(), notes(1)[0]),
+    });
+    expect(requests[1].headers.accept).toBe('text/event-stream');
+    const before = sockets.open.size;
+    await events.return(undefined);
+    await eventually(() => expect(sockets.open.size).toBeLessThan(before));
+  });
+
+  it('end at their mark, and are an error without it', async () => {
+    const { http } = await pair(
+      {},
+      reply(200, `${event(1)}data: [DONE]\n\n`, EVENTS),
+      reply(200, event(1), EVENTS),
+    );
+    const read = () =>
+      all(
+        http.events('/', { method: 'POST', response: Note, until: '[DONE]' }),
+      );
+    expect(await read()).toHaveLength(1);
+    await expect(read()).rejects.toThrow('ends before [DONE]');
+  });
+
+  it.each([
+    [reply(200, 'data: {"id":"1"}\n\n', EVENTS), 'id must be an integer'],
+    [reply(200, '<html>', { 'content-type': 'text/html' }), 'no event stream'],
+  ])('are refused with the cause (%#)', async (answer, cause) => {
+    const { http } = await pair({}, answer);
+    await expect(all(http.events('/', { response: Note }))).rejects.toThrow(
+      cause,
+    );
+  });
+});
+
+describe('lines', () => {
+  const ndjson = notes(1, 2, 3)
+    .map((note) => JSON.stringify(note))
+    .join('\r\n\n');
+
+  it('come checked, with the size limit on each', async () => {
+    const { http } = await pair({ maxReplyBytes: 20 }, reply(200, ndjson));
+    const found = await all(http.lines('/', { response: Note }));
+    expect(found).toEqual(notes(1, 2, 3));
+    expect(found[0]).toBeInstanceOf(Note);
+  });
+
+  it('fail when the last is cut short', async () => {
+    const { http } = await pair({}, reply(200, ndjson.slice(0, -1)));
+    await expect(all(http.lines('/', { response: 'json' }))).rejects.toThrow(
+      'an item is not JSON',
+    );
+  });
+});
