@@ -67,7 +67,9 @@ function findRounded(
   faults: Fault[],
   depth = 0,
 ): void {
-  for (const [key, child] of Object.entries(value)) {
+  for (const key of Object.keys(value)) {
+    const child: unknown = Reflect.get(value, key);
+    if (!isTree(child) && !isRounded(child)) continue;
     const field = parent + key;
     if (
       (Array.isArray(child) ? child.some(isRounded) : isRounded(child)) &&

@@ -35,7 +35,7 @@ export function pathValue(
   value: unknown,
   style?: ParamStyle,
 ): string {
-  const parts = [value].flat();
+  const parts: unknown[] = Array.isArray(value) ? value : [value];
   return style === 'slashes'
     ? parts.map((part) => encode(name, part).replaceAll('%2F', '/')).join('/')
     : parts.map((part) => encode(name, part)).join(',');

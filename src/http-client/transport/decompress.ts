@@ -25,6 +25,7 @@ const DECODERS = new Map<string, (start: Buffer) => Transform>([
 export function codingsOf(headers: HttpHeaders): string[] {
   const content = headers['content-encoding'] ?? '';
   const transfer = headers['transfer-encoding'] ?? '';
+  if (NO_CODING.has(content) && NO_CODING.has(transfer)) return [];
   return `${content},${transfer}`
     .split(',')
     .map((coding) => coding.trim().toLowerCase())

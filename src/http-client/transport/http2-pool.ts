@@ -1,17 +1,16 @@
-import { connect as openSession, type ClientHttp2Session } from 'node:http2';
+import { connect as openSession } from 'node:http2';
 import type { Socket } from 'node:net';
 import type { TLSSocket } from 'node:tls';
 import { Dispatcher, errors, type buildConnector } from 'undici';
 import { InFlight, withDeadline } from '../../common/index.js';
-import { sendOnStream } from './http2-stream.js';
+import { Http2Stream, type Peer } from './http2-stream.js';
 import type { Link } from './link.js';
 
 /** How often one request may be turned away unprocessed before that counts as a failure. */
 const MAX_REFUSALS = 5;
 const WINDOW_BYTES = 1024 * 1024;
 
-interface Connection {
-  session: ClientHttp2Session;
+interface Connection extends Peer {
   streams: number;
   used?: boolean;
   idleTimer?: NodeJS.Timeout;
@@ -80,18 +79,17 @@ export class Http2Pool extends Dispatcher {
       connection.used = true;
       connection.streams++;
       try {
-        const { session } = connection;
-        const outcome = await sendOnStream(
-          session,
+        const stream = new Http2Stream(
           options,
           handler,
-          this.link,
+          this.link.maxHeaderBytes,
         );
+        const outcome = await stream.send(connection);
         // The connection may be dead, and would then swallow every later request too.
         if (outcome === 'unanswered') this.usable.delete(connection);
         if (outcome !== 'refused') return;
         // A server that takes so many requests on a connection, and then closes it, is getting on.
-        if (isFirst || !session.closed) refusals++;
+        if (isFirst || !connection.session.closed) refusals++;
       } finally {
         connection.streams--;
         this.rest(connection);
@@ -183,7 +181,8 @@ export class Http2Pool extends Dispatcher {
     );
     if (session.closed) throw new Error('other side closed');
     session.setLocalWindowSize(16 * WINDOW_BYTES);
-    const connection = { session, streams: 0 };
+    const connection = { session, streams: 0, lastStreamId: Infinity };
+    session.on('goaway', (_code, id: number) => (connection.lastStreamId = id));
     this.usable.add(connection);
     this.rest(connection);
   }

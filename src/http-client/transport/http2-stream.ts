@@ -8,7 +8,6 @@ import {
 import { finished, Readable } from 'node:stream';
 import { errors, type Dispatcher } from 'undici';
 import { messageOf } from '../../common/index.js';
-import type { Link } from './link.js';
 
 /**
  * `refused`: the server has said that it did not process the request, which may be sent again.
@@ -16,87 +15,120 @@ import type { Link } from './link.js';
  */
 type Outcome = 'done' | 'refused' | 'unanswered';
 
-/** Sends one request, and hands its reply to `handler`. Rejects unless the reply was whole. */
-export function sendOnStream(
-  session: ClientHttp2Session,
-  options: Dispatcher.DispatchOptions,
-  handler: Dispatcher.DispatchHandler,
-  { maxHeaderBytes }: Link,
-): Promise<Outcome> {
-  // `close` on a stream would end its body first, and half an upload would pass for a whole one.
-  const reset = new AbortController();
-  let silence: NodeJS.Timeout | undefined;
-  let uploaded = !options.body;
-  let completed = false;
+export interface Peer {
+  session: ClientHttp2Session;
+  /** The last stream that the server may have processed, once a GOAWAY has said so. */
+  lastStreamId: number;
+}
 
-  return new Promise<Outcome>((resolve, reject) => {
-    let waiting = false;
-    let answered = false;
-    let paused = false;
-    /** Whether the server has sent all of its reply. */
-    let whole = false;
-    /** Whether the handler is to hear no more. */
-    let over = false;
-    handler.onConnect?.(() => {
-      over = true;
-      resolve(waiting && !answered ? 'unanswered' : 'done');
-    });
-    if (over) return;
-    waiting = true;
-    const stream = openStream(session, options, reset.signal);
-    sendBody(stream, options.body, reject);
-    stream.once('finish', () => (uploaded = true));
+/** One request on a stream of its own. It hands the reply to `handler`, and fails unless that is whole. */
+export class Http2Stream {
+  /** `close` on a stream would end its body first, and half an upload would pass for a whole one. */
+  private readonly reset = new AbortController();
+  private stream?: ClientHttp2Stream;
+  private silence?: NodeJS.Timeout;
+  private state: 'waiting' | 'reading' | 'paused' | 'over' = 'waiting';
+  /** Whether the server has sent all of its reply. */
+  private isWhole = false;
+  private resolve: (outcome: Outcome) => void;
+  private reject: (error: Error) => void;
 
-    // Once the reply is whole, the rest of it is taken at once: a closing connection would drop it.
-    const deliver = (): void => {
-      if (!answered) return;
-      silence?.refresh();
-      while (!over && (whole || !paused)) {
-        const chunk: Buffer | null = stream.read();
-        if (chunk) paused = handler.onData?.(chunk) === false;
-        else return whole ? complete() : undefined;
-      }
-    };
-    const complete = (): void => {
-      over = completed = true;
-      handler.onComplete?.([]);
-      resolve('done');
-    };
-    const resume = (): void => {
-      paused = false;
-      deliver();
-    };
+  constructor(
+    private readonly options: Dispatcher.DispatchOptions,
+    private readonly handler: Dispatcher.DispatchHandler,
+    private readonly maxHeaderBytes: number,
+  ) {}
 
+  async send(peer: Peer): Promise<Outcome> {
+    try {
+      return await new Promise((resolve, reject) => {
+        [this.resolve, this.reject] = [resolve, reject];
+        this.handler.onConnect?.(() => this.abort());
+        if (this.state !== 'over') this.open(peer);
+      });
+    } finally {
+      const isRead = this.isWhole && this.state === 'over';
+      this.state = 'over';
+      clearTimeout(this.silence);
+      const isUploaded = !this.options.body || this.stream?.writableFinished;
+      if (!isRead || !isUploaded) this.reset.abort();
+    }
+  }
+
+  private open(peer: Peer): void {
+    const { body } = this.options;
+    const stream = (this.stream = openStream(
+      peer.session,
+      this.options,
+      this.reset.signal,
+    ));
+    const { id = 0 } = stream;
+    sendBody(stream, body, this.reject);
+    stream.on('response', (headers) => this.begin(headers));
+    stream.on('readable', () => this.deliver());
     onEndOfStream(stream, () => {
-      whole = true;
-      deliver();
-    });
-    stream.on('readable', deliver).on('response', (headers) => {
-      const raw = toRaw(headers);
-      if (raw.reduce((sum, { length }) => sum + length, 0) >= maxHeaderBytes)
-        return reject(new errors.HeadersOverflowError());
-      if (over) return;
-      answered = true;
-      handler.onHeaders?.(Number(headers[':status']), raw, resume, '');
-      if (options.bodyTimeout) {
-        silence = setTimeout(
-          () => paused || reject(new errors.BodyTimeoutError()),
-          options.bodyTimeout,
-        );
-      }
-      deliver();
+      this.isWhole = true;
+      this.deliver();
     });
     finished(stream, { writable: false }, (error) => {
-      const refused = stream.rstCode === constants.NGHTTP2_REFUSED_STREAM;
-      if (refused && !answered && !(options.body instanceof Readable))
-        return resolve('refused');
-      const cut = !error || error.code === 'ERR_STREAM_PREMATURE_CLOSE';
-      reject(cut ? new Error('The stream ended before its reply did') : error);
+      const isRefused =
+        stream.rstCode === constants.NGHTTP2_REFUSED_STREAM ||
+        id > peer.lastStreamId;
+      if (isRefused && this.state === 'waiting' && !(body instanceof Readable))
+        return this.resolve('refused');
+      const isCut = !error || error.code === 'ERR_STREAM_PREMATURE_CLOSE';
+      this.reject(
+        isCut ? new Error('The stream ended before its reply did') : error,
+      );
     });
-  }).finally(() => {
-    clearTimeout(silence);
-    if (!completed || !uploaded) reset.abort();
-  });
+  }
+
+  private begin(headers: IncomingHttpHeaders): void {
+    if (this.state === 'over') return;
+    const raw = toRaw(headers);
+    if (raw.reduce((sum, { length }) => sum + length, 0) >= this.maxHeaderBytes)
+      return this.reject(new errors.HeadersOverflowError());
+    const { bodyTimeout } = this.options;
+    if (bodyTimeout) {
+      this.silence = setTimeout(() => {
+        if (this.state !== 'paused') this.reject(new errors.BodyTimeoutError());
+      }, bodyTimeout);
+    }
+    const resume = (): void => {
+      if (this.state === 'paused') this.state = 'reading';
+      this.deliver();
+    };
+    this.state = 'reading';
+    this.handler.onHeaders?.(Number(headers[':status']), raw, resume, '');
+    this.deliver();
+  }
+
+  /** Once the reply is whole, the rest of it is taken at once: a closing connection would drop it. */
+  private deliver(): void {
+    if (this.state !== 'over') this.silence?.refresh();
+    while (
+      this.state === 'reading' ||
+      (this.state === 'paused' && this.isWhole)
+    ) {
+      const chunk: Buffer | null = this.stream?.read();
+      if (chunk) {
+        if (this.handler.onData?.(chunk) === false && this.state === 'reading')
+          this.state = 'paused';
+      } else if (this.isWhole) {
+        this.state = 'over';
+        this.handler.onComplete?.([]);
+        this.resolve('done');
+      } else return;
+    }
+  }
+
+  private abort(): void {
+    this.resolve(
+      this.stream && this.state === 'waiting' ? 'unanswered' : 'done',
+    );
+    this.state = 'over';
+    this.reset.abort();
+  }
 }
 
 function openStream(
