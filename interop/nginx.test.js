@@ -61,13 +61,16 @@ const [http, https] = [
 ];
 const times = (count, work) => Promise.all(Array.from({ length: count }, work));
 
-for (const [route, baseUrl, connection] of [
-  ['HTTP/1.1', http, {}],
-  ['HTTP/1.1 through tinyproxy', http, { proxy }],
-  ['HTTPS through a tunnel', https, { tls, proxy }],
-  ['HTTP/2', https, { tls, http2: true }],
-  ['HTTP/2 through a tunnel', https, { tls, proxy, http2: true }],
-]) {
+const routes = {
+  'HTTP/1.1': {},
+  'HTTP/1.1 through tinyproxy': { proxy },
+  'HTTPS through a tunnel': { tls, proxy },
+  'HTTP/2': { tls, http2: true },
+  'HTTP/2 through a tunnel': { tls, proxy, http2: true },
+};
+
+for (const [route, connection] of Object.entries(routes)) {
+  const baseUrl = 'tls' in connection ? https : http;
   const api = await client(baseUrl, {
     connection,
     resilience: { retry: false },

@@ -66,7 +66,9 @@ describe('a stream that is cut at any byte', () => {
             ...data.map((text) => (text ? `data: ${text}` : 'data')),
             noise,
             ...(id ? [`id: ${id}`] : []),
-            ...['', 'event: without data', ''],
+            '',
+            'event: without data',
+            '',
           ]);
           const stream = cut(
             mark + lines.map((text) => text + end).join(''),

@@ -141,7 +141,8 @@ function openStream(
   if (host) all[':authority'] = host;
   if (typeof body === 'string' || body instanceof Uint8Array)
     all['content-length'] = Buffer.byteLength(body);
-  else if (!body && /^P/.test(method)) all['content-length'] = 0;
+  else if (!body && ['POST', 'PUT', 'PATCH'].includes(method))
+    all['content-length'] = 0;
   try {
     return session.request({ ...all, ...others }, { endStream: !body, signal });
   } catch (error) {
