@@ -74,13 +74,18 @@ type HeadersField<Parameters> = Parameters extends { header: infer Declared }
   ? { headers: Declared & Record<string, HeaderValue> }
   : unknown;
 
-type OptionsOf<Operation> = Operation extends { parameters: infer Parameters }
-  ? Omit<CallOptions, 'params' | 'query' | 'body' | 'response'> &
-      Field<'params', Parameters, 'path'> &
-      Field<'query', Parameters, 'query'> &
-      BodyField<Operation> &
-      HeadersField<Parameters>
-  : never;
+type ParametersOf<Operation> = Operation extends { parameters?: infer Declared }
+  ? Declared
+  : unknown;
+
+type OptionsOf<Operation> = Omit<
+  CallOptions,
+  'params' | 'query' | 'body' | 'response'
+> &
+  Field<'params', ParametersOf<Operation>, 'path'> &
+  Field<'query', ParametersOf<Operation>, 'query'> &
+  BodyField<Operation> &
+  HeadersField<ParametersOf<Operation>>;
 
 // Replies
 
