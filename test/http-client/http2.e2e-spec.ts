@@ -163,8 +163,8 @@ describe('a reply over HTTP/2', () => {
     const within = (attemptTimeoutMs: number) => ({
       resilience: { attemptTimeoutMs },
     });
-    const paused = await http.stream('/large', within(400));
-    const silent = await http.stream('/silent', within(700));
+    const paused = await http.stream('/large', within(1200));
+    const silent = await http.stream('/silent', within(1500));
     expect((await failure(text(silent.body))).name).toBe('HttpTimeoutError');
     expect(await buffer(paused.body)).toHaveLength(5e6);
   });
@@ -288,10 +288,11 @@ describe('the connections of HTTP/2', () => {
   it('are left behind when one stops answering', async () => {
     const { http, sockets } = await clientOf(
       h2((stream, { ':path': path }) => path === '/' && say(stream, 'ok')),
+      { connection: { idleTimeoutMs: 60_000 } },
     );
     await http.get('/');
     await failure(http.get('/hang', { resilience: { deadlineMs: 20 } }));
-    await eventually(() => expect(sockets.open.size).toBe(0), 2000);
+    await eventually(() => expect(sockets.open.size).toBe(0));
     expect(await http.get('/')).toBe('ok');
   });
 

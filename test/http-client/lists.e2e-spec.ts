@@ -130,9 +130,13 @@ describe('events', () => {
     `id: ${id}\ndata: ${JSON.stringify(notes(id)[0])}\n\n`;
 
   it('come checked as they arrive, and leaving the loop closes the stream', async () => {
+    let isClosed = false;
     const open: Answer = (out) =>
-      out.writeHead(200, EVENTS).write(`event: ping\ndata: -\n\n${event(1)}`);
-    const { http, requests, sockets } = await pair({}, reply(503), open);
+      out
+        .on('close', () => (isClosed = true))
+        .writeHead(200, EVENTS)
+        .write(`event: ping\ndata: -\n\n${event(1)}`);
+    const { http, requests } = await pair({}, reply(503), open);
     const events = http.events('/', { response: Note, types: ['message'] });
     expect((await events.next()).value).toStrictEqual({
       type: 'message',
@@ -140,9 +144,8 @@ describe('events', () => {
       data: Object.assign(new Note(), notes(1)[0]),
     });
     expect(requests[1].headers.accept).toBe('text/event-stream');
-    const before = sockets.open.size;
     await events.return(undefined);
-    await eventually(() => expect(sockets.open.size).toBeLessThan(before));
+    await eventually(() => expect(isClosed).toBe(true));
   });
 
   it('end at their mark, and are an error without it', async () => {
