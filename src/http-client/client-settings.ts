@@ -1,13 +1,19 @@
+import { maxHeaderSize } from 'node:http';
 import { createSecureContext } from 'node:tls';
 import { MAX_TIMER_MS, messageOf, StartupError } from '../common/index.js';
 import type {
-  CallResilience,
   ConnectionOptions,
-  HttpClientOptions,
+  ClientOptions,
   HttpClientRootOptions,
-  Resilience,
 } from './http-client.options.js';
+import { isValidOrigins, type Origins } from './origins/allowed-origins.js';
 import { headerFault, lowerCased } from './request/headers.js';
+import { isHttpUrl } from './request/url.js';
+import type {
+  CallPolicy,
+  CallResilience,
+  Resilience,
+} from './resilience/policy.types.js';
 
 const RETRY = { retries: 3, delayMs: 200, maxDelayMs: 5000 };
 const CONCURRENCY = { max: 100, queue: 10_000 };
@@ -26,21 +32,17 @@ const MAY_BE_ZERO = new Set([
   'maxRedirects',
 ]);
 
-/** The resilience of one call, with nothing left open. */
-export interface CallPolicy {
-  deadlineMs: number;
-  attemptTimeoutMs: number;
-  retry: typeof RETRY;
-  fallback?: CallResilience['fallback'];
-}
-
 /** One client's options, laid over the defaults and checked. */
 export class ClientSettings {
-  readonly baseUrl: URL;
+  readonly baseUrl?: URL;
+  readonly origins?: Origins;
+  readonly redirectOrigins?: Origins;
+  readonly maxOrigins: number;
   readonly headers: Record<string, string>;
   readonly connection: ConnectionOptions & typeof CONNECTION;
   readonly maxRedirects: number;
   readonly maxReplyBytes: number;
+  readonly maxReplyHeaderBytes: number;
   readonly policy: CallPolicy;
   readonly concurrency?: typeof CONCURRENCY;
   readonly breaker?: typeof BREAKER;
@@ -48,12 +50,15 @@ export class ClientSettings {
 
   constructor(
     readonly name: string,
-    readonly options: HttpClientOptions,
+    readonly options: ClientOptions,
     { defaults = {}, policies = {} }: HttpClientRootOptions,
   ) {
-    this.baseUrl = this.checkUrl('baseUrl', options.baseUrl);
+    this.origins = options.origins;
+    this.redirectOrigins = options.redirectOrigins;
+    if (options.baseUrl !== undefined || !options.origins)
+      this.baseUrl = this.checkUrl('baseUrl', options.baseUrl ?? '');
     this.require(
-      !this.baseUrl.username && !this.baseUrl.password,
+      !this.baseUrl?.username && !this.baseUrl?.password,
       'baseUrl must hold no credentials. Use auth or headers',
     );
     this.headers = {
@@ -65,9 +70,14 @@ export class ClientSettings {
       defaults.connection,
       options.connection,
     );
+    this.maxOrigins = options.maxOrigins ?? defaults.maxOrigins ?? 1000;
     this.maxRedirects = options.maxRedirects ?? defaults.maxRedirects ?? 5;
     this.maxReplyBytes =
       options.maxReplyBytes ?? defaults.maxReplyBytes ?? 10 * 1024 * 1024;
+    this.maxReplyHeaderBytes =
+      options.maxReplyHeaderBytes ??
+      defaults.maxReplyHeaderBytes ??
+      maxHeaderSize;
 
     const layers = [defaults, options].flatMap(
       ({ policy, resilience = {} }): Resilience[] => {
@@ -108,7 +118,7 @@ export class ClientSettings {
 
   checkUrl(option: string, url: string): URL {
     this.require(
-      URL.canParse(url) && /^https?:/i.test(url),
+      isHttpUrl(url),
       `${option} must be an http:// or https:// URL`,
     );
     return new URL(url);
@@ -121,21 +131,36 @@ export class ClientSettings {
       concurrency,
       breaker,
       rateLimit,
+      maxOrigins,
       maxRedirects,
       maxReplyBytes,
+      maxReplyHeaderBytes,
     } = this;
     const fault =
       numberFault({
         connection,
         resilience: { ...policy, concurrency, breaker, rateLimit },
+        maxOrigins,
         maxRedirects,
         maxReplyBytes,
+        maxReplyHeaderBytes,
       }) ?? headerFault(this.headers);
     this.require(!fault, fault);
     this.require(
       !breaker || breaker.failures <= breaker.window,
       'breaker.failures must not exceed breaker.window',
     );
+    for (const option of ['origins', 'redirectOrigins'] as const) {
+      const origins = this[option];
+      this.require(
+        origins === undefined || isValidOrigins(origins),
+        `${option} must be 'public', 'any' or a list such as ['https://*.example.com']`,
+      );
+      this.require(
+        origins !== 'public' || !connection.proxy,
+        `${option}: 'public' cannot see the address behind connection.proxy. Use 'any' with a proxy that refuses private addresses`,
+      );
+    }
     if (connection.proxy) this.checkUrl('connection.proxy', connection.proxy);
     try {
       if (connection.tls) createSecureContext(connection.tls);

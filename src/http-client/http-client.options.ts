@@ -1,30 +1,10 @@
 import type { Type } from '@nestjs/common';
 import type { SecureContextOptions } from 'node:tls';
-import type { Backoff } from '../common/index.js';
 import type { TokenProvider } from './handlers/bearer.handler.js';
 import type { OAuth2Options } from './handlers/oauth2.token-provider.js';
-import type { HttpClientError } from './http-client.errors.js';
 import type { HttpHandler } from './http-handler.js';
-
-/** The resilience settings that one call may override. */
-export interface CallResilience {
-  /** For the whole call, waits and retries included. */
-  deadlineMs?: number;
-  attemptTimeoutMs?: number;
-  /** `retries` counts the attempts after the first. */
-  retry?: false | Partial<Backoff & { retries: number }>;
-  /** Gives the reply when the call fails for a passing reason. It is checked like a real one. */
-  fallback?: (error: HttpClientError) => unknown;
-}
-
-export interface Resilience extends CallResilience {
-  /** Calls at once, and calls that may wait for their turn. */
-  concurrency?: false | { max?: number; queue?: number };
-  /** Opens when `failures` of the last `window` attempts failed, however long ago they were. */
-  breaker?: false | { failures?: number; window?: number; openMs?: number };
-  /** The most attempts per period, in this process. Further ones wait. */
-  rateLimit?: false | { max: number; perMs: number };
-}
+import type { Origins } from './origins/allowed-origins.js';
+import type { Resilience } from './resilience/policy.types.js';
 
 export interface ConnectionOptions {
   max?: number;
@@ -61,21 +41,35 @@ export interface HttpClientDefaults {
   /** The name of resilience settings in `forRoot({ policies })`. `resilience` overrides them. */
   policy?: string;
   resilience?: Resilience;
-  /** Only redirects within the origin are followed. */
+  /** The most origins that the client keeps a pool, breaker and limits for. */
+  maxOrigins?: number;
   maxRedirects?: number;
-  /** After decompression. `stream` has no limit. */
+  /** After decompression. It limits each item of `events` and `lines`, and `stream` not at all. */
   maxReplyBytes?: number;
+  /** For all the headers of one reply. By default Node's own limit, 16 KiB. */
+  maxReplyHeaderBytes?: number;
 }
 
 export interface HttpClientOptions extends HttpClientDefaults {
   /** Calls cannot leave its origin or climb above its path. */
   baseUrl: string;
+  /** What a call's own `baseUrl` may lead to. Without it, a call can have none. */
+  origins?: Origins;
+  /** The other origins that a GET may be redirected to, without any credential. By default none. */
+  redirectOrigins?: Origins;
   /** For logs, errors and metrics. By default the name of the class. */
   name?: string;
   auth?: HttpAuth;
   /** Sends the caller as `X-Caller-Subject`, `X-Caller-Roles` and `X-Caller-Tenant`. */
   forwardCaller?: boolean;
 }
+
+/** A client with `origins` needs no `baseUrl` of its own. */
+export interface ManyHostsOptions extends Partial<HttpClientOptions> {
+  origins: Origins;
+}
+
+export type ClientOptions = HttpClientOptions | ManyHostsOptions;
 
 export interface HttpClientRootOptions {
   defaults?: HttpClientDefaults;

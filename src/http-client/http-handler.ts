@@ -1,12 +1,7 @@
 import type { Readable } from 'node:stream';
 import type { Cancellation } from '../scope/index.js';
-import type { CallPolicy } from './client-settings.js';
-
-export type HttpMethod =
-  'GET' | 'HEAD' | 'OPTIONS' | 'POST' | 'PUT' | 'PATCH' | 'DELETE';
-
-/** Names are in lower case. A header that came several times is one value, joined by commas. */
-export type HttpHeaders = Record<string, string>;
+import type { HttpHeaders, HttpMethod } from './message.types.js';
+import type { CallPolicy } from './resilience/policy.types.js';
 
 /** What all the attempts of one call share. */
 export interface HttpCall {
@@ -16,6 +11,10 @@ export interface HttpCall {
   readonly route: string;
   /** What fills the route. These may be secret. */
   readonly params?: Readonly<Record<string, unknown>>;
+  /** The headers that were given for this very call. These may be secret too. */
+  readonly ownHeaders?: Readonly<HttpHeaders>;
+  /** Values in the body that are struck from errors, as headers and parameters always are. */
+  readonly secrets?: readonly string[];
   readonly policy: CallPolicy;
   /** Whether a successful reply is wanted as a stream. */
   readonly streamsReply: boolean;
@@ -44,6 +43,10 @@ export interface HttpResponse {
   headers: HttpHeaders;
   /** Decompressed. It is a stream only for a successful `stream` call. */
   body: Buffer | Readable;
+  /** Each `Set-Cookie` apart, if there was any. */
+  cookies?: string[];
+  /** The URL that answered, if a redirect led there. */
+  url?: URL;
 }
 
 export type HttpNext = (request: HttpRequest) => Promise<HttpResponse>;

@@ -1,8 +1,12 @@
 export type {
   CallOptions,
   FullReply,
+  HeaderValue,
+  ParamStyle,
   Query,
+  QueryValue,
   RequestOptions,
+  StreamOptions,
   StreamReply,
 } from './call.types.js';
 export type { ContractClient } from './contract.types.js';
@@ -17,10 +21,15 @@ export * from './http-client.js';
 export * from './http-client.module.js';
 export type * from './http-client.options.js';
 export type * from './http-handler.js';
+export type { EventsOptions, LinesOptions } from './items/read-items.js';
+export type { ServerSentEvent } from './items/server-sent-events.js';
+export type * from './message.types.js';
+export type { Origins } from './origins/allowed-origins.js';
 export type {
   HttpPage,
   PagePosition,
   PaginateOptions,
   Paging,
-} from './pagination.js';
+} from './paging/paging.types.js';
 export type { BreakerState } from './resilience/circuit-breaker.js';
+export type { CallResilience, Resilience } from './resilience/policy.types.js';

@@ -225,6 +225,16 @@ describe('start-up', () => {
       'baseUrl must hold no credentials',
       { baseUrl: 'http://me:hunter2@notes.invalid' },
     ],
+    ['origins must be', { origins: ['crm.example'] }],
+    ['origins must be', { origins: ['https://crm.example/v1'] }],
+    ['redirectOrigins must be', { redirectOrigins: ['https://a*.example'] }],
+    [
+      "origins: 'public' cannot see",
+      {
+        origins: 'public',
+        connection: { proxy: 'http://me:hunter2@proxy.invalid' },
+      },
+    ],
     ['no policy is named "keen"', { policy: 'keen' }],
     ['resilience.deadlineMs must be', { resilience: { deadlineMs: NaN } }],
     [
@@ -693,6 +703,14 @@ describe('mockClient', () => {
     });
     expect(await text(body)).toBe('out');
     expect(mock.requests.map(({ body }) => body)).toEqual([note, note, 'in']);
+  });
+
+  it('sets each cookie apart', async () => {
+    const cookies = ['a=1', 'b=2'];
+    app.mockClient(NotesClient).on('GET /api', { cookies });
+    expect(
+      await app.get(NotesClient).http.get('', { full: true }),
+    ).toMatchObject({ cookies });
   });
 
   it('stands in for the token server too', async () => {

@@ -24,11 +24,17 @@ export async function authHandlers(
       : [new BearerHandler(await resolve(bearer))];
   }
 
-  const { tokenUrl, clientId, clientSecret } = auth.oauth2;
+  const { tokenUrl, clientId, clientSecret, authMethod } = auth.oauth2;
   settings.checkUrl('auth.oauth2.tokenUrl', tokenUrl);
   settings.require(
     !!clientId && !!clientSecret,
     'auth.oauth2 needs clientId and clientSecret',
+  );
+  settings.require(
+    [undefined, 'client_secret_basic', 'client_secret_post'].includes(
+      authMethod,
+    ),
+    'auth.oauth2.authMethod must be client_secret_basic or client_secret_post',
   );
   const tokens = clientFor(tokenUrl);
   return [
@@ -44,13 +50,16 @@ function fixedHeader(
   prefix: string,
   secret: string,
 ): HttpHandler {
-  const headers = { [name.toLowerCase()]: prefix + secret };
+  const key = name.toLowerCase();
+  const headers = { [key]: prefix + secret };
   settings.require(
     !!secret && !headerFault(headers),
     'the credential in auth is empty or no valid header value',
   );
   return {
     handle: (request, next) =>
-      next({ ...request, headers: { ...request.headers, ...headers } }),
+      request.call.ownHeaders?.[key] === undefined
+        ? next({ ...request, headers: { ...request.headers, ...headers } })
+        : next(request),
   };
 }

@@ -1,4 +1,3 @@
-import { Readable } from 'node:stream';
 import { messageOf } from '../../common/index.js';
 import { Cancellation } from '../../scope/index.js';
 import type { RequestOptions } from '../call.types.js';
@@ -8,10 +7,24 @@ import {
   type ClientSettings,
 } from '../client-settings.js';
 import { HttpInvalidRequestError } from '../http-client.errors.js';
-import type { HttpCall, HttpMethod, HttpRequest } from '../http-handler.js';
-import { discard, encodeBody, relay } from './body.js';
+import type { HttpCall, HttpRequest } from '../http-handler.js';
+import type { HttpHeaders, HttpMethod } from '../message.types.js';
+import { allows } from '../origins/allowed-origins.js';
+import { discard, setBody } from './body.js';
 import { lowerCased } from './headers.js';
-import { buildUrl, routeOf } from './url.js';
+import { sourceOf, Upload } from './upload.js';
+import { buildUrl, isHttpUrl, routeOf } from './url.js';
+
+const ANYTHING = 'application/json, */*;q=0.8';
+
+/** What a call accepts, by the way in which its reply is read. */
+const ACCEPT = {
+  json: 'application/json',
+  any: ANYTHING,
+  stream: ANYTHING,
+  events: 'text/event-stream',
+  lines: 'application/x-ndjson, application/jsonl, */*;q=0.8',
+};
 
 /** What a typed client asked for, as the request that enters the pipeline. */
 export function createRequest(
@@ -19,49 +32,73 @@ export function createRequest(
   method: HttpMethod,
   path: string,
   options: RequestOptions,
-  reply: 'json' | 'any' | 'stream',
+  reply: keyof typeof ACCEPT,
 ): HttpRequest {
   const { resilience, idempotencyKey } = options;
+  const ownHeaders: HttpHeaders = {};
   const call: HttpCall = {
     client: settings.name,
     method,
     route: routeOf(path),
     params: options.params,
+    ownHeaders,
+    secrets: options.secrets,
     policy: resilience
       ? withOverride(settings.policy, resilience)
       : settings.policy,
-    streamsReply: reply === 'stream',
+    streamsReply: reply !== 'json' && reply !== 'any',
     endsAt: Infinity,
     attempts: 0,
     sent: [],
   };
   const cancellation = new Cancellation();
-  let body: HttpRequest['body'];
   try {
-    const [encoded, contentType] = encodeBody(options.body);
-    body =
-      encoded instanceof Readable
-        ? relay(encoded, call, cancellation)
-        : encoded;
     const fault = resilience && numberFault(resilience, 'resilience.');
     if (fault) throw new Error(fault);
-    const url = buildUrl(settings.baseUrl, path, options);
-    const headers: HttpRequest['headers'] = {
-      accept:
-        reply === 'json' ? 'application/json' : 'application/json, */*;q=0.8',
+    const url = buildUrl(baseOf(settings, options.baseUrl), path, options);
+    if (options.headers) Object.assign(ownHeaders, lowerCased(options.headers));
+    const headers: HttpHeaders = {
+      accept: ACCEPT[reply],
       'accept-encoding': 'gzip, br',
       'user-agent': 'nest-tasks-starter',
       ...settings.headers,
+      ...ownHeaders,
     };
-    if (options.headers) Object.assign(headers, lowerCased(options.headers));
-    if (contentType) headers['content-type'] ??= contentType;
     if (idempotencyKey) headers['idempotency-key'] = idempotencyKey;
-    return { call, method, url, headers, body, cancellation };
+    const request = {
+      call,
+      method,
+      url,
+      headers,
+      body: undefined,
+      cancellation,
+    };
+    setBody(request, options);
+    return request;
   } catch (error) {
-    discard(body);
+    // By way of an upload, which also takes the errors that the stream may still have.
+    const source = sourceOf(options.body);
+    discard(source && new Upload(source, call, cancellation));
     throw new HttpInvalidRequestError(
       call,
       `was not sent: ${messageOf(error)}`,
     );
   }
+}
+
+/** The errors do not quote the URL, whose path or query may be a secret. */
+function baseOf({ baseUrl, origins }: ClientSettings, given?: string): URL {
+  if (given === undefined && baseUrl) return baseUrl;
+  if (!origins)
+    throw new Error(
+      'a call may have a baseUrl only if the client has the option origins',
+    );
+  if (!given || !isHttpUrl(given))
+    throw new Error('its baseUrl must be an http:// or https:// URL');
+  const url = new URL(given);
+  if (url.username || url.password)
+    throw new Error('its baseUrl must hold no credentials. Use headers');
+  if (url.origin !== baseUrl?.origin && !allows(origins, url))
+    throw new Error(`${url.origin} is not among the client's origins`);
+  return url;
 }

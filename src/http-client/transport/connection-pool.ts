@@ -1,17 +1,13 @@
-import {
-  Agent,
-  EnvHttpProxyAgent,
-  Pool,
-  ProxyAgent,
-  type Dispatcher,
-} from 'undici';
+import type { Dispatcher } from 'undici';
 import type { ClientSettings } from '../client-settings.js';
 import type { HttpRequest, HttpResponse } from '../http-handler.js';
-import { toWire } from '../request/body.js';
+import { toWire, type Wire } from '../request/body.js';
+import { createAgent } from './agent.js';
 import { Exchange } from './exchange.js';
+import type { Link } from './link.js';
 
 /**
- * One client's connections. At the end of each lifetime new calls go to a new undici dispatcher,
+ * The connections to one origin. At the end of each lifetime new calls go to a new undici agent,
  * while the old one finishes its calls and closes. undici's `clientTtl` is not enough, because a
  * pool with a backlog keeps feeding its expired connections.
  */
@@ -19,10 +15,13 @@ export class ConnectionPool {
   private current: Dispatcher;
   private retireAt: number;
 
-  constructor(private readonly settings: ClientSettings) {
-    this.retireAt = performance.now() + settings.connection.lifetimeMs;
+  constructor(
+    private readonly settings: ClientSettings,
+    private readonly link: Link,
+  ) {
+    this.retireAt = performance.now() + this.link.lifetimeMs;
     try {
-      this.current = this.create();
+      this.current = createAgent(this.link);
     } catch {
       // undici's own error holds the URL, with any password in it.
       throw settings.fault(
@@ -32,24 +31,10 @@ export class ConnectionPool {
   }
 
   send(request: HttpRequest): Promise<HttpResponse> {
-    const { call, method, url, cancellation } = request;
-    return new Promise((resolve, reject) => {
-      cancellation.throwIfCancelled();
-      const { body, headers } = toWire(request);
-      this.dispatcher().dispatch(
-        {
-          origin: url.origin,
-          path: url.pathname + url.search,
-          method,
-          headers,
-          body,
-          // The pipeline bounds a reply that is gathered. A stream may go on, but not fall silent.
-          headersTimeout: 0,
-          bodyTimeout: call.streamsReply ? call.policy.attemptTimeoutMs : 0,
-        },
-        new Exchange(request, this.settings.maxReplyBytes, resolve, reject),
-      );
-    });
+    const wire = toWire(request);
+    return wire instanceof Promise
+      ? wire.then((measured) => this.dispatch(request, measured))
+      : this.dispatch(request, wire);
   }
 
   /** Cancel the calls first: a retired dispatcher closes only when its own have ended. */
@@ -57,53 +42,35 @@ export class ConnectionPool {
     await this.current.destroy();
   }
 
+  private dispatch(
+    request: HttpRequest,
+    { body, headers }: Wire,
+  ): Promise<HttpResponse> {
+    const { call, method, url, cancellation } = request;
+    return new Promise((resolve, reject) => {
+      cancellation.throwIfCancelled();
+      this.dispatcher().dispatch(
+        {
+          origin: url.origin,
+          path: url.pathname + url.search,
+          method,
+          headers,
+          // undici takes any async iterable, though its types name only streams.
+          body: body as Dispatcher.DispatchOptions['body'],
+          // The pipeline bounds a reply that is gathered. A stream may go on, but not fall silent.
+          headersTimeout: 0,
+          bodyTimeout: call.streamsReply ? call.policy.attemptTimeoutMs : 0,
+        },
+        new Exchange(request, this.settings, resolve, reject),
+      );
+    });
+  }
+
   private dispatcher(): Dispatcher {
     if (performance.now() < this.retireAt) return this.current;
     this.current.close(() => {});
-    this.current = this.create();
-    this.retireAt = performance.now() + this.settings.connection.lifetimeMs;
+    this.current = createAgent(this.link);
+    this.retireAt = performance.now() + this.link.lifetimeMs;
     return this.current;
   }
-
-  private create(): Dispatcher {
-    const {
-      max,
-      connectTimeoutMs,
-      idleTimeoutMs,
-      http2 = false,
-      tls,
-      proxy,
-    } = this.settings.connection;
-    const connect = { ...tls, timeout: connectTimeoutMs, allowH2: http2 };
-    const options = {
-      connections: max,
-      keepAliveTimeout: idleTimeoutMs,
-      keepAliveMaxTimeout: idleTimeoutMs,
-      allowH2: http2,
-      connect,
-    };
-    // undici would leave the limits off the pool that carries plain HTTP to a proxy.
-    const factory = (origin: string | URL, given: object): Pool =>
-      lasting(new Pool(origin, { ...options, ...given }));
-    if (proxy === false) return new Agent({ ...options, factory });
-    const viaProxy = {
-      ...options,
-      factory,
-      requestTls: connect,
-      proxyTls: { timeout: connectTimeoutMs },
-      // As curl does: plain HTTP goes to the proxy as it is, and HTTPS through a tunnel.
-      proxyTunnel: false,
-    };
-    return proxy
-      ? new ProxyAgent({ ...viaProxy, uri: proxy })
-      : new EnvHttpProxyAgent(viaProxy);
-  }
-}
-
-/**
- * An agent that hears of a pool's last connection closing starts a second pool, while the first
- * still works off its backlog. Together they would exceed the limit.
- */
-function lasting(pool: Pool): Pool {
-  return pool.once('connect', () => pool.removeAllListeners('disconnect'));
 }

@@ -1,0 +1,189 @@
+import {
+  constants,
+  type ClientHttp2Session,
+  type ClientHttp2Stream,
+  type IncomingHttpHeaders,
+  type OutgoingHttpHeaders,
+} from 'node:http2';
+import { finished, Readable } from 'node:stream';
+import { errors, type Dispatcher } from 'undici';
+import { messageOf } from '../../common/index.js';
+
+/**
+ * `refused`: the server has said that it did not process the request, which may be sent again.
+ * `unanswered`: the caller gave up before the reply began.
+ */
+type Outcome = 'done' | 'refused' | 'unanswered';
+
+export interface Peer {
+  session: ClientHttp2Session;
+  /** The last stream that the server may have processed, once a GOAWAY has said so. */
+  lastStreamId: number;
+}
+
+/** One request on a stream of its own. It hands the reply to `handler`, and fails unless that is whole. */
+export class Http2Stream {
+  /** `close` on a stream would end its body first, and half an upload would pass for a whole one. */
+  private readonly reset = new AbortController();
+  private stream?: ClientHttp2Stream;
+  private silence?: NodeJS.Timeout;
+  private state: 'waiting' | 'reading' | 'paused' | 'over' = 'waiting';
+  /** Whether the server has sent all of its reply. */
+  private isWhole = false;
+  private resolve: (outcome: Outcome) => void;
+  private reject: (error: Error) => void;
+
+  constructor(
+    private readonly options: Dispatcher.DispatchOptions,
+    private readonly handler: Dispatcher.DispatchHandler,
+    private readonly maxHeaderBytes: number,
+  ) {}
+
+  async send(peer: Peer): Promise<Outcome> {
+    try {
+      return await new Promise((resolve, reject) => {
+        [this.resolve, this.reject] = [resolve, reject];
+        this.handler.onConnect?.(() => this.abort());
+        if (this.state !== 'over') this.open(peer);
+      });
+    } finally {
+      const isRead = this.isWhole && this.state === 'over';
+      this.state = 'over';
+      clearTimeout(this.silence);
+      const isUploaded = !this.options.body || this.stream?.writableFinished;
+      if (!isRead || !isUploaded) this.reset.abort();
+    }
+  }
+
+  private open(peer: Peer): void {
+    const { body } = this.options;
+    const stream = (this.stream = openStream(
+      peer.session,
+      this.options,
+      this.reset.signal,
+    ));
+    const { id = 0 } = stream;
+    sendBody(stream, body, this.reject);
+    stream.on('response', (headers) => this.begin(headers));
+    stream.on('readable', () => this.deliver());
+    onEndOfStream(stream, () => {
+      this.isWhole = true;
+      this.deliver();
+    });
+    finished(stream, { writable: false }, (error) => {
+      const isRefused =
+        stream.rstCode === constants.NGHTTP2_REFUSED_STREAM ||
+        id > peer.lastStreamId;
+      if (isRefused && this.state === 'waiting' && !(body instanceof Readable))
+        return this.resolve('refused');
+      const isCut = !error || error.code === 'ERR_STREAM_PREMATURE_CLOSE';
+      this.reject(
+        isCut ? new Error('The stream ended before its reply did') : error,
+      );
+    });
+  }
+
+  private begin(headers: IncomingHttpHeaders): void {
+    if (this.state === 'over') return;
+    const raw = toRaw(headers);
+    if (raw.reduce((sum, { length }) => sum + length, 0) >= this.maxHeaderBytes)
+      return this.reject(new errors.HeadersOverflowError());
+    const { bodyTimeout } = this.options;
+    if (bodyTimeout) {
+      this.silence = setTimeout(() => {
+        if (this.state !== 'paused') this.reject(new errors.BodyTimeoutError());
+      }, bodyTimeout);
+    }
+    const resume = (): void => {
+      if (this.state === 'paused') this.state = 'reading';
+      this.deliver();
+    };
+    this.state = 'reading';
+    this.handler.onHeaders?.(Number(headers[':status']), raw, resume, '');
+    this.deliver();
+  }
+
+  /** Once the reply is whole, the rest of it is taken at once: a closing connection would drop it. */
+  private deliver(): void {
+    if (this.state !== 'over') this.silence?.refresh();
+    while (
+      this.state === 'reading' ||
+      (this.state === 'paused' && this.isWhole)
+    ) {
+      const chunk: Buffer | null = this.stream?.read();
+      if (chunk) {
+        if (this.handler.onData?.(chunk) === false && this.state === 'reading')
+          this.state = 'paused';
+      } else if (this.isWhole) {
+        this.state = 'over';
+        this.handler.onComplete?.([]);
+        this.resolve('done');
+      } else return;
+    }
+  }
+
+  private abort(): void {
+    this.resolve(
+      this.stream && this.state === 'waiting' ? 'unanswered' : 'done',
+    );
+    this.state = 'over';
+    this.reset.abort();
+  }
+}
+
+function openStream(
+  session: ClientHttp2Session,
+  { method, path, headers, body }: Dispatcher.DispatchOptions,
+  signal: AbortSignal,
+): ClientHttp2Stream {
+  const { host, connection: _, ...others } = headers as OutgoingHttpHeaders;
+  const all: OutgoingHttpHeaders = { ':method': method, ':path': path };
+  if (host) all[':authority'] = host;
+  if (typeof body === 'string' || body instanceof Uint8Array)
+    all['content-length'] = Buffer.byteLength(body);
+  else if (!body && ['POST', 'PUT', 'PATCH'].includes(method))
+    all['content-length'] = 0;
+  try {
+    return session.request({ ...all, ...others }, { endStream: !body, signal });
+  } catch (error) {
+    // A header that HTTP/2 forbids.
+    if (Object(error).name !== 'TypeError') throw error;
+    throw new errors.InvalidArgumentError(messageOf(error));
+  }
+}
+
+function sendBody(
+  stream: ClientHttp2Stream,
+  body: Dispatcher.DispatchOptions['body'],
+  fail: (error: Error) => void,
+): void {
+  if (!body) return;
+  if (typeof body === 'string' || ArrayBuffer.isView(body))
+    return void stream.end(body);
+  const source = body instanceof Readable ? body : Readable.from(body);
+  source.on('error', fail).pipe(stream);
+  stream.once('close', () => source.destroy());
+}
+
+/**
+ * Calls `listener` when the server ends its reply with END_STREAM. Node emits `end` for a reset
+ * with NO_ERROR too. The one difference is that the stream has closed by the time it is told.
+ */
+function onEndOfStream(stream: ClientHttp2Stream, listener: () => void): void {
+  const push = stream.push.bind(stream);
+  stream.push = (chunk: Buffer | null) => {
+    const wantsMore = push(chunk);
+    if (chunk === null && !stream.closed && !stream.destroyed) listener();
+    return wantsMore;
+  };
+}
+
+/** Names and values in turn, as undici's handlers take them. */
+function toRaw(headers: IncomingHttpHeaders): Buffer[] {
+  return Object.entries(headers)
+    .filter(([name]) => !name.startsWith(':'))
+    .flatMap(([name, values = []]) =>
+      [values].flat().flatMap((value) => [name, value]),
+    )
+    .map((text) => Buffer.from(text, 'latin1'));
+}
