@@ -12,5 +12,9 @@ export async function openSession(url: string) {
 
 export async function execute(url: string, text: string) {
   const session = await openSession(url);
-  return session.query(text).finally(session.close);
+  try {
+    return await session.query(text);
+  } finally {
+    await session.close();
+  }
 }

@@ -51,8 +51,9 @@ describeOnBackends('Between the queue and the holds', (backend) => {
   it('a process that dies between a release and the queue loses no task', async () => {
     const { app, start } = await setUp({ ROLE: 'api' });
     const released = gate();
-    app.get(Delivery).deliver = async (holds) =>
-      void (holds.length > 0 && released.open());
+    app.get(Delivery).deliver = async (holds) => {
+      if (holds.length > 0) released.open();
+    };
     let runs = 0;
     const tasks = await app.queue.enqueueMany(
       Ordered,

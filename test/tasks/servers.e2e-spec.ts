@@ -217,8 +217,9 @@ describeWith('pgbouncer')('Behind PgBouncer in transaction mode', () => {
 
 describeOnRedis('Redis', () => {
   async function redisWith(...settings: string[]) {
-    const { url, stop } = await startRedis(...settings);
-    await using({ close: stop });
+    const redis = await startRedis(...settings);
+    const { url } = redis;
+    await using({ close: () => redis.stop() });
     const client = new Redis(url).on('error', () => {});
     await using({ close: () => client.disconnect() });
     return { url, client, port: new URL(url).port };

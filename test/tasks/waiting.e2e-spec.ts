@@ -518,11 +518,7 @@ describeOnBackends('Tasks that wait', (backend) => {
         Patient,
         times(3, (index) => script(() => index, 'bulk')),
       );
-      expect(many.map(({ repeated }) => repeated).toSorted()).toEqual([
-        false,
-        true,
-        true,
-      ]);
+      expect(many.filter(({ repeated }) => repeated)).toHaveLength(2);
       expect((await t.app.tasks.fastForward(many[0])).result).toBe(2);
       await t.app.queue.cancel(tasks[0]);
     });
@@ -573,7 +569,7 @@ describeOnBackends('Tasks that wait', (backend) => {
     it('holds up nobody else while runNow waits for a transaction that has merged into the task', async () => {
       const { queue } = t.app;
       const task = await edit('locked', 1);
-      let waking;
+      let waking: Promise<unknown> | undefined;
       await inTransaction(t.app, async () => {
         await queue.enqueue(
           Patient,
