@@ -1,0 +1,75 @@
+import type { StandardSchemaV1 } from '@standard-schema/spec';
+import type { Fault } from './validation.js';
+
+/** A schema of zod, valibot or any other library that follows Standard Schema. */
+export type Schema<Output = unknown, Input = unknown> = StandardSchemaV1<
+  Input,
+  Output
+>;
+
+/** `value` means nothing when there are faults. */
+export interface Checked<T> {
+  value: T;
+  faults: Fault[];
+}
+
+const origins = new WeakMap<object, { schema: Schema; input: unknown }>();
+
+/** Some libraries' schemas are functions, so ask this before taking one for a class. */
+export function isSchema(candidate: unknown): candidate is Schema {
+  return '~standard' in Object(candidate);
+}
+
+/** A promise only where the schema is asynchronous. */
+export function checkWith<T>(
+  schema: Schema<T>,
+  input: unknown,
+): Checked<T> | Promise<Checked<T>> {
+  const toChecked = (result: StandardSchemaV1.Result<T>): Checked<T> => ({
+    value: Object(result).value,
+    faults: result.issues?.map((issue) => toFault(issue, input)) ?? [],
+  });
+  const result = schema['~standard'].validate(input);
+  return 'then' in result ? result.then(toChecked) : toChecked(result);
+}
+
+/** Notes that a schema has made `output`, so that whoever gets it next does not transform it again. */
+export function noteOrigin(
+  output: unknown,
+  schema: Schema,
+  input: unknown,
+): void {
+  if (typeof output === 'object' && output !== null)
+    origins.set(output, { schema, input });
+}
+
+/** What this schema made `value` from, if it did. */
+export function originOf(
+  value: unknown,
+  schema: Schema,
+): { input: unknown } | undefined {
+  const origin = origins.get(Object(value));
+  return origin?.schema === schema ? origin : undefined;
+}
+
+/** Libraries quote the text that they refuse. It is left out, since it may be a secret. */
+function toFault(
+  { path = [], message }: StandardSchemaV1.Issue,
+  input: unknown,
+): Fault {
+  const keys = Array.from(path, (step) =>
+    typeof step === 'object' ? step.key : step,
+  );
+  const field = keys.map(String).join('.');
+  const refused = keys.reduce((value, key) => Object(value)[key], input);
+  const text = textsIn(refused)
+    .flatMap((each) => [`"${each}"`, JSON.stringify(each)])
+    .reduce((rest, quoted) => rest.replaceAll(quoted, '"…"'), message);
+  return { field, message: field ? `${field}: ${text}` : text };
+}
+
+function textsIn(value: unknown, depth = 0): string[] {
+  if (typeof value === 'string') return [value];
+  if (typeof value !== 'object' || value === null || depth > 5) return [];
+  return Object.values(value).flatMap((child) => textsIn(child, depth + 1));
+}
