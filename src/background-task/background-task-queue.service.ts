@@ -6,7 +6,6 @@ import { TaskProducer } from './enqueue/task-producer.service.js';
 import { FireAndForget } from './in-process/fire-and-forget.service.js';
 import { TaskWatcher, type WatchOptions } from './live/task-watcher.service.js';
 import { toTaskInfo } from './storage/stored-task.js';
-import { TaskLists } from './storage/task-lists.service.js';
 import { TaskReader } from './storage/task-reader.service.js';
 import { TaskRegistry } from './task-registry.service.js';
 import { PermanentTaskError, TaskConflictError } from './task.errors.js';
@@ -41,7 +40,6 @@ export class BackgroundTaskQueue {
     private readonly registry: TaskRegistry,
     private readonly producer: TaskProducer,
     private readonly reader: TaskReader,
-    private readonly lists: TaskLists,
     private readonly control: TaskControl,
     private readonly watcher: TaskWatcher,
     private readonly inProcess: FireAndForget,
@@ -95,7 +93,7 @@ export class BackgroundTaskQueue {
   ): AsyncGenerator<TaskInfo<R>> {
     const { id, hold } = await this.reader.require(idOf(batch));
     if (!hold?.counts) throw new TaskConflictError('This task is not a batch.');
-    for await (const task of this.lists.members(id))
+    for await (const task of this.reader.members(id))
       yield toTaskInfo(task) as TaskInfo<R>;
   }
 

@@ -28,11 +28,19 @@ import { HostedServices } from './in-process/hosted-services.service.js';
 import { WriteBehind } from './in-process/write-behind.service.js';
 import { TaskFeeds } from './live/task-feeds.service.js';
 import { TaskWatcher } from './live/task-watcher.service.js';
+import { BulkActions } from './operations/bulk-actions.service.js';
+import { ScheduleBoard } from './operations/schedule-board.service.js';
+import { TaskExaminer } from './operations/task-examiner.service.js';
+import { TaskFinder } from './operations/task-finder.service.js';
+import { TaskOperations } from './operations/task-operations.service.js';
+import { OperationsController } from './routes/operations.controller.js';
 import { TaskStreams } from './routes/task-streams.service.js';
 import { TasksController } from './routes/tasks.controller.js';
 import { Aftermath } from './running/aftermath.service.js';
 import { AttemptRunner } from './running/attempt-runner.service.js';
 import { BackgroundTaskConsumer } from './running/background-task.consumer.js';
+import { FailurePublisher } from './running/failure-publisher.service.js';
+import { Interceptors } from './running/interceptors.service.js';
 import { JobGate } from './running/job-gate.service.js';
 import { JobProcessor } from './running/job-processor.service.js';
 import { LockKeeper } from './running/lock-keeper.service.js';
@@ -53,7 +61,6 @@ import { Outbox } from './storage/outbox.service.js';
 import { QueueBackend } from './storage/queue-backend.js';
 import { Retention } from './storage/retention.service.js';
 import { TaskDatabase } from './storage/task-database.js';
-import { TaskLists } from './storage/task-lists.service.js';
 import {
   DEFAULT_QUEUE,
   type QueueOptions,
@@ -122,7 +129,8 @@ const timersModule = ScheduleModule.forRootAsync({
     DatabaseModule.forFeature([createTaskOutbox, createTaskHolds]),
     queueModule({ name: DEFAULT_QUEUE }),
   ],
-  controllers: [TasksController],
+  // The first has paths that the second would take for ids.
+  controllers: [OperationsController, TasksController],
   providers: [
     {
       provide: TaskSettings,
@@ -161,7 +169,6 @@ const timersModule = ScheduleModule.forRootAsync({
     // storage/
     TaskQueues,
     TaskReader,
-    TaskLists,
     Holds,
     Outbox,
     Retention,
@@ -179,7 +186,9 @@ const timersModule = ScheduleModule.forRootAsync({
     JobProcessor,
     JobGate,
     AttemptRunner,
+    Interceptors,
     RetryPolicy,
+    FailurePublisher,
     Aftermath,
     RunningAttempts,
     LockKeeper,
@@ -190,6 +199,12 @@ const timersModule = ScheduleModule.forRootAsync({
     TaskCanceller,
     TaskRetrier,
     WakeUps,
+    // operations/
+    TaskOperations,
+    TaskFinder,
+    TaskExaminer,
+    BulkActions,
+    ScheduleBoard,
     // schedules/
     TaskSchedules,
     DeclaredSchedules,
@@ -207,6 +222,7 @@ const timersModule = ScheduleModule.forRootAsync({
     BackgroundTaskQueue,
     BackgroundTaskConsumer,
     TaskSchedules,
+    TaskOperations,
     TaskMonitor,
     WriteBehind,
     QueueBackend,

@@ -10,14 +10,23 @@ export {
 } from './in-process/hosted-service.decorator.js';
 export * from './in-process/write-behind.service.js';
 export type { WatchOptions } from './live/task-watcher.service.js';
+export type * from './operations/operations.types.js';
+export * from './operations/task-operations.service.js';
 export * from './routes/accepts-task.decorator.js';
 export { TaskDto } from './routes/task.dto.js';
 export * from './running/background-task.consumer.js';
 export type { AttemptReport } from './running/job-processor.service.js';
 export * from './schedules/task-schedules.service.js';
 export { cronFault } from './schedules/cron.js';
+export type { AttemptRecord } from './storage/stored-attempt.js';
 export type { QueueOptions } from './storage/task-queues.service.js';
+export { TaskFailed } from './task-failed.event.js';
 export * from './task-inspector.service.js';
+export {
+  TaskInterceptor,
+  type TaskInterceptorHandler,
+  type TaskInterceptorOptions,
+} from './task-interceptor.decorator.js';
 export * from './task-monitor.service.js';
 export { isFinal, TASK_STATES, type TaskState } from './task-life.js';
 export {

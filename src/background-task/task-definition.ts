@@ -1,11 +1,19 @@
 import type { Type } from '@nestjs/common';
-import { MAX_TIMER_MS, StartupError, type Backoff } from '../common/index.js';
+import {
+  isSchema,
+  MAX_TIMER_MS,
+  StartupError,
+  type Backoff,
+} from '../common/index.js';
 import type { TaskSettings } from './background-task.options.js';
 import type { Token } from './declarations.service.js';
 import { MAX_DELAY_MS } from './enqueue/option-checks.js';
-import { PayloadCodec, type StoredPayload } from './payloads/payload-codec.js';
+import { ClassCodec } from './payloads/class-codec.js';
+import type { StoredPayload } from './payloads/payload-codec.js';
+import { SchemaCodec } from './payloads/schema-codec.js';
 import { DEFAULT_QUEUE } from './storage/task-queues.service.js';
-import type { TaskOptions } from './task.decorator.js';
+import { TaskFailed } from './task-failed.event.js';
+import type { TaskAccess, TaskOptions } from './task.decorator.js';
 import type { TaskHandler } from './task.types.js';
 
 const NAME = /^[A-Za-z][\w.-]{0,99}$/;
@@ -18,7 +26,8 @@ export class TaskDefinition {
   readonly attempts: number;
   readonly backoff: Backoff;
   readonly timeoutMs: number;
-  private readonly payloads: PayloadCodec;
+  readonly access: TaskAccess;
+  readonly payloads: ClassCodec | SchemaCodec;
 
   constructor(
     readonly type: Type<TaskHandler>,
@@ -31,11 +40,14 @@ export class TaskDefinition {
     this.attempts = options.attempts ?? settings.attempts;
     this.backoff = { ...settings.backoff, ...options.backoff };
     this.timeoutMs = options.timeoutMs ?? settings.timeoutMs;
-    this.payloads = new PayloadCodec(
-      this.name,
-      options.payload ?? options.on,
-      () => settings.maxPayloadBytes,
-    );
+    // Whose task has failed should neither see the alarm nor be able to cancel it.
+    this.access =
+      options.access ?? (options.on === TaskFailed ? 'admin' : 'owner');
+    const shape = options.payload ?? options.on;
+    const maxBytes = (): number => settings.maxPayloadBytes;
+    this.payloads = isSchema(shape)
+      ? new SchemaCodec(shape, this.name, maxBytes)
+      : new ClassCodec(shape, this.name, maxBytes);
 
     this.require(
       NAME.test(this.name ?? ''),
@@ -62,7 +74,16 @@ export class TaskDefinition {
       'give payload or on, not both',
     );
     this.require(
-      ['owner', 'read', 'admin'].includes(options.access ?? 'owner'),
+      !shape || typeof shape === 'function' || isSchema(shape),
+      'payload must be a class or a Standard Schema',
+    );
+    this.require(!isSchema(options.on), 'on must be the class of an event');
+    this.require(
+      !(options.on === TaskFailed && options.debounce),
+      'a subscriber of TaskFailed cannot be debounced. Have it enqueue a task that is',
+    );
+    this.require(
+      ['owner', 'read', 'admin'].includes(this.access),
       "access must be 'owner', 'read' or 'admin'",
     );
     this.checkKeys();
@@ -75,14 +96,10 @@ export class TaskDefinition {
   }
 
   /** An event of a subclass is checked as that, and reaches a subscriber of its base with all its fields. */
-  encodePayload(payload: unknown): StoredPayload {
+  encodePayload(payload: unknown): StoredPayload | Promise<StoredPayload> {
     const { on } = this.options;
     const type = on && payload instanceof on ? payload.constructor : undefined;
     return this.payloads.encode(payload, type as Type<object> | undefined);
-  }
-
-  decodePayload(stored: StoredPayload): object | undefined {
-    return this.payloads.decode(stored);
   }
 
   private checkKeys(): void {

@@ -7,11 +7,13 @@ import {
   type TaskRef,
 } from './background-task-queue.service.js';
 import { FireAndForget } from './in-process/fire-and-forget.service.js';
+import { TaskFinder } from './operations/task-finder.service.js';
 import type { AttemptStore } from './running/attempt-context.js';
 import { AttemptRunner } from './running/attempt-runner.service.js';
+import { idsOf } from './storage/bulk.js';
 import { decode, encode } from './storage/plain-data.js';
-import { toTaskInfo, type StoredTask } from './storage/stored-task.js';
-import { TaskLists } from './storage/task-lists.service.js';
+import { toTaskInfo } from './storage/stored-task.js';
+import { TaskReader } from './storage/task-reader.service.js';
 import { isFinal } from './task-life.js';
 import { TaskRegistry } from './task-registry.service.js';
 import { TaskConflictError, TaskNotFoundError } from './task.errors.js';
@@ -22,8 +24,9 @@ import type {
   TaskInfo,
 } from './task.types.js';
 
-const MAX_LISTED = 10_000;
 const SKIP_EVERY_MS = 20;
+
+type Given<T extends TaskHandler> = Parameters<T['run']>[0];
 
 export interface TrialOptions {
   caller?: Partial<Caller>;
@@ -50,7 +53,8 @@ export class TaskInspector {
   constructor(
     private readonly registry: TaskRegistry,
     private readonly runner: AttemptRunner,
-    private readonly lists: TaskLists,
+    private readonly finder: TaskFinder,
+    private readonly reader: TaskReader,
     private readonly queue: BackgroundTaskQueue,
     private readonly inProcess: FireAndForget,
   ) {}
@@ -72,7 +76,7 @@ export class TaskInspector {
       id: randomUUID(),
       number: attempt,
       data: {
-        ...task.encodePayload(payload),
+        ...(await task.encodePayload(payload)),
         caller: JSON.stringify(caller),
       },
       scheduledFor: scheduledFor?.getTime(),
@@ -112,18 +116,18 @@ export class TaskInspector {
   /** The committed tasks of a class, in any state, oldest first. */
   async enqueued<T extends TaskHandler>(
     type: Type<T>,
-  ): Promise<(TaskInfo<ResultOf<T>> & { payload: PayloadOf<T> })[]> {
+  ): Promise<(TaskInfo<ResultOf<T>> & { payload: Given<T> })[]> {
     const definition = this.registry.of(type);
-    const found = new Map<string, StoredTask>();
-    for await (const task of this.lists.scan(undefined, MAX_LISTED)) {
-      if (task.name === definition.name) found.set(task.id, task);
-    }
-    return [...found.values()]
-      .sort((a, b) => a.createdAt - b.createdAt)
-      .map((task) => ({
-        ...(toTaskInfo(task) as TaskInfo<ResultOf<T>>),
-        payload: definition.decodePayload(task.data) as PayloadOf<T>,
-      }));
+    const ids = idsOf(await this.finder.find({ name: definition.name }));
+    const found = await this.reader.findMany(ids);
+    return Promise.all(
+      ids
+        .flatMap((id) => found.get(id) ?? [])
+        .map(async (task) => ({
+          ...(toTaskInfo(task) as TaskInfo<ResultOf<T>>),
+          payload: (await definition.payloads.decode(task.data)) as Given<T>,
+        })),
+    );
   }
 
   /** Resolves when all the work given to `fireAndForget` so far has ended. */

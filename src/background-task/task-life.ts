@@ -49,6 +49,8 @@ export const STAGES = {
   released: 'queued',
   /** A batch, until all its members have ended. */
   open: 'queued',
+  /** A bulk retry or cancel, until it has got through its tasks. */
+  working: 'running',
   succeeded: 'succeeded',
   failed: 'failed',
   cancelled: 'cancelled',

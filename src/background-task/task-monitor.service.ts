@@ -65,7 +65,8 @@ export class TaskMonitor {
     return answered(Promise.all(this.queues.map((each) => this.depthOf(each))));
   }
 
-  private async depthOf(queue: JobQueue): Promise<QueueDepth> {
+  /** @internal */
+  async depthOf(queue: JobQueue): Promise<QueueDepth> {
     const { name } = queue;
     const { jobs } = this.backend;
     const held = await this.holds.count(name);

@@ -1,5 +1,5 @@
 import { Injectable, type Type } from '@nestjs/common';
-import type { Backoff } from '../common/index.js';
+import type { Backoff, Schema } from '../common/index.js';
 import type { Caller } from '../scope/index.js';
 
 const TASK = Symbol('task');
@@ -37,13 +37,13 @@ export interface TaskDebounce<Payload = unknown> {
 /** Besides admins, its `owner` may do all to a task, may only `read` it, or with `admin` cannot reach it. */
 export type TaskAccess = 'owner' | 'read' | 'admin';
 
-export interface TaskOptions<Payload = unknown> {
+export interface TaskOptions<Payload = unknown, Input = Payload> {
   /** Stored with each task, so keep it when the class is renamed. */
   name: string;
   /** Names that it had before, for the tasks that are still stored under them. */
   formerNames?: string[];
-  /** A class-validator class. It is checked at enqueue and again at run. */
-  payload?: Type<Payload>;
+  /** A class-validator class, or a Standard Schema such as zod's. It is checked at enqueue and again at run. */
+  payload?: Type<Payload> | Schema<Payload, Input>;
   /** Makes the task a subscriber of this event and its subclasses. The event is then its payload. */
   on?: Type<Payload>;
   /** A queue from `BackgroundTaskModule.registerQueue`. */
@@ -56,14 +56,14 @@ export interface TaskOptions<Payload = unknown> {
   timeoutMs?: number;
   /** Who reaches it under `/v1/tasks`. `owner` by default. */
   access?: TaskAccess;
-  schedule?: TaskSchedule<NoInfer<Payload>>;
+  schedule?: TaskSchedule<NoInfer<Input>>;
   concurrency?: TaskConcurrency<NoInfer<Payload>>;
   debounce?: TaskDebounce<NoInfer<Payload>>;
 }
 
 /** Makes a class a background task. List it in any module's `providers`. */
-export function Task<Payload extends object | undefined = undefined>(
-  options: TaskOptions<Payload>,
+export function Task<Payload = undefined, Input = Payload>(
+  options: TaskOptions<Payload, Input>,
 ): (target: Type<{ run: (payload: Payload, task: never) => unknown }>) => void {
   return (target) => {
     if (!Reflect.hasOwnMetadata('scope:options', target)) Injectable()(target);

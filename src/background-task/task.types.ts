@@ -1,3 +1,4 @@
+import type { StandardSchemaV1 } from '@standard-schema/spec';
 import type { Caller } from '../scope/index.js';
 import type { TaskState } from './task-life.js';
 
@@ -6,7 +7,22 @@ export interface TaskHandler {
   run(payload: never, task: never): unknown;
 }
 
-export type PayloadOf<T extends TaskHandler> = Parameters<T['run']>[0];
+declare const INPUT: unique symbol;
+
+/** The type for `run`'s payload: what the schema gives. `enqueue` then takes what the schema takes. */
+export type Parsed<S extends StandardSchemaV1> =
+  StandardSchemaV1.InferOutput<S> & {
+    readonly [INPUT]?: [StandardSchemaV1.InferInput<S>];
+  };
+
+type InputOf<Payload> = typeof INPUT extends keyof Payload
+  ? Payload extends { readonly [INPUT]?: [infer Input] }
+    ? Input | Payload
+    : Payload
+  : Payload;
+
+/** What a task is enqueued with. */
+export type PayloadOf<T extends TaskHandler> = InputOf<Parameters<T['run']>[0]>;
 export type ResultOf<T extends TaskHandler> = Awaited<ReturnType<T['run']>>;
 
 /** The second argument of `run`. Values given to its methods must be plain data. */
@@ -40,6 +56,12 @@ export interface TaskRequest {
   readonly name: string;
   readonly attempt: number;
   readonly caller: Caller;
+}
+
+/** What a `@TaskInterceptor` is told of an attempt. */
+export interface InterceptedTask extends TaskRequest {
+  /** As `run` gets it. */
+  readonly payload: unknown;
 }
 
 export interface EnqueueOptions {

@@ -24,6 +24,11 @@ export interface ScopeOptions {
   request?: object;
 }
 
+/** Gives a provider's instance for one scope. */
+export type Resolve = <P>(
+  provider: Type<P> | Abstract<P> | string | symbol,
+) => Promise<P>;
+
 /** The caller to carry into new work. */
 export function callerToCarry(): Caller {
   return ambient().scope?.caller ?? { roles: [], correlationId: randomUUID() };
@@ -79,8 +84,7 @@ export class ScopeRunner {
           }),
           options.request,
         ),
-        provider,
-        (instance) => work(instance, cancellation.signal),
+        async (resolve) => work(await resolve(provider), cancellation.signal),
       );
     } finally {
       unfollow?.();
@@ -92,11 +96,10 @@ export class ScopeRunner {
    * it returns. Work that does not stop is abandoned: its scope is disposed underneath it.
    * @internal
    */
-  runIn<P, R>(
+  runIn<R>(
     scope: ScopeState,
     request: object,
-    provider: Type<P> | Abstract<P> | string | symbol,
-    work: (provider: P) => R | Promise<R>,
+    work: (resolve: Resolve) => R | Promise<R>,
   ): Promise<R> {
     const { cancellation } = scope;
     const contextId = contextIdFor(request);
@@ -107,13 +110,17 @@ export class ScopeRunner {
       contextId,
     );
 
+    const inScope: Resolve = async (provider) => {
+      const instance = await this.moduleRef.resolve(provider, contextId, {
+        strict: false,
+      });
+      cancellation.throwIfCancelled();
+      return instance;
+    };
+
     const complete = async (): Promise<R> => {
       try {
-        const instance = await this.moduleRef.resolve<P>(provider, contextId, {
-          strict: false,
-        });
-        cancellation.throwIfCancelled();
-        const result = await work(instance);
+        const result = await work(inScope);
         cancellation.throwIfCancelled();
         return result;
       } catch (error) {

@@ -3,10 +3,15 @@ import {
   ValidationPipe,
   type ArgumentMetadata,
 } from '@nestjs/common';
-import { toFaults } from '../common/index.js';
+import {
+  checkWith,
+  noteOrigin,
+  toFaults,
+  type Schema,
+} from '../common/index.js';
 import { InvalidRequestException } from './problem-details.js';
 
-/** Makes each argument an instance of its class, and refuses wrong and unknown fields. */
+/** Makes each argument an instance of its class, and refuses wrong and unknown fields. One with a `schema` goes by that. */
 @Injectable()
 export class StrictValidationPipe extends ValidationPipe {
   constructor() {
@@ -23,6 +28,8 @@ export class StrictValidationPipe extends ValidationPipe {
     value: unknown,
     metadata: ArgumentMetadata,
   ): Promise<unknown> {
+    if (metadata.schema && metadata.type !== 'custom')
+      return parse(metadata.schema, value);
     // Nest would hand the controller an array, unchecked, where it declared a class.
     if (Array.isArray(value) && this.toValidate(metadata)) {
       throw new InvalidRequestException([
@@ -34,4 +41,11 @@ export class StrictValidationPipe extends ValidationPipe {
     }
     return super.transform(value, metadata);
   }
+}
+
+async function parse(schema: Schema, input: unknown): Promise<unknown> {
+  const { value, faults } = await checkWith(schema, input);
+  if (faults.length > 0) throw new InvalidRequestException(faults);
+  noteOrigin(value, schema, input);
+  return value;
 }

@@ -1,15 +1,13 @@
 import { Injectable } from '@nestjs/common';
 import { randomUUID } from 'node:crypto';
 import { idsOf, toPages } from '../storage/bulk.js';
-import { announce } from '../storage/chunk-log.js';
 import type { Hold } from '../storage/hold.js';
-import { Holds } from '../storage/holds.repository.js';
+import { COLUMNS, Holds } from '../storage/holds.repository.js';
 import { answered } from '../storage/outage.js';
 import { Outbox } from '../storage/outbox.service.js';
 import type { StoredTask } from '../storage/stored-task.js';
 import { TaskQueues } from '../storage/task-queues.service.js';
 import { HELD } from '../task-life.js';
-import { TaskConflictError } from '../task.errors.js';
 import { Delivery } from '../waiting/delivery.service.js';
 import { Dispatcher } from '../waiting/dispatcher.service.js';
 import { Endings } from '../waiting/endings.service.js';
@@ -20,7 +18,7 @@ export const LAST_CANCEL = 'lastCancel';
 const REASON = 'The task was cancelled';
 
 /**
- * Cancels a task, or all of a batch, from any process. A held task ends in its hold and a queued one
+ * Cancels tasks, or all of a batch, from any process. A held task ends in its hold and a queued one
  * in its queue, both at once. A running one gets a mark, and its worker aborts it.
  */
 @Injectable()
@@ -34,46 +32,43 @@ export class TaskCanceller {
     private readonly queues: TaskQueues,
   ) {}
 
-  async cancel(task: StoredTask): Promise<void> {
-    if (task.id.startsWith('repeat:') && !task.run.startedAt) {
-      // BullMQ makes the next tick from this one.
-      throw new TaskConflictError(
-        "A schedule's next tick cannot be cancelled. Change the schedule instead.",
-      );
-    }
-    if ((await this.holds.find([task.id])).length === 0) {
-      if (!task.place)
-        await this.outbox.forward(await this.outbox.find([task.id]));
-      return this.withdraw([task]);
-    }
-
-    const inQueue = await this.holds.exclusively(() =>
-      this.cancelHeld(task.id),
-    );
+  async cancel(tasks: StoredTask[]): Promise<void> {
+    const ids = idsOf(await this.holds.find(idsOf(tasks)));
+    const inQueue = ids.length
+      ? await this.holds.exclusively(() => this.cancelHeld(ids))
+      : [];
     const released = inQueue.filter(({ stage }) => stage === 'released');
     await this.delivery.reconcile(released); // some may still be on their way
-    await this.withdraw(inQueue.length > 0 || task.hold ? inQueue : [task]);
+
+    const known = new Set(idsOf(inQueue));
+    const jobs = tasks.filter(({ id, hold }) => !hold && !known.has(id));
+    const unsent = idsOf(jobs.filter(({ place }) => !place));
+    await this.outbox.forward(await this.outbox.find(unsent));
+    await this.withdraw([...inQueue, ...jobs]);
     await this.dispatcher.record(await this.delivery.reconcile(released));
-    this.dispatcher.wake();
-    await announce(this.queues.get(task.queue), task.id);
+    if (ids.length > 0) this.dispatcher.wake();
   }
 
   /** Resolves with the holds that have a job to withdraw as well. */
-  private async cancelHeld(id: string): Promise<Hold[]> {
-    const holds = await this.holds.find([id]);
-    const [batch] = holds;
-    if (batch?.counts && !batch.endedAt) {
+  private async cancelHeld(ids: string[]): Promise<Hold[]> {
+    const given = await this.holds.find(ids, `${COLUMNS}, run`);
+    const byId = new Map(given.map((hold) => [hold.id, hold]));
+    for (const batch of given) {
+      if (!batch.counts || batch.endedAt) continue;
       batch.counts.cancelAsked = true;
       await this.holds.save([batch]);
-      for await (const members of this.holds.members(id))
-        holds.push(...members);
+      for await (const members of this.holds.members(batch.id))
+        for (const member of members) byId.set(member.id, member);
     }
+    const holds = [...byId.values()];
     // A retry of their predecessor must not bring them back.
     const orphans = holds.filter(({ orphaned }) => orphaned);
     await this.holds.save(
       orphans.map((hold) => ({ ...hold, orphaned: undefined })),
     );
-    const held = holds.filter(({ stage }) => HELD.includes(stage));
+    const held = holds.filter(({ stage }) =>
+      [...HELD, 'working'].includes(stage),
+    );
     await this.endings.cancel(held, () => REASON);
     return holds.filter(({ stage, parked }) => stage === 'released' || parked);
   }

@@ -1,14 +1,42 @@
 import { Injectable } from '@nestjs/common';
-import { detached } from '../../scope/index.js';
+import { callerToCarry, detached } from '../../scope/index.js';
+import { announce } from '../storage/chunk-log.js';
+import { BULK } from '../storage/ids.js';
 import type { StoredTask } from '../storage/stored-task.js';
+import { TaskQueues } from '../storage/task-queues.service.js';
 import { TaskReader } from '../storage/task-reader.service.js';
 import type { TaskState } from '../task-life.js';
 import { TaskConflictError, TaskNotFoundError } from '../task.errors.js';
+import { logAction } from './action-log.js';
 import { TaskCanceller } from './task-canceller.service.js';
 import { TaskRetrier } from './task-retrier.service.js';
 import { WakeUps } from './wake-ups.service.js';
 
-const UNFINISHED: TaskState[] = ['queued', 'running'];
+export type Action = 'cancel' | 'retry' | 'runNow';
+
+/** The states that a task must be in. */
+export const STATES_FOR: Record<Action, TaskState[]> = {
+  cancel: ['queued', 'running'],
+  retry: ['failed', 'cancelled'],
+  runNow: ['queued', 'running'],
+};
+
+const DONE = { cancel: 'cancelled', retry: 'retried', runNow: 'run now' };
+
+/** Why the action cannot be done to the task, if it cannot. */
+export function objectionTo(
+  action: Action,
+  { id, name, state, run }: StoredTask,
+): string | undefined {
+  if (!STATES_FOR[action].includes(state))
+    return `The task cannot be ${DONE[action]}: its state is "${state}".`;
+  // BullMQ makes the next tick from this one.
+  if (action === 'cancel' && id.startsWith('repeat:') && !run.startedAt)
+    return "A schedule's next tick cannot be cancelled. Change the schedule instead.";
+  if (action === 'retry' && name.startsWith(BULK))
+    return 'A bulk action cannot be retried. Start another.';
+  return undefined;
+}
 
 /** What can be done to a task from outside, and in which states. Each resolves with the task afterwards. */
 @Injectable()
@@ -18,45 +46,41 @@ export class TaskControl {
     private readonly canceller: TaskCanceller,
     private readonly retrier: TaskRetrier,
     private readonly wakeUps: WakeUps,
+    private readonly queues: TaskQueues,
   ) {}
 
   cancel(id: string): Promise<StoredTask> {
-    return detached(() =>
-      this.act(id, 'cancelled', UNFINISHED, (task) =>
-        this.canceller.cancel(task),
-      ),
+    return detached(
+      this.acting(id, 'cancel', (task) => this.canceller.cancel([task])),
     );
   }
 
   retry(id: string): Promise<StoredTask> {
-    return detached(() =>
-      this.act(id, 'retried', ['failed', 'cancelled'], (task) =>
-        this.retrier.retry(task),
-      ),
+    return detached(
+      this.acting(id, 'retry', (task) => this.retrier.retry([task])),
     );
   }
 
   /** Unlike the other two, this is part of the surrounding transaction. */
   runNow(id: string): Promise<StoredTask> {
-    return this.act(id, 'run now', UNFINISHED, (task) =>
-      this.wakeUps.now(task),
-    );
+    return this.acting(id, 'runNow', (task) => this.wakeUps.now(task))();
   }
 
-  private async act(
+  private acting(
     id: string,
-    action: string,
-    states: TaskState[],
+    action: Action,
     work: (task: StoredTask) => Promise<void>,
-  ): Promise<StoredTask> {
-    const task = (await this.reader.findMany([id])).get(id);
-    if (!task) throw new TaskNotFoundError();
-    if (!states.includes(task.state)) {
-      throw new TaskConflictError(
-        `The task cannot be ${action}: its state is "${task.state}".`,
-      );
-    }
-    await work(task);
-    return (await this.reader.find(id, task.queue)) ?? task;
+  ): () => Promise<StoredTask> {
+    const caller = callerToCarry();
+    return async () => {
+      const task = (await this.reader.findMany([id])).get(id);
+      if (!task) throw new TaskNotFoundError();
+      const objection = objectionTo(action, task);
+      if (objection) throw new TaskConflictError(objection);
+      await work(task);
+      logAction(caller, action, { taskId: id, task: task.name });
+      if (action !== 'runNow') await announce(this.queues.get(task.queue), id);
+      return (await this.reader.find(id, task.queue)) ?? task;
+    };
   }
 }

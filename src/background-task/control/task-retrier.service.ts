@@ -1,7 +1,6 @@
 import { Injectable } from '@nestjs/common';
 import { TaskKeys } from '../enqueue/task-keys.service.js';
 import { distinct, idsOf, toPages } from '../storage/bulk.js';
-import { announce } from '../storage/chunk-log.js';
 import { AT_ONCE, type Hold } from '../storage/hold.js';
 import { COLUMNS, Holds } from '../storage/holds.repository.js';
 import { holdOf, type StoredTask } from '../storage/stored-task.js';
@@ -10,11 +9,11 @@ import { TaskReader } from '../storage/task-reader.service.js';
 import { TaskRegistry } from '../task-registry.service.js';
 import { Batches } from '../waiting/batches.service.js';
 import { Dispatcher } from '../waiting/dispatcher.service.js';
-import { endingOf } from '../waiting/endings.service.js';
+import { endingOf, Endings } from '../waiting/endings.service.js';
 import { HoldWriter } from '../waiting/hold-writer.service.js';
 
 /**
- * Runs a failed or cancelled task again, or the members of a batch that did not succeed. A retry
+ * Runs failed or cancelled tasks again, or the members of a batch that did not succeed. A retry
  * always goes through a hold. So it takes its turn in its key, it commits together with the
  * continuations that it revives, and it survives the removal of the old job.
  */
@@ -24,6 +23,7 @@ export class TaskRetrier {
     private readonly holds: Holds,
     private readonly writer: HoldWriter,
     private readonly batches: Batches,
+    private readonly endings: Endings,
     private readonly dispatcher: Dispatcher,
     private readonly keys: TaskKeys,
     private readonly registry: TaskRegistry,
@@ -31,23 +31,31 @@ export class TaskRetrier {
     private readonly queues: TaskQueues,
   ) {}
 
-  async retry(task: StoredTask): Promise<void> {
-    // What its failure leads to comes first, if that is still under way.
-    if (!task.hold) await this.dispatcher.record(endingOf(task));
-    const spare = await this.endedHoldOf(task);
+  async retry(tasks: StoredTask[]): Promise<void> {
+    // What their failure leads to comes first, if that is still under way.
+    const jobs = tasks.filter(({ hold }) => !hold);
+    await this.dispatcher.record(jobs.flatMap(endingOf));
+    const spares: Hold[] = [];
+    for (const task of tasks) spares.push(await this.endedHoldOf(task));
+
     await this.holds.exclusively(async () => {
-      let [hold] = await this.holds.find([task.id]);
-      if (!hold || hold.adopted || (hold.parked && !hold.endedAt)) {
-        await this.holds.remove([task.id]);
-        await this.holds.insert([(hold = spare)]);
-      }
-      // Otherwise somebody else has just retried it.
-      if (!hold.endedAt || hold.stage === 'succeeded') return;
-      await this.revive(
-        hold.counts?.total ? await this.reopen(hold) : [hold.id],
+      const own = (await this.holds.find(idsOf(tasks))).filter(
+        ({ adopted, parked, endedAt }) => !adopted && (!parked || endedAt),
       );
+      const hasOwn = new Set(idsOf(own));
+      const added = spares.filter(({ id }) => !hasOwn.has(id));
+      await this.holds.remove(idsOf(added));
+      await this.holds.insert(added);
+      // Somebody else has just retried the rest.
+      const ended = [...own, ...added].filter(
+        ({ endedAt, stage }) => endedAt && stage !== 'succeeded',
+      );
+      await this.endings.passOn(ended.map((hold) => ({ ...hold })));
+      const ids: string[] = [];
+      for (const hold of ended)
+        ids.push(...(hold.counts?.total ? await this.reopen(hold) : [hold.id]));
+      await this.revive(ids);
     });
-    await announce(this.queues.get(task.queue), task.id);
   }
 
   /** Revives the hold of a job that is back in its queue without it. Tells whether the job has to wait for it. */
@@ -66,7 +74,8 @@ export class TaskRetrier {
       task.data.after && (await this.reader.find(task.data.after));
     if (predecessor && predecessor.state !== 'succeeded')
       terms.after = { id: predecessor.id, queue: predecessor.queue };
-    return { ...holdOf(task, terms), stage: 'failed', endedAt: Date.now() };
+    const stage = task.state === 'failed' ? 'failed' : 'cancelled';
+    return { ...holdOf(task, terms), stage, endedAt: Date.now() };
   }
 
   /** Resolves with the ids of the members to run again. */

@@ -9,6 +9,7 @@ import { idOf } from '../storage/ids.js';
 import type { StoredTask } from '../storage/stored-task.js';
 import { TaskReader } from '../storage/task-reader.service.js';
 import type { TaskDefinition } from '../task-definition.js';
+import { failuresBefore } from '../task-failed.event.js';
 import type { EnqueueOptions } from '../task.types.js';
 import { demand, MAX_DELAY_MS, toDelay, toPriority } from './option-checks.js';
 import { hashOfGiven } from './given.js';
@@ -46,13 +47,29 @@ export class TaskDrafts {
     return new Map([...found, ...late]);
   }
 
-  draft(
-    { task, payload, options = {} }: TaskOrder,
+  async of(
+    orders: TaskOrder[],
     caller: Caller,
     predecessors?: Predecessors,
     batch?: string,
+  ): Promise<Draft[]> {
+    const drafts: Draft[] = [];
+    for (const order of orders) {
+      const { task, payload, options = {} } = order;
+      const encoding = task.encodePayload(payload);
+      const stored = 'then' in encoding ? await encoding : encoding;
+      const job = newJob(task, stored, options, caller);
+      drafts.push(this.draft(order, job, predecessors, batch));
+    }
+    return drafts;
+  }
+
+  private draft(
+    { task, payload, options = {} }: TaskOrder,
+    job: NewJob,
+    predecessors?: Predecessors,
+    batch?: string,
   ): Draft {
-    const job = newJob(task, task.encodePayload(payload), options, caller);
     if (job.data.nonce) job.data.given = hashOfGiven(payload);
     const keyed = { id: job.opts.jobId, data: job.data };
     const after = afterOf(options, predecessors);
@@ -78,11 +95,12 @@ export class TaskDrafts {
 
 /** Wraps a payload's text with its caller. */
 export function newJob(
-  { name, queue, options }: Pick<TaskDefinition, 'name' | 'queue' | 'options'>,
-  { v, payload }: StoredPayload,
+  { name, queue, access }: Pick<TaskDefinition, 'name' | 'queue' | 'access'>,
+  { v, payload, reshaped }: StoredPayload,
   { delayMs, runAt, priority, idempotencyKey: key }: EnqueueOptions,
-  { subject, roles, tenant, correlationId }: Caller,
+  caller: Caller,
 ): NewJob {
+  const { subject, roles, tenant, correlationId } = caller;
   demand(delayMs === undefined || !runAt, 'Give delayMs or runAt, not both');
   demand(
     key === undefined || (key.length >= 1 && key.length <= 255),
@@ -96,10 +114,12 @@ export function newJob(
     data: {
       v,
       payload,
+      reshaped,
       caller: JSON.stringify({ subject, roles, tenant, correlationId }),
       trace: traceHeaders(),
       nonce: key && randomUUID(),
-      access: options.access,
+      access: access === 'owner' ? undefined : access,
+      failures: failuresBefore.get(caller),
     },
     opts: {
       jobId: key ? idOf(tenant, subject, name, key) : randomUUID(),

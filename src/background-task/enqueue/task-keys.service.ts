@@ -50,7 +50,7 @@ function ask(
 ): string | undefined {
   const rule = task.options[option];
   if (!rule) return undefined;
-  const payload = task.decodePayload(keyed.data) as object;
+  const payload = task.payloads.peek(keyed.data) as object;
   const label = `The ${option} key of ${task.name}`;
   let key: unknown;
   try {

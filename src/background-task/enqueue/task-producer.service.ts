@@ -37,9 +37,7 @@ export class TaskProducer {
 
   produce(orders: TaskOrder[]): Promise<EnqueuedTask[]> {
     return this.begin(orders, async (caller, predecessors) => {
-      const drafts = orders.map((order) =>
-        this.drafts.draft(order, caller, predecessors),
-      );
+      const drafts = await this.drafts.of(orders, caller, predecessors);
       const repeats = await this.writer.write(drafts);
       // Of enqueues that were debounced into one new task, the first is the one that made it.
       const made = new Set(drafts.map(({ job }) => job.opts.jobId));
@@ -62,16 +60,19 @@ export class TaskProducer {
         const keys = orders.map(({ options }) => options?.idempotencyKey);
         if (keys.length > 0 && keys.every(Boolean))
           idempotencyKey ??= idOf(keys);
-        const { name, queue, options } = task;
-        const kind = { name: BATCH + name, queue, options };
+        const { name, queue, access } = task;
+        const kind = { name: BATCH + name, queue, access };
         const job = newJob(
           kind,
           { v: 1, payload: 'null' },
           { idempotencyKey },
           caller,
         );
-        const members = orders.map((order) =>
-          this.drafts.draft(order, caller, predecessors, job.opts.jobId),
+        const members = await this.drafts.of(
+          orders,
+          caller,
+          predecessors,
+          job.opts.jobId,
         );
         if (idempotencyKey)
           job.data.given = idOf(

@@ -83,8 +83,8 @@ export class FireAndForget {
       );
     }, timeoutMs);
     try {
-      await this.scopes.runIn(scope, {}, provider, (instance) =>
-        work(instance, cancellation.signal),
+      await this.scopes.runIn(scope, {}, async (resolve) =>
+        work(await resolve(provider), cancellation.signal),
       );
       this.counts.succeeded++;
     } catch (err) {

@@ -155,7 +155,7 @@ function fieldsOf(built: object): object {
     : built;
 }
 
-function isLiteral(value: unknown): value is Record<string, unknown> {
+export function isLiteral(value: unknown): value is Record<string, unknown> {
   if (typeof value !== 'object' || value === null) return false;
   // By its depth, since `Object` differs between contexts.
   const prototype = Object.getPrototypeOf(value);
@@ -172,8 +172,15 @@ function isInstance(value: unknown): value is object {
   );
 }
 
-function isPlainData(value: unknown): boolean {
-  if (Array.isArray(value) || isLiteral(value))
-    return Object.values(value).every(isPlainData);
+/** Whether storing gives the same back. */
+export function isPlainData(value: unknown, parents: unknown[] = []): boolean {
+  if (Array.isArray(value) || isLiteral(value)) {
+    return (
+      !parents.includes(value) &&
+      Object.values(value).every((child) =>
+        isPlainData(child, [...parents, value]),
+      )
+    );
+  }
   return !isInstance(value) && typeof value !== 'bigint';
 }

@@ -1,10 +1,8 @@
-import { ApiProperty, ApiPropertyOptional } from '@nestjs/swagger';
-import { IsIn, IsOptional } from 'class-validator';
-import { PageQuery } from '../../common/index.js';
+import { ApiProperty } from '@nestjs/swagger';
 import { TASK_STATES, type TaskState } from '../task-life.js';
 import type { TaskFailure, TaskInfo } from '../task.types.js';
 
-const ANY_JSON = {
+export const ANY_JSON = {
   nullable: true,
   oneOf: [
     { type: 'object', additionalProperties: true },
@@ -75,11 +73,4 @@ export class TaskDto implements Omit<TaskInfo, 'caller'> {
       finishedAt,
     };
   }
-}
-
-export class TaskListQuery extends PageQuery {
-  @ApiPropertyOptional({ enum: TASK_STATES, enumName: 'TaskState' })
-  @IsOptional()
-  @IsIn(TASK_STATES)
-  state?: TaskState;
 }

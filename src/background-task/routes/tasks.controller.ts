@@ -5,9 +5,7 @@ import {
   Header,
   Param,
   Post,
-  Query,
   Res,
-  ValidationPipe,
 } from '@nestjs/common';
 import {
   ApiHeader,
@@ -16,22 +14,17 @@ import {
   ApiTags,
 } from '@nestjs/swagger';
 import type { Response } from 'express';
-import { ApiPageResponse, toPage, type Page } from '../../common/index.js';
 import { CurrentCaller } from '../../scope/index.js';
 import { BackgroundTaskQueue } from '../background-task-queue.service.js';
 import { BATCH } from '../storage/ids.js';
 import { toTaskInfo } from '../storage/stored-task.js';
-import { TaskLists } from '../storage/task-lists.service.js';
 import { TaskReader } from '../storage/task-reader.service.js';
 import { TaskRegistry } from '../task-registry.service.js';
 import { TaskNotFoundError } from '../task.errors.js';
 import type { TaskInfo } from '../task.types.js';
 import { AcceptsTask } from './accepts-task.decorator.js';
 import { TaskStreams } from './task-streams.service.js';
-import { TaskDto, TaskListQuery } from './task.dto.js';
-
-/** For an application that has no global pipe. */
-const PARSE_QUERY = new ValidationPipe({ transform: true });
+import { TaskDto } from './task.dto.js';
 
 /** Callers reach their own tasks, as far as `access` lets them, and admins all. This holds whatever guard the application has. */
 @ApiTags('tasks')
@@ -39,26 +32,11 @@ const PARSE_QUERY = new ValidationPipe({ transform: true });
 export class TasksController {
   constructor(
     private readonly queue: BackgroundTaskQueue,
-    private readonly lists: TaskLists,
     private readonly reader: TaskReader,
     private readonly registry: TaskRegistry,
     private readonly streams: TaskStreams,
     private readonly caller: CurrentCaller,
   ) {}
-
-  @Get()
-  @Header('Cache-Control', 'no-store')
-  @ApiOperation({ summary: 'List recent tasks, newest first (admin)' })
-  @ApiPageResponse(TaskDto)
-  async list(@Query(PARSE_QUERY) query: TaskListQuery): Promise<Page<TaskDto>> {
-    this.caller.requireRole('admin');
-    const { tasks, total } = await this.lists.page(query);
-    return toPage(
-      tasks.map((task) => TaskDto.from(toTaskInfo(task))),
-      total,
-      query,
-    );
-  }
 
   @Get(':id')
   @Header('Cache-Control', 'no-store')
@@ -121,7 +99,7 @@ export class TasksController {
       task.caller.tenant === tenant;
     // Today's code has the say, also over tasks that were stored before it.
     const { access = 'owner' } =
-      this.registry.named(task.name.replace(BATCH, ''))?.options ?? stored.data;
+      this.registry.named(task.name.replace(BATCH, '')) ?? stored.data;
     if (!isOwn || access === 'admin') throw new TaskNotFoundError();
     if (to === 'change' && access === 'read') this.caller.requireRole('admin');
     return task;

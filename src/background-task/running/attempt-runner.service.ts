@@ -3,7 +3,9 @@ import { SpanKind } from '@opentelemetry/api';
 import {
   inSpan,
   ScopeRunner,
+  type Caller,
   type Cancellation,
+  type Resolve,
   type ScopeState,
 } from '../../scope/index.js';
 import { TaskSettings } from '../background-task.options.js';
@@ -11,9 +13,11 @@ import type { Envelope } from '../storage/envelope.js';
 import { encode } from '../storage/plain-data.js';
 import { callerOf } from '../storage/stored-task.js';
 import type { TaskDefinition } from '../task-definition.js';
+import { failuresBefore } from '../task-failed.event.js';
 import { TaskTimeoutError } from '../task.errors.js';
 import type { TaskHandler, TaskRequest } from '../task.types.js';
 import { AttemptContext, type AttemptStore } from './attempt-context.js';
+import { Interceptors } from './interceptors.service.js';
 import { LockKeeper } from './lock-keeper.service.js';
 
 export interface Attempt {
@@ -38,6 +42,7 @@ export interface AttemptEnd {
 export class AttemptRunner {
   constructor(
     private readonly scopes: ScopeRunner,
+    private readonly interceptors: Interceptors,
     private readonly locks: LockKeeper,
     private readonly settings: TaskSettings,
   ) {}
@@ -47,6 +52,7 @@ export class AttemptRunner {
     const { task, id, number, data, scheduledFor, store, cancellation } =
       attempt;
     const caller = callerOf(attempt);
+    if (data.failures) failuresBefore.set(caller, data.failures);
     const logFields = { taskId: id, task: task.name, attempt: number };
     const scope: ScopeState = {
       caller,
@@ -67,7 +73,6 @@ export class AttemptRunner {
     };
 
     return inSpan(`run ${task.name}`, span, async () => {
-      const payload = task.decodePayload(data);
       const context = new AttemptContext(
         id,
         number,
@@ -82,14 +87,8 @@ export class AttemptRunner {
         );
       }, task.timeoutMs);
       try {
-        const result = await this.scopes.runIn(
-          scope,
-          request,
-          task.token,
-          (handler: TaskHandler) =>
-            this.locks.withFreshLocks(() =>
-              handler.run(payload as never, context as never),
-            ),
+        const result = await this.scopes.runIn(scope, request, (resolve) =>
+          this.intercepted(attempt, caller, context, resolve),
         );
         return {
           result: encode(result, 'result', this.settings.maxPayloadBytes),
@@ -100,6 +99,27 @@ export class AttemptRunner {
         void this.locks.renewal(); // before the next task that was waiting for the thread
         const writing = context.end();
         if (writing && !scope.abandoned) await writing;
+      }
+    });
+  }
+
+  private async intercepted(
+    { task, id, number: attempt, data, cancellation }: Attempt,
+    caller: Caller,
+    context: AttemptContext,
+    resolve: Resolve,
+  ): Promise<unknown> {
+    const payload: unknown = await task.payloads.decode(data);
+    const told = { id, name: task.name, attempt, caller, payload };
+    return this.interceptors.around(told, resolve, async () => {
+      try {
+        const handler = await resolve<TaskHandler>(task.token);
+        return await this.locks.withFreshLocks(() =>
+          handler.run(payload as never, context as never),
+        );
+      } finally {
+        // Whatever the handler made of it, so that an interceptor neither commits nor reports another error.
+        cancellation.throwIfCancelled();
       }
     });
   }

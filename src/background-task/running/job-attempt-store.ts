@@ -1,3 +1,4 @@
+import { setTimeout as delay } from 'node:timers/promises';
 import { ChunkLog } from '../storage/chunk-log.js';
 import {
   recordOf,
@@ -6,7 +7,12 @@ import {
   type TaskJob,
 } from '../storage/envelope.js';
 import { answered } from '../storage/outage.js';
+import { QueueUnavailableError } from '../task.errors.js';
 import type { AttemptStore } from './attempt-context.js';
+
+/** After an outage, the worker's connection can be back this much sooner than the one that writes. */
+const RECONNECT_MS = 2000;
+const RETRY_MS = 100;
 
 /** Keeps an attempt's writes with its job. */
 export class JobAttemptStore implements AttemptStore {
@@ -23,14 +29,33 @@ export class JobAttemptStore implements AttemptStore {
 
   save(record: RunRecord): Promise<void> {
     this.job.progress = record;
-    return answered(this.queue.updateJobProgress(String(this.job.id), record));
+    return patiently(() =>
+      answered(this.queue.updateJobProgress(String(this.job.id), record)),
+    );
   }
 
   async addChunk(text: string): Promise<void> {
     const log = new ChunkLog(this.queue, String(this.job.id));
-    const index = (this.lastIndex ?? (await log.lastIndex())) + 1;
+    const index =
+      (this.lastIndex ?? (await patiently(() => log.lastIndex()))) + 1;
     this.lastIndex = undefined; // unknown if the write fails
-    await log.append(index, text, this.maxChunks);
+    await patiently(async (again) => {
+      if (!again || (await log.lastIndex()) < index)
+        await log.append(index, text, this.maxChunks);
+    });
     this.lastIndex = index;
+  }
+}
+
+async function patiently<T>(work: (again: boolean) => Promise<T>): Promise<T> {
+  const until = Date.now() + RECONNECT_MS;
+  for (let again = false; ; again = true) {
+    try {
+      return await work(again);
+    } catch (error) {
+      if (!(error instanceof QueueUnavailableError) || Date.now() > until)
+        throw error;
+      await delay(RETRY_MS);
+    }
   }
 }

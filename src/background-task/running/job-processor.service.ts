@@ -14,6 +14,7 @@ import type { TaskDefinition } from '../task-definition.js';
 import { TaskRegistry } from '../task-registry.service.js';
 import { Aftermath } from './aftermath.service.js';
 import { AttemptRunner, type AttemptEnd } from './attempt-runner.service.js';
+import { FailurePublisher } from './failure-publisher.service.js';
 import { JobAttemptStore } from './job-attempt-store.js';
 import { JobGate } from './job-gate.service.js';
 import { logFieldsOf, RetryPolicy } from './retry-policy.service.js';
@@ -51,6 +52,7 @@ export class JobProcessor {
     private readonly gate: JobGate,
     private readonly runner: AttemptRunner,
     private readonly retries: RetryPolicy,
+    private readonly failures: FailurePublisher,
     private readonly aftermath: Aftermath,
     private readonly running: RunningAttempts,
     private readonly registry: TaskRegistry,
@@ -99,8 +101,11 @@ export class JobProcessor {
         throw new PutBack();
       }
       const [outcome, thrown] = await this.retries.plan(job, error);
-      report(outcome);
-      throw thrown;
+      const isFiled =
+        outcome !== 'failed' ||
+        (await this.failures.prepare(job, thrown.message));
+      report(isFiled ? outcome : 'interrupted');
+      throw isFiled ? thrown : new PutBack();
     } finally {
       this.running.remove(job);
     }

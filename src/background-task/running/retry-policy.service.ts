@@ -3,6 +3,7 @@ import { backoffDelay, hintsOf, MAX_TIMER_MS } from '../../common/index.js';
 import { TaskSettings } from '../background-task.options.js';
 import { tickAfter, tickOf } from '../schedules/ticks.js';
 import { recordOf, type TaskJob } from '../storage/envelope.js';
+import { KEPT_ATTEMPTS, toStoredAttempt } from '../storage/stored-attempt.js';
 import { toStoredError } from '../storage/stored-error.js';
 import { callerOf } from '../storage/stored-task.js';
 import { TaskRegistry } from '../task-registry.service.js';
@@ -43,7 +44,8 @@ export class RetryPolicy {
     const again = retryable && attempt < attempts && !isOvertaken(job, delay);
     job.opts.attempts = again ? attempts : 0;
     job.opts.backoff = { type: 'fixed', delay };
-    job.opts.stackTraceLimit = 3;
+    job.opts.stackTraceLimit = KEPT_ATTEMPTS;
+    stored.stack = toStoredAttempt(attempt, job.processedOn, stored);
     if (error instanceof TaskCancelledError) {
       this.logger.log(`${job.name} was cancelled`, logFieldsOf(job));
       return ['cancelled', stored];

@@ -1,4 +1,4 @@
-import { Injectable } from '@nestjs/common';
+import { Injectable, type OnApplicationBootstrap } from '@nestjs/common';
 import { messageOf } from '../../common/index.js';
 import { Database } from '../../database/index.js';
 import { toPriority } from '../enqueue/option-checks.js';
@@ -17,15 +17,21 @@ import type { TaskSchedule } from '../task.decorator.js';
 import { toRule } from './ticks.js';
 
 interface Planned {
+  task: TaskDefinition;
   repeat: { pattern?: string; tz?: string; every?: number };
   data: Envelope;
   priority: number;
 }
 
+/** The field of a queue that has the id of a schedule's latest task. */
+export function lastTickOf(name: string): string {
+  return `lastTick:${name}`;
+}
+
 /** Keeps BullMQ's job schedulers equal to the schedules in the code. */
 @Injectable()
-export class DeclaredSchedules {
-  private readonly planned = new Map<TaskDefinition, Planned>();
+export class DeclaredSchedules implements OnApplicationBootstrap {
+  private readonly declared = new Map<TaskDefinition, TaskSchedule>();
 
   constructor(
     registry: TaskRegistry,
@@ -39,26 +45,20 @@ export class DeclaredSchedules {
   }
 
   plan(task: TaskDefinition, schedule: TaskSchedule): void {
-    try {
-      const rule = toRule(schedule);
-      this.planned.set(task, {
-        repeat:
-          'cron' in rule
-            ? { pattern: rule.cron, tz: rule.timeZone }
-            : { every: rule.everyMs },
-        data: task.encodePayload(schedule.payload),
-        priority: toPriority(schedule.priority),
-      });
-    } catch (error) {
-      const fault = messageOf(error).replace(/\.$/, '');
-      task.require(false, `its schedule cannot be used. ${fault}`);
-    }
+    this.declared.set(task, schedule);
+  }
+
+  /** So that a faulty schedule fails start-up also where no tasks run. */
+  async onApplicationBootstrap(): Promise<void> {
+    await this.plans();
   }
 
   /** Adds, changes and removes schedulers. The worker that started last has the say. */
   async synchronize(): Promise<void> {
+    const plans = await this.plans();
     await this.database.exclusively('task schedules', async () => {
-      for (const queue of this.queues.all) await this.synchronizeQueue(queue);
+      for (const queue of this.queues.all)
+        await this.synchronizeQueue(queue, plans);
     });
   }
 
@@ -66,7 +66,7 @@ export class DeclaredSchedules {
   async turnOf(tick: TaskJob): Promise<'go' | 'wait' | 'skip'> {
     const { id = '', queueName, repeatJobKey } = tick;
     const queue = this.queues.get(queueName);
-    const field = `lastTick:${repeatJobKey}`;
+    const field = lastTickOf(String(repeatJobKey));
     const [active, last] = await answered(
       Promise.all([
         queue.getRanges(['active'], 0, -1),
@@ -88,13 +88,38 @@ export class DeclaredSchedules {
     return others.length > 0 ? 'wait' : 'go';
   }
 
-  private async synchronizeQueue(queue: JobQueue): Promise<void> {
+  private async plans(): Promise<Planned[]> {
+    const plans: Planned[] = [];
+    for (const [task, schedule] of this.declared) {
+      try {
+        const rule = toRule(schedule);
+        plans.push({
+          task,
+          repeat:
+            'cron' in rule
+              ? { pattern: rule.cron, tz: rule.timeZone }
+              : { every: rule.everyMs },
+          data: await task.encodePayload(schedule.payload),
+          priority: toPriority(schedule.priority),
+        });
+      } catch (error) {
+        const fault = messageOf(error).replace(/\.$/, '');
+        task.require(false, `its schedule cannot be used. ${fault}`);
+      }
+    }
+    return plans;
+  }
+
+  private async synchronizeQueue(
+    queue: JobQueue,
+    plans: Planned[],
+  ): Promise<void> {
     const stored = new Map(
       (await queue.getJobSchedulers()).map((entry) => [entry.key, entry]),
     );
-    for (const [{ name, queue: queueName }, planned] of this.planned) {
-      if (queueName !== queue.name) continue;
-      const { repeat, data, priority } = planned;
+    for (const { task, repeat, data, priority } of plans) {
+      if (task.queue !== queue.name) continue;
+      const { name } = task;
       const old = stored.get(name);
       stored.delete(name);
       // Writing an unchanged one again would drop or repeat a tick at each restart.

@@ -59,6 +59,30 @@ export class Scheduler {
     this.wake = new Loop('fire schedules', () => this.pass(), lifetime).wake;
   }
 
+  /** An extra tick, which leaves the next one as it is. It waits for one that has not ended. */
+  async fireNow(id: string): Promise<Hold | undefined> {
+    return this.database.exclusively('task ticks', async () => {
+      const [schedule] = await this.database.query<ScheduleRow>(
+        `select ${COLUMNS} from task_schedules where prefix = $1 and id = $2`,
+        [this.settings.prefix, id],
+      );
+      const task = schedule && this.registry.named(schedule.name);
+      if (!task) return undefined;
+      const at = Date.now();
+      const hold = this.holdOf(schedule, task, {
+        at,
+        rule: schedule.rule,
+        seed: id,
+      });
+      await this.writer.add([hold]);
+      await this.database.query(
+        `update task_schedules set "lastAt" = $2, "lastTask" = $3 where id = $1`,
+        [id, at, hold.id],
+      );
+      return hold;
+    });
+  }
+
   private async pass(): Promise<number> {
     const known = [this.settings.prefix, this.registry.names];
     const [{ next }] = await this.database.query<{ next: number | null }>(

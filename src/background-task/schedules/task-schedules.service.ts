@@ -1,5 +1,4 @@
 import { Injectable, type Type } from '@nestjs/common';
-import { Transaction } from '../../database/index.js';
 import {
   ApplicationLifetime,
   assertNotAbandoned,
@@ -14,7 +13,7 @@ import { idOf } from '../storage/ids.js';
 import { answered } from '../storage/outage.js';
 import { decode } from '../storage/plain-data.js';
 import { callerOf } from '../storage/stored-task.js';
-import { TaskDatabase } from '../storage/task-database.js';
+import { onceCommitted, TaskDatabase } from '../storage/task-database.js';
 import { TaskRegistry } from '../task-registry.service.js';
 import type { TaskSchedule } from '../task.decorator.js';
 import type { PayloadOf, TaskHandler } from '../task.types.js';
@@ -85,8 +84,8 @@ export class TaskSchedules {
     const id = this.idOf(key);
     const rule = toRule(schedule);
     const data: Envelope = {
-      ...task.encodePayload(schedule.payload),
-      access: task.options.access,
+      ...(await task.encodePayload(schedule.payload)),
+      access: task.access,
       caller: JSON.stringify({ subject, roles, tenant }),
     };
     this.keys.limitOf(task, { id, data }); // so that a faulty key is refused now
@@ -106,9 +105,7 @@ export class TaskSchedules {
       JSON.stringify(data),
       'cron' in rule ? tickAfter({ at, rule, seed: id }, at) : at,
     );
-    const transaction = Transaction.current();
-    if (transaction) transaction.afterCommit(this.scheduler.wake);
-    else this.scheduler.wake();
+    onceCommitted(this.scheduler.wake);
     return info;
   }
 

@@ -14,6 +14,8 @@ export interface Envelope extends Marks {
   v: number;
   /** The text from `encode`. */
   payload: string;
+  /** Its schema does not take the shape that it gave, so a run cannot check the payload again. */
+  reshaped?: boolean;
   /** A `Caller` as JSON. The ticks of a declared schedule have none. */
   caller?: string;
   trace?: Readonly<Record<string, string>>;
@@ -29,6 +31,8 @@ export interface Envelope extends Marks {
   batch?: string;
   /** Of a run-time schedule. */
   tick?: Tick;
+  /** How many failures, one after another, led to it through `TaskFailed`. */
+  failures?: number;
 }
 
 /** The part of an envelope that changes after the enqueue. */

@@ -4,14 +4,19 @@ import type { NewJob } from './envelope.js';
 
 /** What a task waits for, and what waits for it. */
 export interface Terms {
-  /** Its predecessor, until that has let it go. */
-  after?: { id: string; queue: string; runAnyway?: boolean };
+  /** Its predecessor, until that has let it go. With `ifFailed`, any other end drops the hold. */
+  after?: {
+    id: string;
+    queue: string;
+    runAnyway?: boolean;
+    ifFailed?: boolean;
+  };
   /** Tasks with the same key run at most `max` at a time. */
   key?: string;
   max?: number;
   /** The tasks of one debounce key or schedule are a series. They never overlap. */
   series?: string;
-  /** While it is debounced: the time past which edits no longer put it off. */
+  /** While it is debounced: the time past which edits no longer put it off. Of a bulk action: when its lease ends. */
   latestAt?: number;
   batch?: string;
 }

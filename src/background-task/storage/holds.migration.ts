@@ -47,6 +47,7 @@ export const createTaskHolds: Migration = {
       create index task_holds_series on task_holds (series) where series is not null and "endedAt" is null;
       create index task_holds_members on task_holds (batch, position) where batch is not null;
       create index task_holds_orphans on task_holds (predecessor) where orphaned;
+      create index task_holds_working on task_holds (realm, position) where stage = 'working';
       create index task_holds_ended on task_holds (realm, "endedAt") where "endedAt" is not null and batch is null;
       create index task_holds_backlog on task_holds (realm, queue)
         where stage in ('awaiting', 'debouncing', 'scheduled', 'blocked') and parked is null;

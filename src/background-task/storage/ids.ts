@@ -7,6 +7,9 @@ export const TASK_ID =
 /** A batch is named by this and its members' name. */
 export const BATCH = 'batch:';
 
+/** A bulk retry or cancel is named by this and its action. */
+export const BULK = 'bulk:';
+
 /** The same parts always give the same id, shaped as a UUID. */
 export function idOf(...parts: unknown[]): string {
   const hex = createHash('sha256').update(JSON.stringify(parts)).digest('hex');

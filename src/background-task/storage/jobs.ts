@@ -1,5 +1,5 @@
 import type { Place } from '../task-life.js';
-import type { Marks, NewJob, TaskJob } from './envelope.js';
+import type { CancelMark, Marks, NewJob, TaskJob } from './envelope.js';
 
 /** What is read of a job. */
 export type JobRecord = Pick<
@@ -16,6 +16,30 @@ export type JobRecord = Pick<
   | 'processedOn'
   | 'finishedOn'
 > & { returnvalue?: string | null; failedReason?: string };
+
+/** What a list needs of a job. */
+export interface JobBrief {
+  id: string;
+  name: string;
+  place: Place;
+  createdAt: number;
+  finishedAt?: number | null;
+  /** The start of its stored error, which has the name. */
+  error?: string | null;
+  /** A mark, as in `Marks`. */
+  cancel?: CancelMark | null;
+}
+
+/** Narrows a scan on the server. */
+export interface Sieve {
+  name?: string;
+  since?: number;
+  /** Up to two parts that the caller's JSON must have. */
+  caller: string[];
+}
+
+/** Enough of a stored error for its name. */
+export const ERROR_START = 110;
 
 export interface Location {
   id: string;
@@ -63,6 +87,14 @@ export abstract class Jobs {
     time: number,
     limit: number,
   ): Promise<string[]>;
+  /** All the jobs in these places, in pages. One that moves meanwhile may come twice. */
+  abstract scan(
+    queue: string,
+    places: Place[],
+    sieve: Sieve,
+  ): AsyncIterable<JobBrief[]>;
+  /** When a delayed job is next due. */
+  abstract dueAt(queue: string, id: string): Promise<number>;
   abstract count(queue: string, place: Place): Promise<number>;
   /** The names of all the queues that the server has. It may be slow. */
   abstract queues(): Promise<string[]>;

@@ -12,6 +12,7 @@ import { TaskQueues } from './task-queues.service.js';
 
 const SWEEP_MS = 1000;
 const PAGE_SIZE = 200;
+const MAX_LISTED = 10_000;
 
 /**
  * Lets a task bound for Redis commit with the data: it is a row first, and moves to Redis after the
@@ -59,10 +60,11 @@ export class Outbox {
     ]);
   }
 
-  oldest(limit: number): Promise<NewJob[]> {
+  /** The first of the tasks that wait here. It fills only while Redis is away. */
+  oldest(): Promise<NewJob[]> {
     return this.select('where queue = any($1) order by position limit $2', [
       this.queues.names.map((name) => this.own(name)),
-      limit,
+      MAX_LISTED,
     ]);
   }
 

@@ -12,6 +12,7 @@ import {
   dueAt,
   followsInQueue,
   recordOf,
+  type CancelMark,
   type Envelope,
   type NewJob,
 } from './envelope.js';
@@ -62,7 +63,9 @@ export function fromNewJob({ queue, name, data, opts }: NewJob): StoredTask {
 }
 
 export function fromJob(job: JobRecord, place: Place): StoredTask {
-  const state = stateOf(job, place);
+  // A continuation of format 1 is taken only to be put back.
+  const seenAt = place === 'active' && followsInQueue(job) ? 'waiting' : place;
+  const state = stateOf(seenAt, job.data.cancel, job.failedReason);
   const cancel = state === 'cancelled' ? job.data.cancel : undefined;
   return {
     id: String(job.id),
@@ -86,14 +89,17 @@ export function fromJob(job: JobRecord, place: Place): StoredTask {
   };
 }
 
-function stateOf(job: JobRecord, place: Place): TaskState {
-  const { cancel } = job.data;
-  if (place === 'failed' && cancel && job.failedReason?.startsWith(CANCELLED))
+/** What a job's place means, given its cancel mark and its stored error. */
+export function stateOf(
+  place: Place,
+  cancel?: CancelMark | null,
+  error?: string | null,
+): TaskState {
+  if (place === 'failed' && cancel && error?.startsWith(CANCELLED))
     return 'cancelled';
   // Format 1 had marks in place of moves.
   if (place !== 'completed' && cancel?.attempts !== undefined)
     return 'cancelled';
-  if (place === 'active' && followsInQueue(job)) return 'queued';
   return PLACES[place];
 }
 

@@ -21,6 +21,13 @@ function planning(local: boolean): string {
   return `set_config('enable_seqscan', 'off', ${local}), set_config('jit', 'off', ${local})`;
 }
 
+/** Calls `hook` after the surrounding transaction has committed, or at once where there is none. */
+export function onceCommitted(hook: () => void): void {
+  const transaction = Transaction.current();
+  if (transaction) transaction.afterCommit(hook);
+  else hook();
+}
+
 /**
  * The application's database as the task system uses it: through a pool of its own, so that tasks
  * go on while the application's queries have taken every connection.

@@ -1,7 +1,7 @@
 import { Injectable } from '@nestjs/common';
 import { detached } from '../../scope/index.js';
 import { TaskNotFoundError } from '../task.errors.js';
-import { toPages } from './bulk.js';
+import { distinct, idsOf, toPages } from './bulk.js';
 import type { Hold } from './hold.js';
 import { Holds, WITH_DATA } from './holds.repository.js';
 import { TASK_ID } from './ids.js';
@@ -80,6 +80,23 @@ export class TaskReader {
     return found;
   }
 
+  /** A batch's members in their order. Those that have ended are kept for as long as it is. */
+  async *members(batch: string): AsyncGenerator<StoredTask> {
+    for await (const page of this.holds.members(batch, WITH_DATA)) {
+      const released = page.filter(({ stage }) => stage === 'released');
+      const live = await this.findMany(idsOf(released), page[0]?.queue);
+      yield* page.map((hold) => live.get(hold.id) ?? fromHold(hold));
+    }
+  }
+
+  /** The batches that have a member running. */
+  async busyBatches(queue: string): Promise<string[]> {
+    const active = await answered(
+      this.queues.get(queue).getRanges(['active'], 0, -1),
+    ).catch(() => []);
+    return distinct((await this.holds.find(active)).map(({ batch }) => batch));
+  }
+
   private async inQueues(ids: string[], queue?: string): Promise<StoredTask[]> {
     const names = queue ? [queue] : this.queues.names;
     const wanted = names.flatMap((queue) =>
@@ -108,10 +125,7 @@ export class TaskReader {
 
   private async hasBegun({ id, queue, counts }: Hold): Promise<boolean> {
     if (counts && counts.succeeded + counts.failed > 0) return true;
-    const active = await answered(
-      this.queues.get(queue).getRanges(['active'], 0, -1),
-    ).catch(() => []);
-    return (await this.holds.find(active)).some(({ batch }) => batch === id);
+    return (await this.busyBatches(queue)).includes(id);
   }
 }
 

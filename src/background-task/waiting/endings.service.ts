@@ -49,6 +49,7 @@ export class Endings {
     for (const hold of holds)
       end(hold, 'cancelled', {
         attempts: 0,
+        ...(hold.stage === 'working' && JSON.parse(hold.run ?? '{}')),
         error: CANCELLED + reasonOf(hold),
       });
     await this.batches.count(holds);
@@ -77,15 +78,19 @@ export class Endings {
     const predecessors = new Map<unknown, Hold>(
       ended.map((hold) => [hold.id, hold]),
     );
+    const dropped = new Set<Hold>();
     for (const follower of followers) {
-      const { id, runAnyway } = follower.after ?? {};
-      if (runAnyway || predecessors.get(id)?.stage === 'succeeded') {
+      const { id, runAnyway, ifFailed } = follower.after ?? {};
+      const wanted = ifFailed ? 'failed' : 'succeeded';
+      if (runAnyway || predecessors.get(id)?.stage === wanted) {
         follower.stage = 'scheduled';
         follower.lookAt = follower.runAt;
         follower.after = undefined;
-      } else follower.orphaned = true;
+      } else if (ifFailed) dropped.add(follower);
+      else follower.orphaned = true;
     }
-    await this.holds.save(followers.filter(({ orphaned }) => !orphaned));
+    await this.holds.remove(idsOf([...dropped]));
+    await this.holds.save(followers.filter(({ after }) => !after));
     await this.cancel(
       followers.filter(({ orphaned }) => orphaned),
       ({ after }) => `Its predecessor ${after?.id} did not succeed`,
@@ -116,6 +121,7 @@ function end(hold: Hold, stage: FinalState, run: Run): Hold {
 }
 
 /** Whether an ended hold knows something that the task's job does not, or a retry needs it. */
-function isRecord({ adopted, batch, counts, stage }: Hold): boolean {
-  return !adopted && Boolean(batch ?? counts ?? stage !== 'succeeded');
+function isRecord({ adopted, batch, counts, round, stage }: Hold): boolean {
+  if (adopted) return false;
+  return Boolean(batch ?? counts) || round === 0 || stage !== 'succeeded';
 }

@@ -1,8 +1,8 @@
 import { Injectable } from '@nestjs/common';
-import { Transaction } from '../../database/index.js';
 import { idsOf } from '../storage/bulk.js';
 import { AT_ONCE, type Hold } from '../storage/hold.js';
 import { Holds } from '../storage/holds.repository.js';
+import { onceCommitted } from '../storage/task-database.js';
 import { Dispatcher } from './dispatcher.service.js';
 import { Rescuer } from './rescuer.service.js';
 
@@ -49,13 +49,8 @@ export class HoldWriter {
 
   /** Has the dispatcher look at these holds, once they have committed. */
   announce(holds: Hold[]): void {
-    const hooks = [this.dispatcher.wake];
-    if (holds.some(({ after }) => after)) hooks.push(this.rescuer.follow);
-    const transaction = Transaction.current();
-    for (const hook of hooks) {
-      if (transaction) transaction.afterCommit(hook);
-      else hook();
-    }
+    onceCommitted(this.dispatcher.wake);
+    if (holds.some(({ after }) => after)) onceCommitted(this.rescuer.follow);
   }
 
   private async debounce(holds: Hold[]): Promise<void> {

@@ -1,10 +1,13 @@
 import type { Place } from '../../task-life.js';
 import type { NewJob } from '../envelope.js';
 import {
+  ERROR_START,
   Jobs,
   type Amendment,
+  type JobBrief,
   type JobRecord,
   type Location,
+  type Sieve,
 } from '../jobs.js';
 import { answered } from '../outage.js';
 import type { TaskDatabase } from '../task-database.js';
@@ -119,6 +122,33 @@ export class PostgresJobs extends Jobs {
       [queue, time, limit],
     );
     return ids;
+  }
+
+  /** One statement, so that it sees each job once. The places are literal, to match their indexes. */
+  async *scan(
+    queue: string,
+    places: Place[],
+    { name, since, caller }: Sieve,
+  ): AsyncIterable<JobBrief[]> {
+    yield this.database.query<JobBrief>(
+      `select id, name, state as place, added_at_ms::float8 as "createdAt", finished_at_ms::float8 as "finishedAt",
+              left(failed_reason, ${ERROR_START}) as error,
+              case when state <> 'completed' then data -> 'cancel' end as cancel
+         from ${this.schema}.job
+        where queue = $1 and (${places.map((place) => `state = '${place}'`).join(' or ')})
+          and ($2::text is null or name = $2) and ($3::bigint is null or added_at_ms >= $3)
+          and coalesce(strpos(data ->> 'caller', $4) > 0, $4 is null)
+          and coalesce(strpos(data ->> 'caller', $5) > 0, $5 is null)`,
+      [queue, name, since, caller[0], caller[1]],
+    );
+  }
+
+  async dueAt(queue: string, id: string): Promise<number> {
+    const [job] = await this.query<{ at: number | null }>(
+      `select process_at_ms::float8 as at from ${this.schema}.job where queue = $1 and id = $2`,
+      [queue, id],
+    );
+    return job?.at ?? Date.now();
   }
 
   /** BullMQ's own count reads every job of the queue, where this reads one place's index. */

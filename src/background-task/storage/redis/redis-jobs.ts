@@ -4,8 +4,10 @@ import type { NewJob } from '../envelope.js';
 import {
   Jobs,
   type Amendment,
+  type JobBrief,
   type JobRecord,
   type Location,
+  type Sieve,
 } from '../jobs.js';
 import { inTime, rethrowAsUnavailable } from '../outage.js';
 import { SCRIPTS } from './redis-scripts.js';
@@ -92,6 +94,34 @@ export class RedisJobs extends Jobs {
       ),
     );
     return (await inTime(Promise.all(latest))).flat();
+  }
+
+  /** A small page at a time, since Redis serves nobody else meanwhile. */
+  async *scan(
+    queue: string,
+    places: Place[],
+    sieve: Sieve,
+  ): AsyncIterable<JobBrief[]> {
+    for (const place of places) {
+      for (const key of place === 'waiting'
+        ? ['prioritized', 'wait']
+        : [place]) {
+        let cursor = '0';
+        do {
+          const given = [place, key, cursor, JSON.stringify(sieve)];
+          const page = await this.run<string[]>('scanJobs', queue, given);
+          cursor = page[0];
+          if (page[1]) yield JSON.parse(page[1]);
+        } while (cursor !== '0');
+      }
+    }
+  }
+
+  async dueAt(queue: string, id: string): Promise<number> {
+    const score = await inTime(
+      this.redis.zscore(this.key(queue, 'delayed'), id),
+    );
+    return score ? Math.floor(Number(score) / 0x1000) : Date.now();
   }
 
   async count(queue: string, place: Place): Promise<number> {

@@ -1,3 +1,5 @@
+import { ERROR_START } from '../jobs.js';
+
 // Lua for `RedisJobs`, on BullMQ's own keys. In each, ARGV[1] is the queue's key prefix.
 
 const SHARED = `
@@ -84,6 +86,36 @@ end
 return found
 `;
 
+/** Then a place, its key, a cursor and the `Sieve` as JSON. Gives the next cursor, and any briefs as JSON. */
+const scanJobs = `
+local place, key, sieve = ARGV[2], ARGV[3], cjson.decode(ARGV[5])
+local cursor, ids, step, briefs = '0', nil, 1, {}
+if key == 'active' or key == 'wait' then
+  ids = redis.call('LRANGE', base .. key, 0, -1)
+else
+  cursor, ids = unpack(redis.call('ZSCAN', base .. key, ARGV[4], 'COUNT', 500))
+  step = 2
+end
+
+local function has(text, part)
+  return not part or string.find(text or '', part, 1, true)
+end
+
+for i = 1, #ids, step do
+  local job = base .. ids[i]
+  local name, timestamp, finished, reason = unpack(redis.call('HMGET', job, 'name', 'timestamp', 'finishedOn', 'failedReason'))
+  if name and name == (sieve.name or name) and tonumber(timestamp) >= (sieve.since or 0) then
+    local text = (sieve.caller[1] or place ~= 'completed') and redis.call('HGET', job, 'data')
+    local data = text and (sieve.caller[1] or has(text, '"cancel":')) and cjson.decode(text) or {}
+    if has(data.caller, sieve.caller[1]) and has(data.caller, sieve.caller[2]) then
+      briefs[#briefs + 1] = { id = ids[i], name = name, place = place, createdAt = tonumber(timestamp),
+        finishedAt = tonumber(finished), error = reason and string.sub(reason, 1, ${ERROR_START}) or nil, cancel = data.cancel }
+    end
+  end
+end
+return { cursor, #briefs > 0 and cjson.encode(briefs) }
+`;
+
 /** Then the `Amendment` as JSON, the time, and the ids. Gives the ids of those that were moved. */
 const amendJobs = `
 local amendment, now = cjson.decode(ARGV[2]), ARGV[3]
@@ -127,5 +159,6 @@ export const SCRIPTS = {
   addJobs: SHARED + addJobs,
   readJobs: SHARED + readJobs,
   locateJobs: SHARED + locateJobs,
+  scanJobs: SHARED + scanJobs,
   amendJobs: SHARED + amendJobs,
 };

@@ -19,10 +19,10 @@ import { randomUUID } from 'node:crypto';
 import pg from 'pg';
 import { decode, encode } from '../storage/plain-data.js';
 import { fromStoredError, toStoredError } from '../storage/stored-error.js';
-import { PayloadCodec } from './payload-codec.js';
+import { ClassCodec } from './class-codec.js';
 
 const codecOf = (type: new () => object) =>
-  new PayloadCodec('sample', type, () => 10_000);
+  new ClassCodec(type, 'sample', () => 10_000);
 const roundTrip = (type: new () => object, payload: unknown) =>
   codecOf(type).decode(codecOf(type).encode(payload));
 

@@ -1,0 +1,108 @@
+import type { AttemptRecord } from '../storage/stored-attempt.js';
+import type { TaskState } from '../task-life.js';
+import type { TaskInfo } from '../task.types.js';
+
+/** A task must match every field that is set. */
+export interface TaskFilter {
+  state?: TaskState;
+  name?: string;
+  queue?: string;
+  /** The name of its last error. */
+  error?: string;
+  tenant?: string;
+  correlationId?: string;
+  /** The id of its batch. */
+  batch?: string;
+  /** It was created at this time or later. */
+  since?: Date;
+}
+
+export interface BulkFilter extends TaskFilter {
+  /** Only these tasks, up to 1,000. */
+  ids?: string[];
+}
+
+/** The `progress` of a bulk retry or cancel. */
+export interface BulkProgress {
+  /** The tasks that it found, once it has looked. */
+  total: number | null;
+  done: number;
+  /** Those that had moved on by the time it got to them. */
+  skipped: number;
+}
+
+export interface TaskSummary extends TaskInfo {
+  queue: string;
+}
+
+/** One thing that keeps a task from running, or a batch from ending. */
+export interface Wait {
+  for:
+    | 'time'
+    | 'predecessor'
+    | 'key'
+    | 'series'
+    | 'members'
+    | 'paused'
+    | 'worker'
+    | 'release';
+  /** The same in plain words, without the time or the ids. */
+  message: string;
+  until?: Date;
+  /** The ids of tasks that it waits for, or the first few. */
+  tasks?: string[];
+}
+
+export interface TaskDetails extends TaskSummary {
+  priority: number;
+  /** With fields named like secrets struck out, as in the log. */
+  payload: unknown;
+  /** The batch that it is a member of. */
+  batch: string | null;
+  isBatch: boolean;
+  /** Its last failed attempts, and the one that runs or succeeded, oldest first. */
+  history: AttemptRecord[];
+  waitingFor: Wait[];
+}
+
+/** The failed tasks that have one name and one error's name. */
+export interface FailureGroup {
+  name: string;
+  error: string;
+  count: number;
+  /** The one that failed last. */
+  sample: TaskSummary;
+}
+
+export interface QueueInfo {
+  name: string;
+  paused: boolean;
+  /** Due, and waiting for a worker. */
+  waiting: number;
+  /** Not due yet, snoozed, waiting for a retry, or held. */
+  delayed: number;
+  held: number;
+  running: number;
+  /** These three count the tasks that are still kept. */
+  succeeded: number;
+  failed: number;
+  cancelled: number;
+  /** How long the task that is next in line has been due. */
+  oldestWaitingMs: number;
+}
+
+/** A schedule of either kind. It has `cron` and `timeZone`, or `everyMs`. */
+export interface ScheduleSummary {
+  /** For a declared schedule, its task's name. */
+  id: string;
+  /** `null` for a declared schedule. */
+  key: string | null;
+  tenant: string | null;
+  name: string;
+  cron?: string;
+  timeZone?: string;
+  everyMs?: number;
+  nextRunAt: Date | null;
+  lastRunAt: Date | null;
+  lastTaskId: string | null;
+}

@@ -1,0 +1,118 @@
+import type { Type } from '@nestjs/common';
+import { faultsOf, shapeFault, validateAs } from '../../common/index.js';
+import { SETTLED_VERSION } from '../storage/envelope.js';
+import { decode } from '../storage/plain-data.js';
+import { InvalidTaskError } from '../task.errors.js';
+import { build, flatten, restore, type Findings } from './class-payload.js';
+import { hasRules, isTransformed, Nested } from './class-rules.js';
+import { PayloadCodec, show, type StoredPayload } from './payload-codec.js';
+
+/** For a class-validator class, or for a task that takes no payload. */
+export class ClassCodec extends PayloadCodec {
+  constructor(
+    private readonly type: Type<object> | undefined,
+    ...rest: ConstructorParameters<typeof PayloadCodec>
+  ) {
+    super(...rest);
+  }
+
+  /**
+   * What is checked is what the run will get. Undeclared fields are refused, so that nothing is stored
+   * by accident. `type` may be a subclass, which declares more.
+   */
+  encode(payload: unknown, type = this.type): StoredPayload {
+    if (!type) {
+      const stored = { v: 1, payload: this.toText(payload) };
+      if (payload === undefined) return stored;
+      throw new InvalidTaskError(
+        `${this.task} takes no payload. Name its class in @Task({ payload }).`,
+      );
+    }
+    const input = payload ?? {};
+    // This refuses cycles and the like, on which class-transformer would choke.
+    if (hasRules(type) || Object.getPrototypeOf(input) !== Object.prototype)
+      this.toText(input);
+    if (typeof input !== 'object' || Array.isArray(input) || hasRules(type))
+      this.refuse(shapeFault(type, input));
+
+    const [built, metInstance] = build(type, input);
+    const findings: Findings = {};
+    const data = flatten(type, built, findings);
+    if (findings.exotic)
+      return this.encodeUnbuilt(
+        type,
+        input,
+        metInstance ? built : undefined,
+        data,
+      );
+    const text = this.toText(data);
+    this.restored(type, text, 'reject');
+    return { v: findings.transformed ? SETTLED_VERSION : 1, payload: text };
+  }
+
+  /** Undeclared fields are kept, since a newer release may have enqueued the task. */
+  decode({ v, payload }: StoredPayload): object | undefined {
+    const { type } = this;
+    if (!type) return undefined;
+    return v < SETTLED_VERSION && hasRules(type)
+      ? this.rebuilt(type, payload, 'keep')
+      : this.restored(type, payload, 'keep');
+  }
+
+  /** For what only its transforms can make: the input is stored, with its defaults, and each run builds it. */
+  private encodeUnbuilt(
+    type: Type<object>,
+    input: object,
+    expected: object | undefined,
+    data: object,
+  ): StoredPayload {
+    const defaults = Object.entries(data).filter(
+      ([field]) => !(field in input) && isFixedDefault(type, field),
+    );
+    const text = this.toText({
+      ...Object.fromEntries(defaults),
+      ...Object(decode(this.toText(input))),
+    });
+    const value = this.rebuilt(type, text, 'reject');
+    const field = Object.keys(expected ?? {}).find(
+      (key) => show(Object(expected)[key]) !== show(Object(value)[key]),
+    );
+    if (field) {
+      throw new InvalidTaskError(
+        `payload.${field} of ${this.task} would be transformed a second time, since a transform of ${type.name} makes more than plain data. Enqueue the untransformed data.`,
+      );
+    }
+    return { v: 1, payload: text };
+  }
+
+  private rebuilt(
+    type: Type<object>,
+    text: string,
+    unknownFields: 'keep' | 'reject',
+  ): object {
+    const { value, faults } = validateAs(
+      type,
+      decode(text) ?? {},
+      unknownFields,
+    );
+    this.refuse(faults);
+    return value;
+  }
+
+  private restored(
+    type: Type<object>,
+    text: string,
+    unknownFields: 'keep' | 'reject',
+  ): object {
+    const data = decode(text) ?? {};
+    this.refuse(shapeFault(type, data));
+    const value = restore(type, data);
+    this.refuse(faultsOf(value, unknownFields));
+    return value;
+  }
+}
+
+/** Whether the field has a default that building leaves as it is. */
+function isFixedDefault(type: Type<object>, field: string): boolean {
+  return !isTransformed(type, field) && !Nested.of(type, field, {});
+}

@@ -1,0 +1,139 @@
+import {
+  Body,
+  Controller,
+  Get,
+  HttpCode,
+  HttpStatus,
+  Injectable,
+  Param,
+  Post,
+  Query,
+  UseInterceptors,
+  type CallHandler,
+  type ExecutionContext,
+  type NestInterceptor,
+} from '@nestjs/common';
+import { ApiOkResponse, ApiOperation, ApiTags } from '@nestjs/swagger';
+import type { Response } from 'express';
+import type { Observable } from 'rxjs';
+import { ApiPageResponse, PageQuery, type Page } from '../../common/index.js';
+import { CurrentCaller } from '../../scope/index.js';
+import { BackgroundTaskQueue } from '../background-task-queue.service.js';
+import { BulkDto, TaskListQuery } from '../operations/filters.dto.js';
+import { TaskOperations } from '../operations/task-operations.service.js';
+import type { TaskInfo } from '../task.types.js';
+import { AcceptsTask } from './accepts-task.decorator.js';
+import {
+  FailureGroupDto,
+  QueueDto,
+  ScheduleDto,
+  TaskDetailsDto,
+  TaskSummaryDto,
+} from './operations.dto.js';
+
+/** An interceptor, since those run after whichever guard signs the caller in. */
+@Injectable()
+class AdminsOnly implements NestInterceptor {
+  constructor(private readonly caller: CurrentCaller) {}
+
+  intercept(context: ExecutionContext, next: CallHandler): Observable<unknown> {
+    this.caller.requireRole('admin');
+    context
+      .switchToHttp()
+      .getResponse<Response>()
+      .setHeader('Cache-Control', 'no-store');
+    return next.handle();
+  }
+}
+
+/** `TaskOperations` over HTTP. */
+@ApiTags('operations')
+@Controller('v1')
+@UseInterceptors(AdminsOnly)
+export class OperationsController {
+  constructor(
+    private readonly operations: TaskOperations,
+    private readonly queue: BackgroundTaskQueue,
+  ) {}
+
+  @Get('tasks')
+  @ApiOperation({ summary: 'List the tasks that match, newest first (admin)' })
+  @ApiPageResponse(TaskSummaryDto)
+  list(@Query() query: TaskListQuery): Promise<Page<TaskSummaryDto>> {
+    return this.operations.list(query);
+  }
+
+  @Get('tasks/failures')
+  @ApiOperation({ summary: 'Group the failed tasks by name and error (admin)' })
+  @ApiOkResponse({ type: [FailureGroupDto], description: 'Largest first' })
+  failures(): Promise<FailureGroupDto[]> {
+    return this.operations.failures();
+  }
+
+  @Get('tasks/:id/details')
+  @ApiOperation({
+    summary: 'Read a task with its payload and attempts (admin)',
+  })
+  @ApiOkResponse({ type: TaskDetailsDto, description: 'The task' })
+  details(@Param('id') id: string): Promise<TaskDetailsDto> {
+    return this.operations.details(id);
+  }
+
+  @Post('tasks/retry')
+  @ApiOperation({ summary: 'Retry the failed tasks that match (admin)' })
+  @AcceptsTask()
+  retryAll(@Body() filter: BulkDto): Promise<TaskInfo> {
+    return this.operations.retryAll(filter);
+  }
+
+  @Post('tasks/cancel')
+  @ApiOperation({ summary: 'Cancel the unfinished tasks that match (admin)' })
+  @AcceptsTask()
+  cancelAll(@Body() filter: BulkDto): Promise<TaskInfo> {
+    return this.operations.cancelAll(filter);
+  }
+
+  @Post('tasks/:id/run')
+  @ApiOperation({ summary: 'Wake a task that waits for a time (admin)' })
+  @AcceptsTask()
+  run(@Param('id') id: string): Promise<TaskInfo> {
+    return this.queue.runNow(id);
+  }
+
+  @Get('queues')
+  @ApiOperation({ summary: 'List the queues with their counts (admin)' })
+  @ApiOkResponse({ type: [QueueDto], description: 'Every registered queue' })
+  queues(): Promise<QueueDto[]> {
+    return this.operations.queues();
+  }
+
+  @Post('queues/:name/pause')
+  @HttpCode(HttpStatus.OK)
+  @ApiOperation({ summary: 'Have no worker start tasks of a queue (admin)' })
+  @ApiOkResponse({ type: QueueDto, description: 'The queue' })
+  pause(@Param('name') name: string): Promise<QueueDto> {
+    return this.operations.pause(name);
+  }
+
+  @Post('queues/:name/resume')
+  @HttpCode(HttpStatus.OK)
+  @ApiOperation({ summary: 'End the pause of a queue (admin)' })
+  @ApiOkResponse({ type: QueueDto, description: 'The queue' })
+  resume(@Param('name') name: string): Promise<QueueDto> {
+    return this.operations.resume(name);
+  }
+
+  @Get('schedules')
+  @ApiOperation({ summary: 'List declared and run-time schedules (admin)' })
+  @ApiPageResponse(ScheduleDto)
+  schedules(@Query() query: PageQuery): Promise<Page<ScheduleDto>> {
+    return this.operations.schedules(query);
+  }
+
+  @Post('schedules/:id/run')
+  @ApiOperation({ summary: 'Run a schedule once more, now (admin)' })
+  @AcceptsTask()
+  runSchedule(@Param('id') id: string): Promise<TaskInfo> {
+    return this.operations.runSchedule(id);
+  }
+}

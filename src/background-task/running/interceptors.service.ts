@@ -1,0 +1,50 @@
+import { Injectable } from '@nestjs/common';
+import { StartupError } from '../../common/index.js';
+import type { Resolve } from '../../scope/index.js';
+import { Declarations, type Token } from '../declarations.service.js';
+import {
+  interceptorOptionsOf,
+  type TaskInterceptorHandler,
+} from '../task-interceptor.decorator.js';
+import type { InterceptedTask } from '../task.types.js';
+
+/** The `@TaskInterceptor` classes of every module. A faulty one fails start-up. */
+@Injectable()
+export class Interceptors {
+  /** The outermost first. */
+  private readonly tokens: Token[];
+
+  constructor(declarations: Declarations) {
+    const found = declarations.find<TaskInterceptorHandler>(
+      '@TaskInterceptor',
+      (type) => interceptorOptionsOf(type) !== undefined,
+    );
+    this.tokens = [...found]
+      .map(([type, token]) => {
+        const { order = 0 } = interceptorOptionsOf(type) ?? {};
+        if (
+          typeof type.prototype.intercept === 'function' &&
+          Number.isFinite(order)
+        )
+          return { token, order };
+        throw new StartupError(
+          `@TaskInterceptor on ${type.name}: the class needs an intercept method, and order must be a number.`,
+        );
+      })
+      .sort((a, b) => a.order - b.order)
+      .map(({ token }) => token);
+  }
+
+  /** Each is made only when the one around it goes on, so that its constructor sees what that has set up. */
+  around(
+    task: InterceptedTask,
+    resolve: Resolve,
+    run: () => Promise<unknown>,
+    from = 0,
+  ): Promise<unknown> {
+    if (from === this.tokens.length) return run();
+    return resolve<TaskInterceptorHandler>(this.tokens[from]).then((each) =>
+      each.intercept(task, () => this.around(task, resolve, run, from + 1)),
+    );
+  }
+}
