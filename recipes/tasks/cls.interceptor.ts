@@ -1,0 +1,21 @@
+import { CLS_ID, ClsService } from 'nestjs-cls';
+import {
+  TaskInterceptor,
+  type InterceptedTask,
+} from '../../src/background-task/index.js';
+
+@TaskInterceptor({ order: -1 })
+export class TaskCls {
+  constructor(private readonly cls: ClsService) {}
+
+  intercept(
+    { caller }: InterceptedTask,
+    next: () => Promise<unknown>,
+  ): Promise<unknown> {
+    return this.cls.run({ ifNested: 'override' }, () => {
+      this.cls.set(CLS_ID, caller.correlationId);
+      this.cls.set('tenant', caller.tenant);
+      return next();
+    });
+  }
+}

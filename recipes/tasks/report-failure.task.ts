@@ -1,0 +1,17 @@
+import * as Sentry from '@sentry/node';
+import { Task, TaskFailed } from '../../src/background-task/index.js';
+import { CurrentCaller } from '../../src/scope/index.js';
+
+@Task({ name: 'ops.report-failure', on: TaskFailed })
+export class ReportFailureTask {
+  constructor(private readonly caller: CurrentCaller) {}
+
+  async run({ id, name, error }: TaskFailed): Promise<void> {
+    Sentry.captureEvent({
+      exception: { values: [{ type: error.name, value: error.message }] },
+      fingerprint: [name, error.name],
+      tags: { task: name, taskId: id, tenant: this.caller.tenant },
+    });
+    await Sentry.flush(5000);
+  }
+}
