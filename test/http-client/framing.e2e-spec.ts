@@ -91,6 +91,27 @@ describe('a download whose server closes while the reader is behind', () => {
   });
 });
 
+describe('a reply that ends with its connection', () => {
+  async function readUntil(ending: 'end' | 'resetAndDestroy') {
+    const { http, sockets } = await clientOf((socket) =>
+      socket.write('HTTP/1.1 200 OK\r\nconnection: close\r\n\r\nsome'),
+    );
+    let text = '';
+    for await (const chunk of (await http.stream('/')).body) {
+      text += chunk;
+      for (const socket of sockets.open) socket[ending]();
+    }
+    return text;
+  }
+
+  it('is whole when that closes, and an error when it is reset', async () => {
+    expect(await readUntil('end')).toBe('some');
+    expect(await failure(readUntil('resetAndDestroy'))).toMatchObject({
+      name: 'HttpNetworkError',
+    });
+  });
+});
+
 describe('content encodings', () => {
   const content = Buffer.from('a,b\n1,2\n'.repeat(20_000));
   const labelled = (encoding: string, body: Buffer) =>

@@ -1,16 +1,12 @@
 import { context, createContextKey, ROOT_CONTEXT } from '@opentelemetry/api';
-import type { Socket } from 'node:net';
 import { Client, type buildConnector, type Dispatcher } from 'undici';
 import { isTracing } from '../../scope/index.js';
+import { correctParser } from './http1-parser.js';
 
 /** The key by which OpenTelemetry's own packages tell each other to stand back. */
 const SUPPRESS_TRACING = createContextKey(
   'OpenTelemetry SDK Context Key SUPPRESS_TRACING',
 );
-
-interface Parser {
-  onHeadersComplete(status: number, ...rest: unknown[]): number;
-}
 
 /** One connection of an undici pool, which always hands it a function to connect with. */
 export class Http1Connection extends Client {
@@ -23,7 +19,7 @@ export class Http1Connection extends Client {
         context.with(ROOT_CONTEXT, () =>
           connect(target, (...result) => {
             done(...result);
-            if (result[1]) acceptContinue(result[1]);
+            if (result[1]) correctParser(result[1]);
           }),
         ),
     });
@@ -39,19 +35,4 @@ export class Http1Connection extends Client {
       super.dispatch(options, handler),
     );
   }
-}
-
-/**
- * A client must cope with any interim reply, asked for or not (RFC 9110, 15.2). undici drops the
- * connection at 100 and passes over the others, so its parser is told that a 100 is a 102.
- */
-function acceptContinue(socket: Socket): void {
-  const key = Object.getOwnPropertySymbols(socket).find(
-    ({ description }) => description === 'parser',
-  );
-  const parser: Parser | undefined = key && Reflect.get(socket, key);
-  if (!parser) return;
-  const original = parser.onHeadersComplete.bind(parser);
-  parser.onHeadersComplete = (status, ...rest) =>
-    original(status === 100 ? 102 : status, ...rest);
 }
