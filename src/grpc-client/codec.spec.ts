@@ -64,6 +64,9 @@ describe('a value', () => {
       count: 2 ** 32 - 1,
       ratio: -Infinity,
       color: 'GREEN',
+      paid: true,
+      title: '😀',
+      at: { seconds: '1', nanos: 2 },
     };
     expect(await grpc.call('Send', sample)).toMatchObject(sample);
   });
@@ -80,6 +83,10 @@ describe('a value', () => {
     [{ byInt32: { 3e9: 1 } }, 'a key of byInt32'],
     [{ byBool: { yes: 1 } }, 'a key of byBool'],
     [{ byString: { a: 0.5 } }, 'byString must be a whole number'],
+    [{ paid: 'false' }, 'paid must be true or false'],
+    [{ title: { en: 'a' } }, 'title must be well-formed text'],
+    [{ title: '😀'.slice(0, 1) }, 'title must be well-formed text'],
+    [{ at: new Date(1) }, 'at must be the fields of Timestamp'],
     [{ parts: 'none' }, 'array expected'],
   ])("that does not fit is the caller's fault: %j", async (sample, cause) => {
     const refusal = {

@@ -1,5 +1,6 @@
 import { existsSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
+import { types } from 'node:util';
 import protobuf, { type Field, type Type } from 'protobufjs';
 import type { GrpcClientOptions } from './grpc-client.options.js';
 import { checkScalar, keyFromWire, keyToWire } from './scalars.js';
@@ -62,6 +63,11 @@ function copy(
   depth: number,
 ): unknown {
   if (!isRecord(message) || depth > MAX_DEPTH) return message;
+  // It has no fields, so a `Timestamp` would go out as 1970.
+  if (types.isDate(message))
+    throw new TypeError(
+      `${parent.slice(0, -1)} must be the fields of ${type.name}, not a Date`,
+    );
   const result = { ...message };
   for (const field of packedType(type, message).fieldsArray) {
     const { name, resolvedType } = field;

@@ -20,6 +20,10 @@ export function checkScalar(
   }
   if ((type === 'float' || type === 'double') && !isFloat(type, value))
     throw new RangeError(`${path} must be a number that fits ${type}`);
+  if (type === 'bool' && ![true, false, 1, 0].some((one) => one === value))
+    throw new TypeError(`${path} must be true or false`);
+  if (type === 'string' && !isText(value))
+    throw new TypeError(`${path} must be well-formed text`);
   return value;
 }
 
@@ -60,6 +64,14 @@ function toInteger(type: string, value: unknown, path: string): bigint {
 
 function isUnsigned(type: string): boolean {
   return /^(uint|fixed)/.test(type);
+}
+
+/** protobufjs would send `[object Object]`, or bytes that are no UTF-8. */
+function isText(value: unknown): boolean {
+  const text = String(value);
+  return typeof value === 'string'
+    ? text.isWellFormed()
+    : text !== '[object Object]';
 }
 
 /** A float loses digits by its nature, but must not become infinite. */
