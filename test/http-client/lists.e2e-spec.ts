@@ -135,7 +135,7 @@ describe('events', () => {
       out
         .on('close', () => (isClosed = true))
         .writeHead(200, EVENTS)
-        .write(`event: ping\ndata: -\n\n${event(1)}`);
+        .write(`event: ping\ndata: -\n\nid: 0\ndata:\n\n${event(1)}`);
     const { http, requests } = await pair({}, reply(503), open);
     const events = http.events('/', { response: Note, types: ['message'] });
     expect((await events.next()).value).toStrictEqual({

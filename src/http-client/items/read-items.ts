@@ -62,7 +62,9 @@ export async function* readEvents(
     refuse,
   )) {
     if (event.data === until) return;
-    if (types?.includes(event.type) ?? true)
+    // Servers send an event without data to keep the connection, or to give an id.
+    const isBlank = event.data === '' && options.response !== 'text';
+    if (!isBlank && (types?.includes(event.type) ?? true))
       yield { ...event, data: toItem(event.data) };
   }
   if (until !== undefined) throw refuse(`it ends before ${until}`);
