@@ -154,7 +154,7 @@ describe('an outage', () => {
     isDown = false;
     await eventually(() => http.get('/a'));
 
-    const cause = 'GET /a answered 503: Down for repairs, [redacted]';
+    const cause = 'Api: GET /a answered 503: Down for repairs, [redacted]';
     expect(refused.message).toContain(
       `the circuit breaker is open after ${cause}`,
     );

@@ -96,11 +96,11 @@ export class CircuitBreaker implements HttpHandler {
 }
 
 /** One line: the failure, and the start of the reason that the upstream gave. */
-function describe({ message, client, body = '' }: HttpClientError): string {
+function describe({ message, body = '' }: HttpClientError): string {
   const reason = body
     .replace(/[\s\p{Cc}]+/gu, ' ')
     .trim()
     .slice(0, REASON_LENGTH)
     .toWellFormed();
-  return message.replace(`${client}: `, '') + (reason && `: ${reason}`);
+  return message + (reason && `: ${reason}`);
 }
