@@ -1,7 +1,7 @@
 import { Expose, Type } from 'class-transformer';
 import { IsInt, IsNumber, IsString, ValidateNested } from 'class-validator';
 import PackagedForm from 'form-data';
-import { createReadStream, openAsBlob, readFileSync } from 'node:fs';
+import { createReadStream, openAsBlob, openSync, readFileSync } from 'node:fs';
 import { Readable } from 'node:stream';
 import { gzipSync } from 'node:zlib';
 import { FormData as UndiciForm } from 'undici';
@@ -169,6 +169,9 @@ describe('a form', () => {
       expect(await (file as Blob).text()).toBe(readFileSync(FILE, 'utf8'));
     }
     expect((await received(requests[2]))[1]).toEqual(['meta', '{"a":1}']);
+    expect(String(requests[2].body)).toContain(
+      'name="meta"\r\nContent-Type: application/json\r\n',
+    );
 
     await http.post('/', { body: { items: [{ id: 1 }] }, headers: FORM });
     expect(await received(requests[3])).toEqual([['items[0][id]', '1']]);
@@ -185,6 +188,11 @@ describe('a body', () => {
       () => createReadStream(FILE, { start: 5, end: 14 }),
       10,
     ],
+    [
+      'an open file',
+      () => createReadStream('', { fd: openSync(FILE, 'r'), start: 5 }),
+      readFileSync(FILE).length - 5,
+    ],
   ])('that is %s has a Content-Length', async (_title, make, length) => {
     const { http, requests } = await pair({}, ok);
     await http.put('/', { body: make() });
@@ -193,6 +201,24 @@ describe('a body', () => {
       `${length}`,
       length,
     ]);
+  });
+
+  it('that is a download has its length, unless that was compressed', async () => {
+    const content = Buffer.alloc(300_000);
+    const packed = gzipSync(content);
+    const source = await pair(
+      {},
+      reply(200, content, { 'content-length': content.length }),
+      reply(200, packed, {
+        'content-length': packed.length,
+        'content-encoding': 'gzip',
+      }),
+    );
+    const { http, requests } = await pair({}, ok);
+    for (const _copy of [1, 2])
+      await http.put('/', { body: (await source.http.stream('/')).body });
+    expect(requests[0].headers['content-length']).toBe('300000');
+    expect(requests.map(({ body }) => body.length)).toEqual([300_000, 300_000]);
   });
 
   it('takes its length along when a handler replaces it', async () => {
@@ -210,6 +236,10 @@ describe('a body', () => {
     [{ tags: new Set([1]) }, {}, 'the field tags is a Set'],
     [{ file: new Blob([]) }, {}, 'the field file is a Blob'],
     [new Map(), {}, 'the body is a Map'],
+    [{ why: new Error('a') }, {}, 'the field why is an Error'],
+    [{ sent: new Headers({ a: 'b' }) }, {}, 'the field sent is a Headers'],
+    [new Set([1]).values(), {}, 'the body is a Set Iterator'],
+    ['😀'.slice(0, 1), {}, 'well-formed text'],
     [{ file: new Blob([]) }, FORM, 'the parameter file'],
     [{ file: Readable.from([]) }, MULTIPART, 'the field file is a stream'],
     [[1], FORM, 'must be an object of fields'],

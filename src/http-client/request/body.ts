@@ -3,6 +3,7 @@ import { types } from 'node:util';
 import type { RequestOptions } from '../call.types.js';
 import type { HttpRequest } from '../http-handler.js';
 import type { HttpHeaders } from '../message.types.js';
+import { textOf } from './fields.js';
 import {
   encodeMultipart,
   formTypeIn,
@@ -28,7 +29,8 @@ export function setBody(
     request.body = content;
     headers['content-type'] ??= contentType;
   };
-  if (typeof body === 'string') return set(body, 'text/plain; charset=utf-8');
+  if (typeof body === 'string')
+    return set(textOf(body, 'the body'), 'text/plain; charset=utf-8');
   if (types.isAnyArrayBuffer(body)) return set(new Uint8Array(body), BYTES);
   if (types.isUint8Array(body)) return set(body, BYTES);
   if (ArrayBuffer.isView(body))

@@ -10,6 +10,13 @@ export const MULTIPART = 'multipart/form-data';
 type FormType = typeof URLENCODED | typeof MULTIPART;
 type Entries = Iterable<[string, unknown]>;
 
+/** A field with a content type, by which Spring and others read it. `FormData` gives only files one. */
+class JsonPart extends File {
+  constructor(value: object) {
+    super([toJson(value)], '', { type: 'application/json' });
+  }
+}
+
 /** The kind of form that a `Content-Type` names, if any. */
 export function formTypeIn(contentType = ''): FormType | undefined {
   const type = contentType.split(';', 1)[0].trim().toLowerCase();
@@ -52,7 +59,7 @@ export function toFormData(body: unknown): FormData {
         throw new Error(
           `the field ${name} is a stream. Give a Blob, as from fs.openAsBlob`,
         );
-      else if (hasFields(value)) form.append(name, toJson(value));
+      else if (hasFields(value)) form.append(name, new JsonPart(value));
       else form.append(name, textOf(value, `the field ${name}`));
     }
   }
@@ -82,10 +89,10 @@ export function encodeMultipart(form: FormData): {
         `${head}\r\n\r\n${value.replace(/\r\n?|\n/g, '\r\n')}\r\n`,
       );
     const type = value.type || 'application/octet-stream';
+    const filename =
+      value instanceof JsonPart ? '' : `; filename=${quoted(value.name)}`;
     return [
-      Buffer.from(
-        `${head}; filename=${quoted(value.name)}\r\nContent-Type: ${type}\r\n\r\n`,
-      ),
+      Buffer.from(`${head}${filename}\r\nContent-Type: ${type}\r\n\r\n`),
       value,
       Buffer.from('\r\n'),
     ];

@@ -29,10 +29,11 @@ function kindWithoutJson(value: unknown): string | undefined {
   if (typeof value === 'bigint') return 'a BigInt';
   if (typeof value !== 'object' || Array.isArray(value)) return undefined;
   if (Symbol.asyncIterator in Object(value)) return 'a stream';
-  const tag = String(Object(value)[Symbol.toStringTag]);
-  return /^(Map|Set|Blob|File|FormData|URLSearchParams|ArrayBuffer|Promise)$/.test(
-    tag,
-  )
-    ? `a ${tag}`
-    : undefined;
+  const tag = Object.prototype.toString.call(value).slice(8, -1);
+  if (tag === 'Object' || types.isBoxedPrimitive(value)) return undefined;
+  // All that a `Map`, an `Error` or an iterator holds lies outside its fields.
+  const isOpaque =
+    /^(Blob|File|FormData)$/.test(tag) ||
+    Object.keys(Object(value)).length === 0;
+  return isOpaque ? `${/^[AEIO]/.test(tag) ? 'an' : 'a'} ${tag}` : undefined;
 }

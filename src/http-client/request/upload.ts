@@ -1,4 +1,4 @@
-import { ReadStream } from 'node:fs';
+import { fstat, ReadStream } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import { IncomingMessage } from 'node:http';
 import {
@@ -8,16 +8,25 @@ import {
   Readable,
   type Stream,
 } from 'node:stream';
+import { promisify } from 'node:util';
 import { messageOf } from '../../common/index.js';
 import type { Cancellation } from '../../scope/index.js';
 import { HttpCancelledError } from '../http-client.errors.js';
 import type { HttpCall } from '../http-handler.js';
+import { Download } from '../transport/download.js';
 import { isBlob } from './form.js';
 
 /** A form of the package form-data, which is a stream of the oldest kind. */
 interface PackagedForm extends Stream {
   getBoundary(): string;
   getLength(done: (error: Error | null, length: number) => void): void;
+}
+
+/** What a file's stream has, beyond its type. */
+interface FileRange {
+  fd: number;
+  start?: number;
+  end?: number;
 }
 
 /** A body that is read as it is sent. */
@@ -61,22 +70,19 @@ export function sourceOf(body: unknown): Source | undefined {
   return undefined;
 }
 
-/** The length of a file, or of a request that is passed on, if nothing has been read of it yet. */
+/** The length of a file, or of a message that is passed on, if nothing has been read of it yet. */
 async function lengthOf(stream: Readable): Promise<number | undefined> {
   if (stream.readableDidRead || stream.readableEncoding) return undefined;
-  if (stream instanceof IncomingMessage)
+  if (stream instanceof IncomingMessage || stream instanceof Download)
     return Number(stream.headers['content-length']) || undefined;
   if (!(stream instanceof ReadStream)) return undefined;
-  const { start = 0, end = Infinity } = stream as {
-    start?: number;
-    end?: number;
-  };
+  const { start, end = Infinity, fd } = stream as ReadStream & FileRange;
+  // A file that was open already is read from wherever it was left, which nothing tells.
+  if (!stream.path && start === undefined) return undefined;
+  const file = stream.path ? stat(stream.path) : promisify(fstat)(fd);
   // A missing file fails the stream itself. Pipes, and the files that the system makes up, say 0.
-  const size = await stat(stream.path).then(
-    (file) => file.size,
-    () => 0,
-  );
-  return size ? Math.max(0, Math.min(size, end + 1) - start) : undefined;
+  const { size } = await file.catch(() => ({ size: 0 }));
+  return size ? Math.max(0, Math.min(size, end + 1) - (start ?? 0)) : undefined;
 }
 
 /**

@@ -1,5 +1,5 @@
 import type { IncomingHttpHeaders } from 'node:http';
-import { PassThrough, type Duplex } from 'node:stream';
+import type { Duplex } from 'node:stream';
 import type { Dispatcher } from 'undici';
 import { HttpInvalidReplyError } from '../http-client.errors.js';
 import type { HttpRequest, HttpResponse } from '../http-handler.js';
@@ -7,6 +7,7 @@ import type { HttpHeaders } from '../message.types.js';
 import { redact } from '../reply/redact.js';
 import { MAX_ERROR_BYTES } from '../reply/reply-error.js';
 import { codingsOf, Decoder, MAX_CODINGS } from './decompress.js';
+import { Download } from './download.js';
 import { transportError, type ReplyLimits } from './transport-error.js';
 
 /**
@@ -24,7 +25,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
   private outstanding = NaN;
   /** What the raw bytes pass through, when they need decoding or go out as a stream. */
   private stages: Duplex[] = [];
-  private stream?: PassThrough;
+  private stream?: Download;
   private failure?: Error;
 
   constructor(
@@ -69,7 +70,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
       );
     }
     if (call.streamsReply && this.succeeded) {
-      this.stream = new PassThrough()
+      this.stream = new Download(this.headers)
         .on('close', () => this.release())
         // The reader gets the error. Without a listener, a failure before it reads would end the process.
         .on('error', () => {});
