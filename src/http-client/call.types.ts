@@ -1,5 +1,6 @@
 import type { Type } from '@nestjs/common';
 import type { Readable } from 'node:stream';
+import type { Schema } from '../common/index.js';
 import type { HttpHeaders, HttpMethod } from './message.types.js';
 import type { CallResilience } from './resilience/policy.types.js';
 
@@ -24,9 +25,12 @@ export type ParamStyle = 'comma' | 'space' | 'pipe' | 'flat' | 'slashes';
 /** An array is joined by commas. `null` and `undefined` are left out. */
 export type HeaderValue = ParamValue | readonly ParamValue[] | null | undefined;
 
-/** A class-validator class, `[Class]` for an array of them, or a form that is not checked. */
+/** What checks a value: a class-validator class, or a Standard Schema such as zod's. */
+export type Model<Value = unknown> = Type<Value & object> | Schema<Value>;
+
+/** A model, `[model]` for an array of its values, or a form that is not checked. */
 export type ResponseShape =
-  Type<object> | readonly [Type<object>] | 'json' | 'text' | 'bytes';
+  Model | readonly [Model] | 'json' | 'text' | 'bytes';
 
 export interface RequestOptions {
   /** Replaces the client's for this call. The client's `origins` must allow it. */
@@ -81,16 +85,21 @@ export interface FullReply<Body> {
 
 export type StreamReply = FullReply<Readable>;
 
+type ValueOf<Checker> =
+  Checker extends Schema<infer Output>
+    ? Output
+    : Checker extends Type<infer Instance>
+      ? Instance
+      : unknown;
+
 /** The body that a `response` option asks for. */
-export type BodyOf<Shape> = Shape extends readonly [Type<infer Item>]
-  ? Item[]
-  : Shape extends Type<infer Instance>
-    ? Instance
-    : Shape extends 'text'
-      ? string
-      : Shape extends 'bytes'
-        ? Buffer
-        : unknown;
+export type BodyOf<Shape> = Shape extends readonly [infer Item]
+  ? ValueOf<Item>[]
+  : Shape extends 'text'
+    ? string
+    : Shape extends 'bytes'
+      ? Buffer
+      : ValueOf<Shape>;
 
 /** What a call resolves with, given its options `optional` and `full`. */
 export type Reply<Body, Optional, Full> =

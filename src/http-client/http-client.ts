@@ -28,12 +28,8 @@ import type { HttpMethod } from './message.types.js';
 import { paginate } from './paging/paginate.js';
 import type { HttpPage, PaginateOptions } from './paging/paging.types.js';
 import type { Pipeline } from './pipeline.js';
-import {
-  asStream,
-  checkShape,
-  declaredShape,
-  parseBody,
-} from './reply/read-reply.js';
+import { checkShape } from './reply/check-shape.js';
+import { asStream, declaredShape, parseBody } from './reply/read-reply.js';
 import { createRequest } from './request/create-request.js';
 import { routeOf } from './request/url.js';
 
@@ -105,7 +101,7 @@ export class HttpClient {
   }
 
   /** The pages of a list, one in memory at a time. Each page is a call with its own deadline. */
-  paginate<Item extends object, Path extends string = string>(
+  paginate<Item, Path extends string = string>(
     path: Path,
     options: WithParams<Path, PaginateOptions<Item>>,
   ): AsyncGenerator<HttpPage<Item>> {
@@ -157,7 +153,7 @@ export class HttpClient {
         parseBody(request, response, shape ?? shapeOf?.(response)),
         shape,
       );
-      return full ? fullReply(response, body) : body;
+      return full ? fullReply(response, await body) : body;
     } catch (error) {
       if (
         optional &&
@@ -172,7 +168,12 @@ export class HttpClient {
         headers: {},
         body: Buffer.alloc(0),
       };
-      const body = checkShape(request, standIn, await fallback(error), shape);
+      const body = await checkShape(
+        request,
+        standIn,
+        await fallback(error),
+        shape,
+      );
       return full ? { ...standIn, body } : body;
     }
   }

@@ -2,6 +2,7 @@ export type {
   CallOptions,
   FullReply,
   HeaderValue,
+  Model,
   ParamStyle,
   Query,
   QueryValue,

@@ -1,15 +1,9 @@
 import type { HttpPage } from '../../src/http-client/index.js';
 import { eventually } from '../../src/testing/eventually.js';
-import { Note, ok, reply, useHttp, type Answer } from './support.js';
+import { all, Note, ok, reply, useHttp, type Answer } from './support.js';
 
 const { serve, pair } = useHttp();
 const notes = (...ids: number[]) => ids.map((id) => ({ id, text: '' }));
-
-async function all<T>(items: AsyncIterable<T>) {
-  const found = [];
-  for await (const item of items) found.push(item);
-  return found;
-}
 
 async function idsOf(pages: AsyncIterable<HttpPage<Note>>) {
   return (await all(pages)).flatMap(({ items }) => items.map(({ id }) => id));

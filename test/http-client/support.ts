@@ -78,6 +78,12 @@ export function failure(call: Promise<unknown>): Promise<HttpClientError> {
   );
 }
 
+export async function all<T>(items: AsyncIterable<T>) {
+  const found = [];
+  for await (const item of items) found.push(item);
+  return found;
+}
+
 export function times<T>(count: number, work: (index: number) => Promise<T>) {
   return Promise.all(Array.from({ length: count }, (_, index) => work(index)));
 }

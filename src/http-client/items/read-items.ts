@@ -1,16 +1,14 @@
-import type { Type } from '@nestjs/common';
-import type { StreamOptions } from '../call.types.js';
+import type { ResponseShape, StreamOptions } from '../call.types.js';
 import type { HttpRequest, HttpResponse } from '../http-handler.js';
 import type { Pipeline } from '../pipeline.js';
+import { checkShape } from '../reply/check-shape.js';
 import { parseJson } from '../reply/json.js';
-import { asStream, checkShape, invalidReply } from '../reply/read-reply.js';
+import { asStream, invalidReply } from '../reply/read-reply.js';
 import { createRequest } from '../request/create-request.js';
 import { linesOf, type Refuse } from './lines.js';
 import { eventsOf, type ServerSentEvent } from './server-sent-events.js';
 
-/** A class-validator class, `[Class]` for an array of them, or a form that is not checked. */
-export type ItemShape =
-  Type<object> | readonly [Type<object>] | 'json' | 'text';
+export type ItemShape = Exclude<ResponseShape, 'bytes'>;
 
 export interface LinesOptions<Shape = ItemShape> extends StreamOptions {
   /** What each item is. */
@@ -65,7 +63,7 @@ export async function* readEvents(
     // Servers send an event without data to keep the connection, or to give an id.
     const isBlank = event.data === '' && options.response !== 'text';
     if (!isBlank && (types?.includes(event.type) ?? true))
-      yield { ...event, data: toItem(event.data) };
+      yield { ...event, data: await toItem(event.data) };
   }
   if (until !== undefined) throw refuse(`it ends before ${until}`);
 }

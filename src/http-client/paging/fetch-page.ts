@@ -1,6 +1,7 @@
 import type { HttpRequest, HttpResponse } from '../http-handler.js';
 import type { Pipeline } from '../pipeline.js';
-import { checkShape, invalidReply, parseBody } from '../reply/read-reply.js';
+import { checkShape } from '../reply/check-shape.js';
+import { invalidReply, parseBody } from '../reply/read-reply.js';
 import { createRequest } from '../request/create-request.js';
 import { resolveUrl } from '../request/url.js';
 import type { PagePosition, PaginateOptions, Paging } from './paging.types.js';
@@ -17,7 +18,7 @@ export interface FetchedPage<Item> {
 const NO_REPLY = { status: 200, headers: {}, body: Buffer.alloc(0) };
 
 /** The page at `position`, or the first one without it. */
-export async function fetchPage<Item extends object>(
+export async function fetchPage<Item>(
   pipeline: Pipeline,
   path: string,
   options: PaginateOptions<Item>,
@@ -49,9 +50,9 @@ export async function fetchPage<Item extends object>(
   const body = parseBody(request, response, 'json');
   // Some lists end with 204 and not with an empty page.
   const plain = response.status === 204 ? [] : valueAt(body, options.items);
-  const items = checkShape(request, response, plain, [
+  const items = (await checkShape(request, response, plain, [
     options.response,
-  ]) as Item[];
+  ])) as Item[];
   const count = options.total
     ? valueAt(body, options.total)
     : response.headers['x-total-count'];

@@ -12,7 +12,7 @@ import type {
 import { valueAt } from './value-at.js';
 
 /** Fetches each page only when the one before has been taken. Empty pages are not yielded. */
-export async function* paginate<Item extends object>(
+export async function* paginate<Item>(
   pipeline: Pipeline,
   path: string,
   options: PaginateOptions<Item>,

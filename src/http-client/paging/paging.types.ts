@@ -1,5 +1,4 @@
-import type { Type } from '@nestjs/common';
-import type { RequestOptions } from '../call.types.js';
+import type { Model, RequestOptions } from '../call.types.js';
 
 /** A page number, an offset, a cursor or the URL of a link, as the way of paging has it. */
 export type PagePosition = string | number;
@@ -19,8 +18,8 @@ export interface PaginateOptions<Item> extends Omit<
   RequestOptions,
   'body' | 'idempotencyKey'
 > {
-  /** The class of one item. */
-  response: Type<Item>;
+  /** The class or schema of one item. */
+  response: Model<Item>;
   /** By default, the `Link` header's `rel="next"`. The page size goes in `query`. */
   by?: Paging;
   /** The path of the items in the body, such as `data.items`. By default the body is the array. */

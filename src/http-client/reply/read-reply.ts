@@ -1,5 +1,4 @@
 import { Readable } from 'node:stream';
-import { describeFaults, type Fault } from '../../common/index.js';
 import type { ResponseShape } from '../call.types.js';
 import { HttpInvalidReplyError } from '../http-client.errors.js';
 import type { HttpRequest, HttpResponse } from '../http-handler.js';
@@ -7,7 +6,6 @@ import { parseJson } from './json.js';
 import { redact } from './redact.js';
 import { detailsOf } from './reply-error.js';
 import { decodeText, isGarbled, JSON_TYPE, TEXT_TYPE } from './text.js';
-import { toInstance } from './to-instance.js';
 
 export function invalidReply(
   request: HttpRequest,
@@ -69,37 +67,4 @@ export function parseBody(
       `it is not JSON (its content type is ${contentType ?? 'not given'})`,
     );
   }
-}
-
-/** Parsed JSON as instances of the class in `shape`. Fields that the class lacks are accepted. */
-export function checkShape(
-  request: HttpRequest,
-  response: HttpResponse,
-  data: unknown,
-  shape?: ResponseShape,
-): unknown {
-  if (shape === undefined || typeof shape === 'string') return data;
-  const refuse = (faults: Fault[]): never => {
-    throw invalidReply(request, response, describeFaults(faults));
-  };
-  if (typeof shape === 'function') {
-    const { value, faults } = toInstance(shape, data);
-    return faults.length > 0 ? refuse(faults) : value;
-  }
-  if (!Array.isArray(data))
-    throw invalidReply(
-      request,
-      response,
-      `expected an array of ${shape[0].name}`,
-    );
-  return data.map((item, index) => {
-    const { value, faults } = toInstance(shape[0], item);
-    if (faults.length === 0) return value;
-    return refuse(
-      faults.map(({ field, message }) => ({
-        field,
-        message: `item ${index}: ${message}`,
-      })),
-    );
-  });
 }

@@ -1,20 +1,17 @@
 import type { Type } from '@nestjs/common';
 import { getMetadataStorage } from 'class-validator';
 import { randomUUID } from 'node:crypto';
-import { validateAs, type Fault } from '../../common/index.js';
+import { validateAs, type Checked, type Fault } from '../../common/index.js';
+import { isRounded, withAdvice } from './long-integer.js';
 
 /** `validateAs` refuses what is deeper. */
 const MAX_DEPTH = 100;
 const HIDDEN = `${randomUUID()}:`;
-const LONG_INTEGER = /^-?\d{16,}$/;
 const READ_AS_TEXT =
   'Read an integer beyond 2^53 with @Type(() => String) and @IsString()';
 
 /** Parsed JSON as a checked instance of `type`, with every field kept and no integer rounded. */
-export function toInstance(
-  type: Type<object>,
-  data: unknown,
-): { value: object; faults: Fault[] } {
+export function toInstance(type: Type<object>, data: unknown): Checked<object> {
   // class-transformer drops keys such as `valueOf`, and both libraries are misled by `constructor`.
   const hid = renameKeys(data, (key) =>
     key in Object.prototype ? HIDDEN + key : key,
@@ -25,7 +22,10 @@ export function toInstance(
     for (const tree of [data, value])
       renameKeys(tree, (key) => key.replace(HIDDEN, ''));
   }
-  return { value, faults: faults.map((fault) => explain(fault, value)) };
+  return {
+    value,
+    faults: faults.map((fault) => withAdvice(fault, value, READ_AS_TEXT)),
+  };
 }
 
 /** In place and at any depth, keeping the order. Says whether any key changed. */
@@ -84,23 +84,10 @@ function findRounded(
   }
 }
 
-function isRounded(value: unknown): boolean {
-  return Number.isInteger(value) && !Number.isSafeInteger(value);
-}
-
 function mustBeInt({ constructor }: object, key: string): boolean {
   return getMetadataStorage()
     .getTargetValidationMetadatas(constructor, '', true, false)
     .some(({ propertyName, name }) => propertyName === key && name === 'isInt');
-}
-
-/** "must be an integer" would puzzle anyone who looks at a reply with a long one. */
-function explain({ field, message }: Fault, instance: object): Fault {
-  const given = field
-    .split('.')
-    .reduce<unknown>((value, key) => Object(value)[key], instance);
-  const isLong = typeof given === 'string' && LONG_INTEGER.test(given);
-  return { field, message: isLong ? `${message}. ${READ_AS_TEXT}` : message };
 }
 
 function isTree(value: unknown): value is object {

@@ -1,0 +1,42 @@
+import {
+  checkWith,
+  type Checked,
+  type Fault,
+  type Schema,
+} from '../../common/index.js';
+import { isLongText, isRounded, withAdvice } from './long-integer.js';
+
+const READ_AS_TEXT =
+  'An integer beyond 2^53 arrives as text: read it as a string or a bigint';
+
+/** What a Standard Schema makes of parsed JSON, with no integer rounded. */
+export async function toOutput(
+  schema: Schema,
+  data: unknown,
+): Promise<Checked<unknown>> {
+  const { value, faults } = await checkWith(schema, data);
+  if (faults.length === 0) findRounded(data, value, '', faults);
+  return {
+    value,
+    faults: faults.map((fault) => withAdvice(fault, data, READ_AS_TEXT)),
+  };
+}
+
+/** A schema that turns text into numbers, as yup's do unasked, would round an id and then pass it. */
+function findRounded(
+  given: unknown,
+  made: unknown,
+  field: string,
+  faults: Fault[],
+): void {
+  if (isRounded(made) && isLongText(given) && String(made) !== given)
+    faults.push({ field, message: `${field || 'it'} would be rounded` });
+  if (given === made || typeof given !== 'object' || !given || !made) return;
+  for (const [key, child] of Object.entries(given))
+    findRounded(
+      child,
+      Object(made)[key],
+      field ? `${field}.${key}` : key,
+      faults,
+    );
+}
