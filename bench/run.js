@@ -17,6 +17,7 @@ import { startPostgres, startRedis } from './harness/servers.js';
 import { compile } from './harness/workspace.js';
 import { growthRows } from './rows/growth.js';
 import { httpRows } from './rows/http.js';
+import { backlogRows } from './rows/backlog.js';
 import { overheadRows } from './rows/overhead.js';
 import { taskRows } from './rows/tasks.js';
 import { waitingRows } from './rows/waiting.js';
@@ -25,6 +26,7 @@ const ROWS = [
   ...httpRows,
   ...taskRows,
   ...waitingRows,
+  ...backlogRows,
   ...growthRows,
   ...overheadRows,
 ];

@@ -67,7 +67,7 @@ export function describeMachine({ postgres, redis }) {
     postgres.description,
     redis?.description,
     ...versionsIn(ROOT, ['@nestjs/core', 'bullmq', 'pg', 'axios', 'undici']),
-    ...versionsIn(BENCH, ['got', 'graphile-worker']),
+    ...versionsIn(BENCH, ['got', 'graphile-worker', 'pg-boss']),
   ];
   const memory = `${Math.round(os.totalmem() / 2 ** 30)} GiB`;
   return [

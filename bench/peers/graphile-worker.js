@@ -4,7 +4,7 @@ import { expose } from '../shared/expose.js';
 import { CONCURRENCY, POOL_SIZE, until } from '../shared/load.js';
 import { bulks, drainRate, ran } from '../shared/tasks.js';
 
-const connectionString = process.env.DATABASE_URL;
+const { DATABASE_URL: connectionString, HANDLER, BATCHED } = process.env;
 // Kept between rounds, so that it starts with open connections as the others do.
 const createPool = () =>
   new pg.Pool({ connectionString, max: POOL_SIZE })
@@ -17,9 +17,15 @@ await utils.migrate();
 
 const taskList = {
   async mark({ n }) {
-    await pool.query('insert into marks (n) values ($1)', [n]);
+    if (HANDLER === 'scoped')
+      await pool.query('insert into marks (n) values ($1)', [n]);
     ran();
   },
+};
+const BATCHING = {
+  localQueue: { size: 500 },
+  completeJobBatchDelay: 0,
+  failJobBatchDelay: 0,
 };
 let runner;
 
@@ -38,6 +44,7 @@ expose({
         taskList,
         concurrency: CONCURRENCY,
         noHandleSignals: true,
+        preset: { worker: BATCHED ? BATCHING : {} },
       });
     }),
 

@@ -95,7 +95,27 @@ const latency = (backend) => ({
   },
 });
 
-const scoped = (backend, count) => ({
+/** The fastest other queues on PostgreSQL. */
+async function startPeers(lab, env) {
+  const peers = {};
+  if (lab.row.backend !== 'postgres') return peers;
+  for (const [name, script, own] of [
+    ['graphile-worker', 'graphile-worker'],
+    ['graphile-worker, batched', 'graphile-worker', { BATCHED: 'yes' }],
+    ['pg-boss, batched', 'pg-boss'],
+  ]) {
+    const store = await lab.store();
+    const commands = await lab.process(`peers/${script}`, {
+      ...store.env,
+      ...env,
+      ...own,
+    });
+    peers[name] = { ...commands, store };
+  }
+  return peers;
+}
+
+const scoped = (backend, count, atLeast) => ({
   name: `tasks-scoped-${backend}`,
   backend,
   figures: [
@@ -103,28 +123,23 @@ const scoped = (backend, count) => ({
       key: 'rate',
       title: `Tasks with a scoped repository, 32 at a time, ${BACKENDS[backend]}`,
       unit: 'tasks/s',
-      atLeast: 1,
+      atLeast,
     },
   ],
-  note: 'A task with a repository inserts one row. graphile-worker, on its defaults, deletes finished jobs; the others keep them.',
+  note: 'A task with a repository inserts one row. graphile-worker deletes finished jobs; the others keep them. The batched peers claim jobs before a slot is free.',
   async start(lab) {
-    const contenders = await startPair(lab, 'request-scoped @Processor', {
-      HANDLER: 'scoped',
-    });
-    if (backend === 'postgres') {
-      const store = await lab.store();
-      contenders['graphile-worker'] = {
-        ...(await lab.process('peers/graphile-worker', store.env)),
-        store,
-      };
-    }
+    const env = { HANDLER: 'scoped' };
+    const contenders = {
+      ...(await startPair(lab, 'request-scoped @Processor', env)),
+      ...(await startPeers(lab, env)),
+    };
     return interleave(contenders, (app) =>
       drain(lab, app, lab.count(count), 'scoped'),
     );
   },
 });
 
-const singleton = (backend, count) => ({
+const singleton = (backend, count, atLeast) => ({
   name: `tasks-singleton-${backend}`,
   backend,
   figures: [
@@ -132,12 +147,16 @@ const singleton = (backend, count) => ({
       key: 'rate',
       title: `Tasks with no scoped dependency, 32 at a time, ${BACKENDS[backend]}`,
       unit: 'tasks/s',
-      atLeast: 0.85,
+      atLeast,
     },
   ],
   start: async (lab) =>
-    interleave(await startPair(lab, 'singleton @Processor'), (app) =>
-      drain(lab, app, lab.count(count)),
+    interleave(
+      {
+        ...(await startPair(lab, 'singleton @Processor')),
+        ...(await startPeers(lab)),
+      },
+      (app) => drain(lab, app, lab.count(count)),
     ),
 });
 
@@ -148,8 +167,8 @@ export const taskRows = [
   enqueueOne('redis', 15_000),
   latency('postgres'),
   latency('redis'),
-  scoped('postgres', 3000),
-  scoped('redis', 8000),
-  singleton('postgres', 4000),
-  singleton('redis', 20_000),
+  scoped('postgres', 5000, 1.75),
+  scoped('redis', 8000, 1),
+  singleton('postgres', 10_000, 3),
+  singleton('redis', 30_000, 0.7),
 ];

@@ -156,7 +156,8 @@ function predecessor(id: string): Wait {
 /** Where the job is no longer kept, only the last attempt is known, and without its stack. */
 function historyOf(task: TaskSummary, job?: TaskJob): AttemptRecord[] {
   const { state, attempts: attempt, startedAt, finishedAt, error } = task;
-  const failed = (job?.stacktrace ?? []).map(fromStoredAttempt);
+  // An outcome that had to be sent twice is there twice.
+  const failed = [...new Set(job?.stacktrace)].map(fromStoredAttempt);
   const isRecorded = job && state !== 'running' && state !== 'succeeded';
   if (!startedAt || isRecorded) return failed;
   const durationMs = finishedAt && +finishedAt - +startedAt;

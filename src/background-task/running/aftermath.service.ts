@@ -17,9 +17,11 @@ export class Aftermath {
     private readonly wakeUps: WakeUps,
   ) {}
 
-  ofSuccess(job: TaskJob): void {
-    if (job.data.round)
-      this.dispatcher.report(endingOf(fromJob(job, 'completed')));
+  ofSuccess(job: TaskJob, returnvalue: string): void {
+    if (!job.data.round) return;
+    job.attemptsMade++;
+    Object.assign(job, { returnvalue, finishedOn: Date.now() });
+    this.dispatcher.report(endingOf(fromJob(job, 'completed')));
   }
 
   /** A cancel or a `runNow` that came while the worker had the job could only leave a mark. */

@@ -1,4 +1,5 @@
 import { Injectable, Logger } from '@nestjs/common';
+import type { WorkerOptions } from 'bullmq';
 import type { Observable } from 'rxjs';
 import { messageOf, withDeadline } from '../../common/index.js';
 import { ApplicationLifetime } from '../../scope/index.js';
@@ -76,7 +77,7 @@ export class BackgroundTaskConsumer {
     rateLimit,
   }: QueueOptions): TaskWorker {
     const { stallMs } = this.settings;
-    const worker = new TaskWorker(name, (job) => this.processor.process(job), {
+    const options: WorkerOptions = {
       connection: this.backend.patientConnection,
       prefix: this.backend.prefix,
       settings: { repeatStrategy },
@@ -88,10 +89,15 @@ export class BackgroundTaskConsumer {
       stalledInterval: Math.round(stallMs / 6),
       maxStalledCount: 2 ** 31 - 1, // JobGate keeps the count
       runRetryDelay: 500,
-    });
+    };
+    const worker = new TaskWorker(
+      name,
+      (job) => this.processor.process(job),
+      options,
+      this.backend,
+      this.aftermath,
+    );
     worker.on('error', (error) => this.report(error));
-    worker.on('completed', (job) => this.aftermath.ofSuccess(job));
-    worker.aftermath = this.aftermath;
     this.workers.push(worker);
     return worker;
   }

@@ -1,12 +1,12 @@
-import { ConnectionClosedError, Worker, WaitingError } from 'bullmq';
+import { ConnectionClosedError, Worker, type WorkerOptions } from 'bullmq';
 import { setTimeout as delay } from 'node:timers/promises';
+import type { Claims, Round } from '../storage/claims.js';
 import type { Envelope, TaskJob } from '../storage/envelope.js';
+import type { QueueBackend } from '../storage/queue-backend.js';
 import { QueueUnavailableError } from '../task.errors.js';
 import type { Aftermath } from './aftermath.service.js';
 
 const RETRY_MS = 250;
-
-type Base = Worker<Envelope, string>;
 
 /** Thrown to give a job back without using an attempt: to the front of the line, or for so long. */
 export class PutBack extends Error {
@@ -19,11 +19,22 @@ export class PutBack extends Error {
   }
 }
 
-/** BullMQ's worker, made to keep the outcome of an attempt through trouble with the server. */
+/** BullMQ's worker, made to record successes together, and to keep an outcome through trouble with the server. */
 export class TaskWorker extends Worker<Envelope, string> {
-  aftermath?: Aftermath;
   /** The slots that tasks have lent while they wait for others. */
   lent = 0;
+  private readonly claims: Claims;
+
+  constructor(
+    name: string,
+    private readonly runJob: (job: TaskJob) => Promise<string>,
+    options: WorkerOptions,
+    server: QueueBackend,
+    private readonly aftermath: Aftermath,
+  ) {
+    super(name, runJob, options);
+    this.claims = server.claimsOf(name, options, this.backend);
+  }
 
   /** On PostgreSQL it would be an hour, which one lost notification would make a task wait. */
   override get maximumBlockTimeout(): number {
@@ -38,25 +49,60 @@ export class TaskWorker extends Worker<Envelope, string> {
     Object(this).mainLoopQueue?.add(Promise.resolve());
   }
 
-  protected override handleCompleted(
-    ...outcome: Parameters<Base['handleCompleted']>
-  ): ReturnType<Base['handleCompleted']> {
-    return this.record(() => super.handleCompleted(...outcome));
+  /** Resolves with the slot's next job, if it has got one. */
+  override async processJob(
+    job: TaskJob,
+    token: string,
+    hasRoom = (): boolean => true,
+  ): Promise<TaskJob | undefined> {
+    const mayGoOn = (): boolean => hasRoom() && !this.closing;
+    // The loop asks again by itself, but not while it waits for a job that a limit holds back.
+    const next = async (): Promise<TaskJob | undefined> =>
+      mayGoOn() ? this.moveToActive(token).catch(() => undefined) : undefined;
+    let result: string;
+    try {
+      result = await this.runJob(job);
+    } catch (error) {
+      await this.record(() =>
+        error instanceof PutBack
+          ? this.putBack(job, error)
+          : job.moveToFailed(Object(error), token, false),
+      );
+      await this.record(() => this.aftermath.ofAnyOther(job));
+      return next();
+    }
+    if (job.opts.removeOnComplete) {
+      await this.record(() => job.moveToCompleted(result, token, false));
+      return next();
+    }
+
+    const { id = '' } = job;
+    const request = { token, id, result, next: false };
+    const round = await this.record(() =>
+      this.claims.ask(Object.assign(request, { next: mayGoOn() })),
+    );
+    if (!round?.done.includes(id)) {
+      if (round)
+        this.emit('error', new Error(`The lock on the job ${id} was lost`));
+      return undefined;
+    }
+    this.aftermath.ofSuccess(job, result);
+    return request.next ? this.jobOf(round, token) : undefined;
   }
 
-  protected override async handleFailed(
-    ...[error, job, ...rest]: Parameters<Base['handleFailed']>
-  ): ReturnType<Base['handleFailed']> {
-    if (error instanceof PutBack)
-      await this.record(() => this.putBack(job, error));
-    const outcome = error instanceof PutBack ? new WaitingError() : error;
-    const next = await this.record(() =>
-      super.handleFailed(outcome, job, ...rest),
-    );
-    const settling = this.record(async () => this.aftermath?.ofAnyOther(job));
-    // The next job's lock is not renewed until it starts, so it must not wait for this.
-    if (!next) await settling;
-    return next;
+  protected override async moveToActive(token: string): Promise<TaskJob> {
+    return this.jobOf(await this.claims.ask({ token, next: true }), token);
+  }
+
+  /** Nothing where there is none, which BullMQ's own methods also answer, though their types do not say so. */
+  private jobOf(
+    { jobs, limitedMs, nextDue }: Round,
+    token: string,
+  ): Promise<TaskJob> {
+    const job = jobs.find((each) => each.token === token);
+    if (job) Object(this).updateDelays();
+    else Object(this).updateDelays(limitedMs, limitedMs > 0 ? 0 : nextDue);
+    return this.nextJobFromJobData(job, job?.id, token);
   }
 
   private putBack(
@@ -80,7 +126,7 @@ export class TaskWorker extends Worker<Envelope, string> {
    * BullMQ stops trying once it is closing, and files a success that it cannot record as a failure.
    * Here an outage is waited out. After any other error the job's lock runs out, and it runs again.
    */
-  private async record<T>(write: () => Promise<T>): Promise<T> {
+  private async record<T>(write: () => Promise<T>): Promise<T | undefined> {
     for (;;) {
       try {
         return await write();
@@ -89,8 +135,7 @@ export class TaskWorker extends Worker<Envelope, string> {
         const passing =
           error instanceof ConnectionClosedError ||
           error instanceof QueueUnavailableError;
-        // No next job, which BullMQ's own methods also answer, though their types do not say so.
-        if (!passing || this.backend.closing) return undefined as T;
+        if (!passing || this.backend.closing) return undefined;
         await delay(RETRY_MS, undefined, { ref: false });
       }
     }

@@ -3,7 +3,9 @@ import {
   setDefaultBackendFactory,
   type BackendFactory,
   type ConnectionOptions,
+  type IQueueBackend,
 } from 'bullmq';
+import type { ClaimOptions, Claims } from './claims.js';
 import type { Jobs } from './jobs.js';
 
 /** The server that holds the queues: PostgreSQL or Redis. */
@@ -21,6 +23,13 @@ export abstract class QueueBackend {
   /** Whether the server can tell of changes, or has to be asked. */
   abstract readonly notifies: boolean;
   abstract readonly jobs: Jobs;
+
+  /** For one worker, given BullMQ's own view of its queue. */
+  abstract claimsOf(
+    queue: string,
+    options: ClaimOptions,
+    own: IQueueBackend,
+  ): Claims;
 
   /** Throws when the server could not take a task. Resolves with what is wrong with its set-up, if anything. */
   abstract check(): Promise<string | undefined>;

@@ -1,35 +1,18 @@
-import type { JobJson, WorkerOptions } from 'bullmq';
+import {
+  Claims,
+  unserved,
+  type ClaimOptions,
+  type Request,
+  type Round,
+} from '../claims.js';
 import type { TaskDatabase } from '../task-database.js';
+import { rethrowAsPassing, SERVER_MS } from './postgres-queue.js';
 
 const PROMOTE_AT_ONCE = 500;
 const KEPT_EVENTS = 10_000;
 
-/** The server's clock. Locks go by it, so that a worker whose own is off takes nothing from another. */
-export const SERVER_MS = `(extract(epoch from statement_timestamp()) * 1000)::bigint`;
-
-/** What one of a worker's slots asks for: to record a success, to be given a job, or both. */
-export interface Request {
-  token: string;
-  id?: string;
-  result?: string;
-  next: boolean;
-}
-
-export interface Round {
-  /** The jobs whose success was recorded. Any other has lost its lock. */
-  done: string[];
-  jobs: (JobJson & { token: string })[];
-  /** How long the queue's rate limit gives no more. */
-  limitedMs: number;
-  /** When the next delayed job is due, or 0. */
-  nextDue: number;
-}
-
-/**
- * Records many successes and claims their successors in one statement and one commit, where BullMQ's
- * functions take one of each for every job. The rules are theirs: priority, pause and both limits.
- */
-export class PostgresClaims {
+/** One statement and one commit. */
+export class PostgresClaims extends Claims {
   private nextDue = 0;
   private hasLimits: boolean;
   private eventsSinceTrim = 0;
@@ -39,33 +22,29 @@ export class PostgresClaims {
     private readonly database: TaskDatabase,
     private readonly schema: string,
     private readonly queue: string,
-    private readonly options: Pick<WorkerOptions, 'lockDuration' | 'limiter'>,
+    private readonly options: ClaimOptions,
   ) {
+    super();
     this.hasLimits = options.limiter !== undefined;
     this.statement = exchangeStatement(schema);
   }
 
-  async exchange(requests: Request[]): Promise<Round> {
+  protected exchange(requests: Request[]): Promise<Round> {
+    return this.serve(requests).catch(rethrowAsPassing);
+  }
+
+  private async serve(requests: Request[]): Promise<Round> {
     if (this.isDue()) await this.promote();
     const wasLimited = this.hasLimits;
     const round = await this.send(requests);
-    const taken = new Set(round.jobs.map(({ token }) => token));
-    const unserved = requests.filter(
-      ({ id, token, next }) =>
-        next && !taken.has(token) && (!id || round.done.includes(id)),
-    );
-    if (
-      unserved.length === 0 ||
-      round.limitedMs > 0 ||
-      !(this.isDue() || this.hasLimits !== wasLimited)
-    )
-      return round;
+    const mayHaveMore =
+      round.limitedMs === 0 && (this.isDue() || this.hasLimits !== wasLimited);
+    const rest = mayHaveMore ? unserved(requests, round) : [];
+    if (rest.length === 0) return round;
 
     // What was recorded and claimed must reach the worker, however this goes.
     const more = await this.promote()
-      .then(() =>
-        this.send(unserved.map(({ token }) => ({ token, next: true }))),
-      )
+      .then(() => this.send(rest.map(({ token }) => ({ token, next: true }))))
       .catch(() => ({ ...round, jobs: [] }));
     return { ...more, done: round.done, jobs: [...round.jobs, ...more.jobs] };
   }

@@ -11,26 +11,18 @@ import { messageOf } from '../../../common/index.js';
 import { isOutage } from '../../../database/index.js';
 import { QueueUnavailableError } from '../../task.errors.js';
 import type { TaskDatabase } from '../task-database.js';
-import {
-  PostgresClaims,
-  SERVER_MS,
-  type Request,
-  type Round,
-} from './postgres-claims.js';
+
+/** The server's clock. Locks go by it, so that a worker whose own is off takes nothing from another. */
+export const SERVER_MS = `(extract(epoch from statement_timestamp()) * 1000)::bigint`;
 
 /** How often an idle worker asks, where a pooler passes no notifications on. */
 const POLL_MS = 100;
-const MAX_EXCHANGES_AT_ONCE = 2;
-const MAX_REQUESTS = 100;
 /** A deadlock, and a plan that a newer replica's migration has outdated. */
 const PASSING_CODES = ['40P01', '0A000'];
 
 type Base = PostgresQueueBackend;
 type Options = QueueBaseOptions<PostgresConnectionOptions> &
-  Pick<WorkerOptions, 'lockDuration' | 'limiter' | 'stalledInterval'>;
-type Filed = Awaited<ReturnType<Base['moveToFailed']>>;
-/** A job or nothing, its id, how long the rate limit lasts, and when the next delayed job is due. */
-type Next = [object | null, string, number, number];
+  Pick<WorkerOptions, 'lockDuration' | 'stalledInterval'>;
 
 /** BullMQ tries again only after this error. */
 export function rethrowAsPassing(error: unknown): never {
@@ -48,11 +40,6 @@ class CheckedConnection extends PostgresConnection {
 
 /** BullMQ's view of one queue in PostgreSQL, with other statements where its own do not scale. */
 export class PostgresQueue extends PostgresQueueBackend {
-  private readonly claims: PostgresClaims;
-  private readonly gathered: [Request, (round: Promise<Round>) => void][] = [];
-  private exchanges = 0;
-  private flushing = false;
-
   constructor(
     private readonly database: TaskDatabase,
     private readonly ownSchema: string,
@@ -68,45 +55,6 @@ export class PostgresQueue extends PostgresQueueBackend {
       options,
       true,
       sessionName,
-    );
-    this.claims = new PostgresClaims(database, ownSchema, name, options);
-  }
-
-  override async moveToActive(token: string): Promise<Next> {
-    return nextOf(await this.ask({ token, next: true }), token);
-  }
-
-  override async moveToCompleted(
-    ...given: Parameters<Base['moveToCompleted']>
-  ): ReturnType<Base['moveToCompleted']> {
-    const [job, result, remove, token, next] = given;
-    if (remove)
-      return this.andNext(
-        await super.moveToCompleted(job, result, remove, token, false),
-        next && token,
-      );
-    const round = await this.ask({
-      token,
-      id: job.id,
-      result: String(result),
-      next,
-    });
-    if (!round.done.includes(String(job.id)))
-      throw new Error(`The lock on the job ${job.id} was lost`);
-    return {
-      result: next ? nextOf(round, token) : undefined,
-      finishedOn: Date.now(),
-    };
-  }
-
-  override async moveToFailed(
-    ...[job, reason, remove, token, next, fields]: Parameters<
-      Base['moveToFailed']
-    >
-  ): ReturnType<Base['moveToFailed']> {
-    return this.andNext(
-      await super.moveToFailed(job, reason, remove, token, false, fields),
-      next && token,
     );
   }
 
@@ -186,51 +134,6 @@ export class PostgresQueue extends PostgresQueueBackend {
     );
   }
 
-  /** The outcome stands even if no next job can be had. */
-  private async andNext(
-    { finishedOn }: Filed,
-    token: string | false,
-  ): Promise<Filed> {
-    const result = token
-      ? await this.moveToActive(token).catch(() => undefined)
-      : undefined;
-    return { result, finishedOn };
-  }
-
-  /** Requests that come in the same turn of the event loop, or while the server is busy, go together. */
-  private ask(request: Request): Promise<Round> {
-    return new Promise((resolve) => {
-      this.gathered.push([request, resolve]);
-      // An idle worker waits for nothing.
-      if (!request.id && this.exchanges === 0) this.flush();
-      else this.flushSoon();
-    });
-  }
-
-  private flushSoon(): void {
-    if (this.flushing) return;
-    this.flushing = true;
-    setImmediate(() => {
-      this.flushing = false;
-      this.flush();
-    });
-  }
-
-  private flush(): void {
-    while (this.gathered.length > 0 && this.exchanges < MAX_EXCHANGES_AT_ONCE) {
-      const batch = this.gathered.splice(0, MAX_REQUESTS);
-      this.exchanges++;
-      const round = this.claims
-        .exchange(batch.map(([request]) => request))
-        .catch(rethrowAsPassing)
-        .finally(() => {
-          this.exchanges--;
-          if (this.gathered.length > 0) this.flushSoon();
-        });
-      for (const [, resolve] of batch) resolve(round);
-    }
-  }
-
   /** `$1` is the queue. Resolves with the ids that the statement gives. */
   private async ownQuery(text: string, values: unknown[]): Promise<string[]> {
     const rows = await this.database
@@ -238,10 +141,4 @@ export class PostgresQueue extends PostgresQueueBackend {
       .catch(rethrowAsPassing);
     return rows.map(({ id }) => id);
   }
-}
-
-function nextOf({ jobs, limitedMs, nextDue }: Round, token: string): Next {
-  const job = jobs.find((each) => each.token === token);
-  if (job) return [job, job.id, 0, 0];
-  return limitedMs > 0 ? [null, '', limitedMs, 0] : [null, '', 0, nextDue];
 }

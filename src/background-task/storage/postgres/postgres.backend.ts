@@ -12,9 +12,11 @@ import {
 import type pg from 'pg';
 import { StartupError } from '../../../common/index.js';
 import { createPool, explainMigration } from '../../../database/index.js';
+import type { ClaimOptions, Claims } from '../claims.js';
 import { unavailable } from '../outage.js';
 import { OWN_BACKEND, QueueBackend } from '../queue-backend.js';
 import type { TaskDatabase } from '../task-database.js';
+import { PostgresClaims } from './postgres-claims.js';
 import { PostgresJobs } from './postgres-jobs.js';
 import { PostgresQueue, rethrowAsPassing } from './postgres-queue.js';
 
@@ -69,6 +71,10 @@ export class PostgresBackend extends QueueBackend {
     } finally {
       client?.release();
     }
+  }
+
+  claimsOf(queue: string, options: ClaimOptions): Claims {
+    return new PostgresClaims(this.database, this.schema, queue, options);
   }
 
   async check(): Promise<undefined> {

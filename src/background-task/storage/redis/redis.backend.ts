@@ -1,4 +1,8 @@
-import type { ConnectionOptions } from 'bullmq';
+import type {
+  ConnectionOptions,
+  IQueueBackend,
+  RedisQueueBackend,
+} from 'bullmq';
 import { Redis } from 'ioredis';
 import {
   addressOf,
@@ -6,8 +10,10 @@ import {
   StartupError,
   withDeadline,
 } from '../../../common/index.js';
+import type { ClaimOptions, Claims } from '../claims.js';
 import { unavailable } from '../outage.js';
 import { QueueBackend } from '../queue-backend.js';
+import { RedisClaims } from './redis-claims.js';
 import { RedisJobs } from './redis-jobs.js';
 
 const CONNECT_TIMEOUT_MS = 5000;
@@ -75,6 +81,14 @@ export class RedisBackend extends QueueBackend {
         `Cannot connect to Redis at ${addressOf(this.url)} (REDIS_URL): ${cause}`,
       );
     }
+  }
+
+  claimsOf(queue: string, options: ClaimOptions, own: IQueueBackend): Claims {
+    return new RedisClaims(
+      own as RedisQueueBackend,
+      `${this.prefix}:${queue}:`,
+      options,
+    );
   }
 
   async check(): Promise<string | undefined> {
