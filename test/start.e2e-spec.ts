@@ -1,9 +1,10 @@
+import { spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import { mkdtemp, readFile, rm, stat, writeFile } from 'node:fs/promises';
 import { createServer, type AddressInfo } from 'node:net';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { join, resolve } from 'node:path';
 import pg from 'pg';
 import request from 'supertest';
 import { EmbeddedPostgres, freePort } from '../src/database/index.js';
@@ -60,6 +61,35 @@ describe('The embedded server', () => {
     expect(parseInt(await readFile(pidFile, 'utf8'), 10)).toBe(serverPid);
     expect(successor.output()).not.toContain('Applied the migration');
     expect(await successor.stop('SIGINT')).toBe(0);
+    expect(existsSync(pidFile)).toBe(false);
+  });
+
+  it('keeps its address between runs, unless the port is taken', async () => {
+    const { dataDir } = await using(privateFolder());
+    const run = async () => {
+      const server = await EmbeddedPostgres.acquire(dataDir);
+      await server.release();
+      return server.url;
+    };
+    const url = await run();
+    expect(await run()).toBe(url);
+
+    const other = createServer().listen(Number(new URL(url).port), '127.0.0.1');
+    await once(await using(other), 'listening');
+    expect(await run()).not.toBe(url);
+  });
+
+  it('runs for as long as a command of with-database, whose exit code is passed on', async () => {
+    const { path: cwd, pidFile } = await using(privateFolder());
+    const code = `
+      const client = new (require(${JSON.stringify(resolve('node_modules/pg'))}).Client)(process.env.DATABASE_URL);
+      client.connect().then(() => client.query('select 7 as n')).then(({ rows }) => process.exit(rows[0].n));`;
+    const { status } = spawnSync(
+      process.execPath,
+      [resolve('.build/src/with-database.js'), process.execPath, '-e', code],
+      { cwd, env: { PATH: process.env.PATH } },
+    );
+    expect(status).toBe(7);
     expect(existsSync(pidFile)).toBe(false);
   });
 

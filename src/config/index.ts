@@ -1,5 +1,9 @@
 export * from './config.module.js';
-export { ENVIRONMENT, type Environment } from './environment.js';
+export {
+  ENVIRONMENT,
+  loadEnvironment,
+  type Environment,
+} from './environment.js';
 export {
   HasNoFaults,
   IsList,

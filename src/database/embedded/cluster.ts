@@ -54,8 +54,8 @@ export class Cluster {
   }
 
   /**
-   * Starts a server on a free port, and fails if one is running. It is no child of this process, so
-   * Ctrl+C and `nest start --watch` cannot end it while the application is still draining.
+   * Starts a server on its last port, or else a free one, and fails if one is running. It is no child
+   * of this process, so Ctrl+C and `nest start --watch` cannot end it while the application drains.
    */
   async start(): Promise<void> {
     const { uid } = await fs.stat(this.directory);
@@ -66,7 +66,18 @@ export class Cluster {
         ...[...names, ''].map((name) => join(this.directory, name)),
       );
     }
-    const options = `-p ${await freePort()} -h 127.0.0.1 -N 300 -c unix_socket_directories=`;
+    // PostgreSQL keeps the arguments of its last start.
+    const last = /"-p" "(\d+)"/.exec(await this.read('postmaster.opts'))?.[1];
+    try {
+      await this.startOn(last ? Number(last) : await freePort());
+    } catch (error) {
+      if (!(await this.lastFault())?.includes('TCP/IP sockets')) throw error;
+      await this.startOn(await freePort());
+    }
+  }
+
+  private async startOn(port: number): Promise<void> {
+    const options = `-p ${port} -h 127.0.0.1 -N 300 -c unix_socket_directories=`;
     await this.run('pg_ctl', [
       'start',
       '-D',
