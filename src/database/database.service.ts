@@ -2,6 +2,8 @@ import { Kysely, PostgresDialect, sql, type PostgresPoolClient } from 'kysely';
 import type pg from 'pg';
 import { ambient, assertNotAbandoned } from '../scope/index.js';
 import { rethrowOutage, TransactionError } from './database.errors.js';
+import { joiningPool } from './orm/joining-pool.js';
+import { ownTick } from './orm/own-tick.js';
 import { Transaction } from './transaction.js';
 
 /**
@@ -17,14 +19,17 @@ export interface Tables {}
 export class Database {
   /** Each query joins the surrounding `transaction`, or else borrows a connection for itself. */
   readonly db: Kysely<Tables>;
+  /** The same for an ORM or plain pg. Inside `transaction`, their own transactions become savepoints. */
+  readonly pool: pg.Pool;
 
   constructor(
     /** Holds the password: keep it out of logs. */
     readonly url: string,
-    private readonly pool: pg.Pool,
+    private readonly connections: pg.Pool,
   ) {
     const source = { connect: () => this.connect(), end: async () => {} };
     this.db = new Kysely({ dialect: new PostgresDialect({ pool: source }) });
+    this.pool = joiningPool(connections);
   }
 
   /**
@@ -35,7 +40,7 @@ export class Database {
     const outer = Transaction.current();
     if (outer) return outer.join(work);
     const transaction = new Transaction(
-      await this.pool.connect().catch(rethrowOutage),
+      await this.connections.connect().catch(rethrowOutage),
     );
     // Work that is told to stop must not keep its locks and its connection.
     const unsubscribe = ambient().scope?.cancellation.subscribe((reason) =>
@@ -65,6 +70,14 @@ export class Database {
     });
   }
 
+  /**
+   * For a library that sends the queries of one tick together, as Prisma does. It resolves in a tick
+   * that only this request and transaction have, so that no query lands in the transaction of another.
+   */
+  ownTick(): Promise<void> {
+    return ownTick();
+  }
+
   /** What Kysely takes for a connection. It has no cursors, so `stream()` is not available. */
   private async connect(): Promise<PostgresPoolClient> {
     assertNotAbandoned();
@@ -80,7 +93,7 @@ export class Database {
       }
       return (
         transaction?.query(text, values) ??
-        this.pool.query(text, values).catch(rethrowOutage)
+        this.connections.query(text, values).catch(rethrowOutage)
       );
     };
     return { query, release: () => {} } as unknown as PostgresPoolClient;

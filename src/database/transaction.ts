@@ -16,26 +16,41 @@ const ENDED_BY_HAND =
 
 /** One open transaction. Queries and `enqueue` find it without being handed it. */
 export class Transaction {
-  private open = true;
-  private failure?: TransactionError;
-  private lastQuery: Promise<unknown> = Promise.resolve();
-  private readonly commitHooks = new Set<() => void>();
+  protected open = true;
+  protected failure?: TransactionError;
+  protected readonly commitHooks = new Set<() => void>();
+  /** The turns that are under way or waiting. */
+  protected turns = 0;
+  private lastTurn: Promise<unknown> = Promise.resolve();
 
-  constructor(private readonly client: pg.PoolClient) {}
+  constructor(readonly client: pg.PoolClient) {}
 
   /** The transaction that the running code is inside, if any. */
   static current(): Transaction | undefined {
     const { transaction } = ambient();
-    return transaction instanceof Transaction ? transaction : undefined;
+    return transaction instanceof Transaction ? transaction.heir : undefined;
   }
 
-  /** Queries run one after another, since they share a connection. */
+  /** Where the code that was inside this belongs by now. */
+  get heir(): Transaction {
+    return this;
+  }
+
+  /** Whether anything waits for the turn that is under way. */
+  get contended(): boolean {
+    return this.turns > 1;
+  }
+
   async query(
-    text: string,
+    statement: string | pg.QueryConfig,
     values: readonly unknown[] = [],
   ): Promise<pg.QueryResult> {
-    if (ENDS_TRANSACTION.test(text)) throw this.fail(ENDED_BY_HAND);
-    const result = await this.send(text, values);
+    const config =
+      typeof statement === 'string'
+        ? { text: statement, values: [...values] }
+        : statement;
+    if (ENDS_TRANSACTION.test(config.text)) throw this.fail(ENDED_BY_HAND);
+    const result = await this.send(config);
     // It was one of several statements in the text.
     if (this.open && this.client.getTransactionStatus() === 'I') {
       this.abort(ENDED_BY_HAND);
@@ -44,20 +59,28 @@ export class Transaction {
     return result;
   }
 
-  private send(
-    text: string,
-    values: readonly unknown[] = [],
-  ): Promise<pg.QueryResult> {
-    const result = this.lastQuery.then(() => {
-      this.assertOpen();
-      return this.client.query(text, [...values]).catch((error: unknown) => {
-        this.assertOpen(); // it was cancelled, because the transaction was aborted
-        if (isOutage(error)) this.abort(error); // a rollback would get no answer either
-        return rethrowOutage(error);
-      });
-    });
-    this.lastQuery = result.catch(() => {});
+  /** Queries and savepoints run one after another, since they share a connection. */
+  inTurn<T>(step: () => Promise<T>): Promise<T> {
+    this.turns++;
+    const result = this.lastTurn.then(step);
+    const done = (): number => this.turns--;
+    this.lastTurn = result.then(done, done);
     return result;
+  }
+
+  protected send(statement: string | pg.QueryConfig): Promise<pg.QueryResult> {
+    return this.inTurn(() => this.execute(statement));
+  }
+
+  protected execute(
+    statement: string | pg.QueryConfig,
+  ): Promise<pg.QueryResult> {
+    this.assertOpen();
+    return this.client.query(statement).catch((error: unknown) => {
+      this.assertOpen(); // it was cancelled, because the transaction was aborted
+      if (isOutage(error)) this.abort(error); // a rollback would get no answer either
+      return rethrowOutage(error);
+    });
   }
 
   /** Calls `hook` after a successful commit: once, however often it was given. */
@@ -67,10 +90,11 @@ export class Transaction {
 
   /** Begins, runs `work`, commits or rolls back, and gives the connection back. */
   async run<T>(work: () => Promise<T>): Promise<T> {
-    const { scope } = ambient();
+    const inside = { ...ambient(), transaction: this };
     try {
       await this.send('begin');
-      const result = await withAmbient({ scope, transaction: this }, work);
+      // Awaited inside, because the query that an ORM returns starts only then.
+      const result = await withAmbient(inside, async () => await work());
       if (this.failure) throw this.failure;
       assertNotAbandoned();
       // PostgreSQL answers the commit of a failed transaction with a rollback, not with an error.

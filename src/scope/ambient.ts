@@ -27,6 +27,8 @@ export interface Ambient {
   readonly scope?: ScopeState;
   /** The open database transaction. Only `database/` knows its type. */
   readonly transaction?: object;
+  /** A transaction that an ORM began by itself, which `enqueue` cannot join. */
+  readonly foreignTransaction?: object;
 }
 
 // One storage for everything: before Node 24, each further one slows every promise down.
@@ -40,6 +42,11 @@ export function ambient(): Ambient {
 
 export function withAmbient<T>(value: Ambient, work: () => T): T {
   return storage.run(value, work);
+}
+
+/** Replaces it for the rest of the running callback, and for whatever that starts. */
+export function enterAmbient(value: Ambient): void {
+  storage.enterWith(value);
 }
 
 /** Runs work that many callers share, so that it belongs to none of them. */

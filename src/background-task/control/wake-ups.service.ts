@@ -1,6 +1,6 @@
 import { Injectable } from '@nestjs/common';
 import { randomUUID } from 'node:crypto';
-import { Transaction } from '../../database/index.js';
+import { ForeignTransaction, Transaction } from '../../database/index.js';
 import { ApplicationLifetime, detached } from '../../scope/index.js';
 import { TaskSettings } from '../background-task.options.js';
 import { Loop } from '../loop.js';
@@ -50,6 +50,7 @@ export class WakeUps {
 
   /** In a transaction it waits for the commit, or the task could look before the data is there. */
   async now(task: Sleeper): Promise<void> {
+    await ForeignTransaction.refuse('runNow');
     const transaction = Transaction.current();
     if (!transaction) return this.wake([task]);
     await this.add(task);

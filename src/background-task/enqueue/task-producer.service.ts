@@ -1,5 +1,6 @@
 import { Injectable } from '@nestjs/common';
 import { SpanKind } from '@opentelemetry/api';
+import { ForeignTransaction } from '../../database/index.js';
 import {
   assertNotAbandoned,
   callerToCarry,
@@ -95,6 +96,7 @@ export class TaskProducer {
     const spanName = `enqueue ${orders[0]?.task.name}`;
     return inSpan(spanName, { kind: SpanKind.PRODUCER }, async () => {
       assertNotAbandoned();
+      await ForeignTransaction.refuse('An enqueue');
       demand(
         orders.length <= MAX_TASKS_PER_CALL,
         `One call takes at most ${MAX_TASKS_PER_CALL} tasks`,

@@ -1,5 +1,5 @@
 import { Injectable, type Type } from '@nestjs/common';
-import { Transaction } from '../../database/index.js';
+import { ForeignTransaction, Transaction } from '../../database/index.js';
 import {
   ApplicationLifetime,
   assertNotAbandoned,
@@ -74,6 +74,7 @@ export class TaskSchedules {
     schedule: TaskSchedule<PayloadOf<T>>,
   ): Promise<ScheduleInfo> {
     assertNotAbandoned();
+    await ForeignTransaction.refuse('A change of schedule');
     demand(
       typeof key === 'string' &&
         /^[^\0]{1,255}$/.test(key) &&
@@ -115,6 +116,7 @@ export class TaskSchedules {
   /** Tells whether there was one. A tick that has become a task still runs. */
   async remove(key: string): Promise<boolean> {
     assertNotAbandoned();
+    await ForeignTransaction.refuse('A change of schedule');
     const removed = await this.query(
       `delete from task_schedules where prefix = $1 and tenant = $2 and id = $3 returning ${COLUMNS}`,
       this.idOf(key),

@@ -1,0 +1,38 @@
+import type pg from 'pg';
+
+const COMMENTS = /--.*|\/\*[^]*?\*\//g;
+const MAY_CONTROL =
+  /^\s*(--|\/\*|begin|start|commit|end|rollback|abort|se[tl])/i;
+
+const FORMS = {
+  begin: /^(?:begin(?: work| transaction)?|start transaction)\b(.*)$/,
+  commit: /^(?:commit|end)(?: work| transaction)?$/,
+  rollback: /^(?:rollback|abort)(?: work| transaction)?$/,
+  modes: /^set transaction ([^;]*)$/,
+  setting: /^(?:set |select set_config\b)/,
+};
+
+/** What a statement does to a transaction. `modes` are such as `isolation level serializable`. */
+export interface Control {
+  readonly kind?: keyof typeof FORMS;
+  readonly modes: string;
+}
+
+export function controlOf({ text }: pg.QueryConfig): Control {
+  if (!MAY_CONTROL.test(text)) return { modes: '' };
+  const plain = text
+    .replace(COMMENTS, ' ')
+    .replace(/\s+/g, ' ')
+    .replace(/^ | ?; ?$| $/g, '')
+    .toLowerCase();
+  for (const [kind, form] of Object.entries(FORMS)) {
+    const match = form.exec(plain);
+    if (match) return { kind: kind as Control['kind'], modes: match[1] ?? '' };
+  }
+  return { modes: '' };
+}
+
+/** The answer to a statement that was not sent as it stood. */
+export function answerTo(command: string): pg.QueryResult {
+  return { command, rowCount: null, oid: 0, rows: [], fields: [] };
+}
