@@ -1,0 +1,133 @@
+import type { ModuleMetadata } from '@nestjs/common';
+import { setImmediate } from 'node:timers/promises';
+import { Database } from '../../src/database/index.js';
+import type { TestApp } from '../../src/testing/index.js';
+import { Once, script } from '../../test/fixtures/scripted.module.js';
+import { describeOnBackends } from '../../test/support/backends.js';
+import { gate, times } from '../../test/support/gate.js';
+import { as, inTransaction, useTaskApp } from '../../test/tasks/task-app.js';
+
+export type Add = (text: string) => PromiseLike<unknown>;
+
+/** One ORM's way to do each thing. */
+export interface Orm {
+  add: Add;
+  texts(): Promise<string[]>;
+  transaction<T>(
+    this: void,
+    work: (add: Add, nest: Orm['transaction']) => Promise<T>,
+    serializable?: boolean,
+  ): Promise<T>;
+}
+
+export const no = () => Promise.reject(new Error('no'));
+
+/** What must hold for every ORM on `Database.pool`, on both backends. */
+export function describeOrm(
+  name: string,
+  metadata: ModuleMetadata,
+  ormOf: (app: TestApp) => Orm,
+  more?: (t: { app: TestApp }) => void,
+) {
+  describeOnBackends(name, (backend) => {
+    const t = useTaskApp(backend, metadata);
+    let orm: Orm;
+    const ids = new Map<string, string>();
+    beforeAll(() => void (orm = ormOf(t.app)));
+
+    /** A task, which looks for its row, and then that row. */
+    async function write(text: string, add = orm.add) {
+      const look = script(async () => (await orm.texts()).includes(text));
+      ids.set(text, (await t.app.queue.enqueue(Once, look)).id);
+      await add(text);
+    }
+
+    async function expectOnly(prefix: string, kept: string[]) {
+      const mine = (text: string) => text.startsWith(prefix);
+      expect((await orm.texts()).filter(mine).sort()).toEqual(kept.sort());
+      for (const [text, id] of [...ids].filter(([text]) => mine(text))) {
+        if (kept.includes(text))
+          expect((await t.app.queue.waitFor(id)).result).toBe(true);
+        else expect(await t.app.queue.get(id)).toBeUndefined();
+      }
+    }
+
+    it('commits and rolls back rows with their tasks, in concurrent requests', async () => {
+      await Promise.allSettled(
+        times(16, (n) =>
+          inTransaction(t.app, async () => {
+            await write(`a ${n}`);
+            await orm.transaction((add) => write(`a ${n} own`, add));
+            if (n % 2) await no();
+          }),
+        ),
+      );
+      await expectOnly(
+        'a',
+        times(8, (n) => [`a ${n * 2}`, `a ${n * 2} own`]).flat(),
+      );
+    });
+
+    it('makes savepoints of its transactions, side by side and nested', async () => {
+      await inTransaction(t.app, () =>
+        Promise.allSettled([
+          orm.transaction((add) => write('c lost', add).then(no)),
+          orm.transaction(async (add, nest) => {
+            await setImmediate();
+            await write('c kept', add);
+            await nest((add) => write('c nested', add).then(no)).catch(String);
+            await orm.transaction(() => write('c deep').then(no)).catch(String);
+            await write('c unbound');
+          }),
+          write('c beside'),
+        ]),
+      );
+      await expectOnly('c', ['c kept', 'c unbound', 'c beside']);
+    });
+
+    it('refuses an isolation level that the transaction does not have', async () => {
+      const strict = () => orm.transaction((add) => write('d', add), true);
+      const error = await inTransaction(t.app, strict).catch((e: Error) => e);
+      expect(`${error} ${error?.cause}`).toContain(
+        'isolation level serializable was asked for',
+      );
+      await inTransaction(t.app, async () => {
+        const { pool } = t.app.get(Database);
+        await pool.query('set transaction isolation level serializable');
+        await strict();
+      });
+      await expectOnly('d', ['d']);
+    });
+
+    it.each([false, true])(
+      'refuses an enqueue in its outermost transaction (serializable: %s)',
+      async (serializable) => {
+        const work = () =>
+          orm.transaction((add) => write('e', add), serializable);
+        await expect(work()).rejects.toThrow('UnitOfWork.transaction');
+        await expect(as(t.app, {}, work)).rejects.toThrow(
+          'UnitOfWork.transaction',
+        );
+        await expectOnly('e', []);
+      },
+    );
+
+    it('leaves other requests alone, and what follows its transaction', async () => {
+      const [began, finish] = [gate(), gate()];
+      const held = as(t.app, {}, async () => {
+        await orm
+          .transaction(() => (began.open(), finish.opened.then(no)))
+          .catch(String);
+        await inTransaction(t.app, () => write('f after'));
+        return t.app.queue.enqueue(Once, script());
+      });
+      await began.opened;
+      await inTransaction(t.app, () => write('f other'));
+      finish.open();
+      expect((await t.app.queue.waitFor(await held)).state).toBe('succeeded');
+      await expectOnly('f', ['f after', 'f other']);
+    });
+
+    more?.(t);
+  });
+}

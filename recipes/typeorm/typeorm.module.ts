@@ -1,0 +1,16 @@
+import { TypeOrmModule } from '@nestjs/typeorm';
+import { Database } from '../../src/database/index.js';
+import { options } from './data-source.js';
+
+export const OrmModule = TypeOrmModule.forRootAsync({
+  inject: [Database],
+  useFactory: ({ pool }: Database) => ({
+    ...options,
+    migrationsRun: true,
+    driver: {
+      Pool: function () {
+        return pool;
+      },
+    },
+  }),
+});
