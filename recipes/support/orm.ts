@@ -1,5 +1,6 @@
 import type { ModuleMetadata } from '@nestjs/common';
 import { setImmediate } from 'node:timers/promises';
+import { inspect } from 'node:util';
 import { Database } from '../../src/database/index.js';
 import type { TestApp } from '../../src/testing/index.js';
 import { Once, script } from '../../test/fixtures/scripted.module.js';
@@ -87,10 +88,8 @@ export function describeOrm(
 
     it('refuses an isolation level that the transaction does not have', async () => {
       const strict = () => orm.transaction((add) => write('d', add), true);
-      const error = await inTransaction(t.app, strict).catch((e: Error) => e);
-      expect(`${error} ${error?.cause}`).toContain(
-        'isolation level serializable was asked for',
-      );
+      const error = await inTransaction(t.app, strict).catch(inspect);
+      expect(error).toContain('isolation level serializable was asked for');
       await inTransaction(t.app, async () => {
         const { pool } = t.app.get(Database);
         await pool.query('set transaction isolation level serializable');

@@ -19,8 +19,7 @@ export interface Tables {}
 export class Database {
   /** Each query joins the surrounding `transaction`, or else borrows a connection for itself. */
   readonly db: Kysely<Tables>;
-  /** The same for an ORM or plain pg. Inside `transaction`, their own transactions become savepoints. */
-  readonly pool: pg.Pool;
+  private joining?: pg.Pool;
 
   constructor(
     /** Holds the password: keep it out of logs. */
@@ -29,7 +28,11 @@ export class Database {
   ) {
     const source = { connect: () => this.connect(), end: async () => {} };
     this.db = new Kysely({ dialect: new PostgresDialect({ pool: source }) });
-    this.pool = joiningPool(connections);
+  }
+
+  /** For an ORM or plain pg. Inside `transaction` their queries join it, and their transactions become savepoints. */
+  get pool(): pg.Pool {
+    return (this.joining ??= joiningPool(this.connections));
   }
 
   /**

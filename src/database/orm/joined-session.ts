@@ -61,12 +61,14 @@ export class JoinedSession {
   private async end(savepoint: Savepoint, ended: Promise<void>): Promise<void> {
     const sender = ambient();
     this.savepoint = undefined;
-    await ended.finally(() =>
-      resumeWith(
+    try {
+      await ended;
+    } finally {
+      await resumeWith(
         { transaction: savepoint.parent },
         (state) => state === sender && Transaction.current() === savepoint,
-      ),
-    );
+      );
+    }
   }
 }
 

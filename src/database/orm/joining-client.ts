@@ -64,10 +64,7 @@ export async function joiningClient(source: pg.Pool): Promise<pg.PoolClient> {
     query(statement: string | pg.QueryConfig, ...rest: unknown[]): unknown {
       if (!Object(statement).submit) return query(statement, ...rest);
       if (!released && destination() instanceof OwnSession)
-        return Reflect.apply(connection.query, connection, [
-          statement,
-          ...rest,
-        ]);
+        return Object(connection).query(statement, ...rest);
       throw new TransactionError(
         'A cursor or a stream needs a connection to itself. Open it outside transaction().',
       );

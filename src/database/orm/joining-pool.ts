@@ -5,6 +5,7 @@ import { Transaction } from '../transaction.js';
 import { inQueryForms } from './call-forms.js';
 import { joiningClient } from './joining-client.js';
 import { overlay } from './overlay.js';
+import { watchAwaits } from './resume-with.js';
 import { controlOf } from './statements.js';
 
 type Connected = (
@@ -15,6 +16,7 @@ type Connected = (
 
 /** `source` for a library that takes a `pg.Pool`. Its queries join the surrounding transaction. */
 export function joiningPool(source: pg.Pool): pg.Pool {
+  watchAwaits(() => source.ended);
   return overlay(source, {
     query: inQueryForms(async (config) => {
       assertNotAbandoned();

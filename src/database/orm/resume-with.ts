@@ -22,3 +22,10 @@ export function resumeWith(
     setImmediate(() => stop());
   });
 }
+
+/** From Node 24 on, `resumeWith` reaches only an `await` that began while some hook was set. */
+export function watchAwaits(isOver: () => boolean): void {
+  const stop = promiseHooks.onBefore(() => {
+    if (isOver()) stop();
+  });
+}
