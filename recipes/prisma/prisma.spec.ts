@@ -41,8 +41,7 @@ describeOrm(
       const [ready, seen] = [gate(), new Map<number, unknown>()];
       let waiting = 0;
       const request = async (n: number) => {
-        await add(`tick ${n}`);
-        if (++waiting === 6) ready.open();
+        await add(`tick ${n}`).finally(() => ++waiting === 6 && ready.open());
         await ready.opened; // all go on in one tick
         const [own, lost] = await Promise.all([
           find(`tick ${n}`),

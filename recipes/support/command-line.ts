@@ -10,19 +10,21 @@ import { execute } from '../../test/support/sql.js';
 export async function tablesAfter(...command: string[]) {
   const DATA_DIR = await mkdtemp(join(tmpdir(), 'recipes-'));
   const PATH = `${resolve('recipes/node_modules/.bin')}:${process.env.PATH}`;
+  let server: EmbeddedPostgres | undefined;
   try {
     await promisify(execFile)(
       process.execPath,
       [resolve('.build/src/with-database.js'), ...command],
       { env: { PATH, DATA_DIR } },
     );
-    const server = await EmbeddedPostgres.acquire(DATA_DIR);
+    server = await EmbeddedPostgres.acquire(DATA_DIR);
     const rows = await execute(
       server.url,
       `select tablename from pg_tables where schemaname = 'public'`,
-    ).finally(() => server.release());
+    );
     return rows.map(({ tablename }) => tablename);
   } finally {
+    await server?.release();
     await rm(DATA_DIR, { recursive: true });
   }
 }

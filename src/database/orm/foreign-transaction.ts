@@ -25,12 +25,16 @@ export class ForeignTransaction {
     return !this.ended.cancelled;
   }
 
+  /** Code may still be running in one that was rolled back, as after Prisma's time limit. */
+  get binding(): boolean {
+    return this.open || this.rolledBack;
+  }
+
   /** Refuses `action`, which would commit by itself, to code that is inside such a transaction. */
   static async refuse(action: string): Promise<void> {
     const { scope } = ambient();
     const inside = ForeignTransaction.current();
-    // Code may still be running in one that was rolled back, as after Prisma's time limit.
-    let apart = inside?.open || inside?.rolledBack;
+    let apart = inside?.binding;
     // One that seems to run beside this code may be waiting for it after all. Only its end tells.
     for (const { ended } of Array.from((scope && openIn.get(scope)) ?? [])) {
       if (!apart) await ended.pause(MAX_STALL_MS);
