@@ -61,7 +61,7 @@ describe('strategies beside API keys', () => {
     app = await createCoreApp({
       controllers: [MeController],
       providers: [HeaderLogin, SessionLogin],
-      env: { API_KEYS: 'ops:admin:key' },
+      env: { API_KEYS: 'ops:admin:key', CORS_ORIGINS: 'https://app.example' },
       override: logs.override,
     });
   });
@@ -88,6 +88,21 @@ describe('strategies beside API keys', () => {
     );
     expect(disposals).toBe(1);
   });
+
+  it.each([
+    ['https://other.example', 'id=1', 403],
+    ['https://other.example', '', 404],
+    ['https://app.example', 'id=1', 404],
+    ['', 'id=1', 404],
+  ])(
+    'answer a write from "%s" with the cookie "%s" with %d',
+    async (Origin, Cookie, status) => {
+      await request(app.url)
+        .post('/v1/tasks/unknown/cancel')
+        .set({ 'X-Session': 'bob', Origin, Cookie })
+        .expect(status);
+    },
+  );
 
   it.each([
     ['a subject', { subject: 7 }],

@@ -20,7 +20,7 @@ export interface AuthModuleOptions {
    * `@AuthStrategy()` turns it off.
    */
   localAdmin?: boolean;
-  /** The pages of other origins that may act as the local admin, or open a WebSocket with cookies. */
+  /** The pages of other origins that may act as the local admin, or use a browser's cookies. */
   localOrigins?: readonly string[];
 }
 

@@ -13,7 +13,11 @@ import { ApiKeys } from './api-keys.js';
 import { AUTH_OPTIONS, type AuthModuleOptions } from './auth.options.js';
 import type { Identity } from './identity.js';
 import { JwtVerifier } from './jwt-verifier.js';
-import { assertLocal, assertNotForged } from './request-origin.js';
+import {
+  assertLocal,
+  assertNotForged,
+  assertOwnCookies,
+} from './request-origin.js';
 import { Strategies } from './strategies.service.js';
 
 const LOCAL_ADMIN: Identity = { subject: 'local', roles: ['admin'] };
@@ -97,7 +101,10 @@ export class Authenticator implements OnModuleInit {
     const identity =
       this.strategies.all.length > 0 &&
       (await this.strategies.identify(request));
-    if (identity) return identity;
+    if (identity) {
+      assertOwnCookies(request, this.options.localOrigins);
+      return identity;
+    }
     if (this.hasKeys) return this.identifyByKey(request);
     throw new UnauthorizedException('The credentials are missing or wrong.');
   }

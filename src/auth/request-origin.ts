@@ -33,17 +33,32 @@ export function assertLocal(
 
 /** Refuses a write that another site's page made. A browser adds Basic credentials even to those. */
 export function assertNotForged(request: Request): void {
-  const { allowed } = evaluateCrossOriginRequest({
+  if (!isForeignWrite(request)) return;
+  throw new ForbiddenException(
+    'A cross-origin request cannot use Basic credentials. Send X-API-Key or a bearer token.',
+  );
+}
+
+/** The same for cookies, which the pages of `allowedOrigins` may use. */
+export function assertOwnCookies(
+  request: Request,
+  allowedOrigins: readonly string[] = [],
+): void {
+  const { cookie, origin = '' } = request.headers;
+  if (!cookie || allowedOrigins.includes(origin) || !isForeignWrite(request))
+    return;
+  throw new ForbiddenException(
+    'A cross-origin request cannot use cookies, unless CORS_ORIGINS names its origin.',
+  );
+}
+
+function isForeignWrite(request: Request): boolean {
+  return !evaluateCrossOriginRequest({
     method: request.method,
     secFetchSite: request.get('sec-fetch-site'),
     origin: request.headers.origin,
     host: request.headers.host,
-  });
-  if (!allowed) {
-    throw new ForbiddenException(
-      'A cross-origin request cannot use Basic credentials. Send X-API-Key or a bearer token.',
-    );
-  }
+  }).allowed;
 }
 
 function capitalised(header: string): string {
