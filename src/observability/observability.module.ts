@@ -34,6 +34,6 @@ import { startTracing } from './tracing-sdk.js';
       useFactory: startTracing,
     },
   ],
-  exports: [Metrics],
+  exports: [Metrics, CallObserver],
 })
 export class ObservabilityModule {}

@@ -1,5 +1,6 @@
 import { Injectable } from '@nestjs/common';
 import { Gauge, Histogram } from 'prom-client';
+import { Subject } from 'rxjs';
 import {
   HttpCancelledError,
   HttpClientFactory,
@@ -11,12 +12,22 @@ import {
 import { Metrics } from '../metrics/metrics.service.js';
 import { BoundedLabel } from './bounded-label.js';
 import { CallCounts } from './call-counts.service.js';
+import type { CallKind } from './http-calls.dto.js';
 
 const BREAKER_STATES = ['closed', 'half-open', 'open'];
+
+/** How one call ended. */
+export interface CallReport extends CallKind {
+  /** The reply's status, or else the name of the error. */
+  result: string;
+  durationMs: number;
+}
 
 /** Counts and times each call of every HTTP client: once, however many attempts it takes. */
 @Injectable()
 export class CallObserver implements HttpHandler {
+  /** Each call of this process, as it ends. */
+  readonly calls = new Subject<CallReport>();
   private readonly routes = new BoundedLabel(
     'routes',
     'Write ids as "/things/{id}" with params.',
@@ -52,21 +63,34 @@ export class CallObserver implements HttpHandler {
   async handle(request: HttpRequest, next: HttpNext): Promise<HttpResponse> {
     const startedAt = performance.now();
     let statusClass = 'error';
+    let result = '';
     try {
       const response = await next(request);
       statusClass = `${Math.floor(response.status / 100)}xx`;
+      result = String(response.status);
       return response;
     } catch (error) {
       if (error instanceof HttpCancelledError) statusClass = 'cancelled';
+      result = error instanceof Error ? error.name : 'Error';
       throw error;
     } finally {
       const { client, method } = request.call;
       const host = this.hosts.of(client, request.url.host);
       const route = this.routes.of(client, request.call.route);
       this.counts.add({ client, host, method, route, statusClass });
+      const durationMs = performance.now() - startedAt;
+      this.calls.next({
+        client,
+        host,
+        method,
+        route,
+        statusClass,
+        result,
+        durationMs,
+      });
       this.durations.observe(
         { client, method, route, status_class: statusClass },
-        (performance.now() - startedAt) / 1000,
+        durationMs / 1000,
       );
     }
   }
