@@ -6,13 +6,14 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 export npm_config_audit=false npm_config_fund=false npm_config_prefer_offline=true npm_config_loglevel=error
 
-# Starts the command on its embedded default, waits until it is ready, and stops it.
+# Starts the command on its embedded default, waits until it is ready and serves the console, and stops it.
 runs() {
   PORT=0 setsid npx --no nest-tasks-starter >log 2>&1 &
   local group=$! url ready=false
   for _ in {1..120}; do
     url=$(grep -oP 'Listening on \Khttp://[\d.:]+' log) &&
-      node -e "fetch('$url/health/ready').then((reply) => process.exit(+!reply.ok))" &&
+      node -e "Promise.all(process.argv.slice(1).map((url) => fetch(url))).then((all) => process.exit(+!all.every(({ ok }) => ok)))" \
+        "$url"/{health/ready,admin,admin/console/{app.js,lib/lit-html/lit-html.js,lib/uplot/dist/uPlot.esm.js}} &&
       ready=true && break
     sleep 0.5
   done

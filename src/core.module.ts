@@ -2,6 +2,7 @@ import { Module } from '@nestjs/common';
 import { AuthModule } from './auth/index.js';
 import { BackgroundTaskModule } from './background-task/index.js';
 import { Settings } from './config/index.js';
+import { ConsoleModule } from './console/index.js';
 import { DatabaseModule } from './database/index.js';
 import { HealthModule } from './health/index.js';
 import { ObservabilityModule } from './observability/index.js';
@@ -51,6 +52,7 @@ import { WebModule } from './web/index.js';
     WebModule,
     HealthModule,
     ObservabilityModule,
+    ConsoleModule,
   ],
 })
 export class CoreModule {}

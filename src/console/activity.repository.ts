@@ -1,0 +1,68 @@
+import { Injectable } from '@nestjs/common';
+import { sql } from 'kysely';
+import { Settings } from '../config/index.js';
+import { Database } from '../database/index.js';
+import type { ActivityStep, MinuteCount } from './overview.types.js';
+
+/** The whole fleet's counts by the minute. They outlive the tasks that they count. */
+@Injectable()
+export class ActivityRepository {
+  private readonly prefix: string;
+
+  constructor(
+    private readonly database: Database,
+    settings: Settings,
+  ) {
+    this.prefix = settings.TASK_PREFIX;
+  }
+
+  async add(counts: MinuteCount[]): Promise<void> {
+    await this.database.db
+      .insertInto('console_activity')
+      .values(counts.map((count) => ({ ...count, prefix: this.prefix })))
+      .onConflict((conflict) =>
+        conflict
+          .columns(['prefix', 'minute', 'client', 'outcome'])
+          .doUpdateSet({ count: sql`console_activity.count + excluded.count` }),
+      )
+      .execute();
+  }
+
+  /** The last `steps` steps, oldest first. The last is still under way. */
+  async attempts(stepMs: number, steps: number): Promise<ActivityStep[]> {
+    const last = Math.floor(Date.now() / stepMs) * stepMs;
+    const first = last - (steps - 1) * stepMs;
+    const step = sql`${`${stepMs} milliseconds`}::interval`;
+    const sumOf = (outcome: string): unknown =>
+      sql`coalesce(sum(count) filter (where outcome = ${outcome}), 0)::float8`;
+    const { rows } = await sql<ActivityStep>`
+      select at, ${sumOf('succeeded')} as succeeded, ${sumOf('retried')} as retried, ${sumOf('failed')} as failed
+      from generate_series(${new Date(first)}::timestamptz, ${new Date(last)}::timestamptz, ${step}) as at
+      left join console_activity
+        on prefix = ${this.prefix} and client = '' and minute >= at and minute < at + ${step}
+      group by at order by at`.execute(this.database.db);
+    return rows;
+  }
+
+  callsSince(time: Date): Promise<Omit<MinuteCount, 'minute'>[]> {
+    return this.database.db
+      .selectFrom('console_activity')
+      .select([
+        'client',
+        'outcome',
+        sql<number>`sum(count)::float8`.as('count'),
+      ])
+      .where('prefix', '=', this.prefix)
+      .where('minute', '>=', time)
+      .where('client', '<>', '')
+      .groupBy(['client', 'outcome'])
+      .execute();
+  }
+
+  async removeBefore(time: Date): Promise<void> {
+    await this.database.db
+      .deleteFrom('console_activity')
+      .where('minute', '<', time)
+      .execute();
+  }
+}

@@ -1,0 +1,54 @@
+import { Injectable, type OnModuleInit } from '@nestjs/common';
+import { HttpAdapterHost } from '@nestjs/core';
+import type { ExpressAdapter } from '@nestjs/platform-express';
+import type { RequestHandler } from 'express';
+import { existsSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { Authenticator } from '../auth/index.js';
+
+const PAGE = '/admin';
+const FILES = '/admin/console';
+/** `assets` in nest-cli.json copies the folder into `dist`. */
+const PUBLIC = fileURLToPath(new URL('public', import.meta.url));
+const LIBRARIES = ['lit-html', 'uplot'];
+
+/** Serves the console's page, files and libraries to admins. */
+@Injectable()
+export class ConsolePages implements OnModuleInit {
+  constructor(
+    private readonly host: HttpAdapterHost<ExpressAdapter>,
+    private readonly authenticator: Authenticator,
+  ) {}
+
+  /** By now every controller has its routes, so an application's own `/admin` comes first. */
+  onModuleInit(): void {
+    const { httpAdapter: server } = this.host;
+    if (!server) return; // an application context serves nothing
+    const admins = this.authenticator.requireRole('admin');
+    const page: RequestHandler = (_, response) =>
+      response.sendFile('index.html', { root: PUBLIC });
+    const nameRoute: RequestHandler = (_, response, next) => {
+      response.locals.route = FILES;
+      next();
+    };
+    server.getInstance().get(PAGE, admins, page);
+    server.use(FILES, nameRoute, admins);
+    server.useStaticAssets(PUBLIC, { prefix: FILES });
+    for (const name of LIBRARIES)
+      server.useStaticAssets(folderOf(name), {
+        prefix: `${FILES}/lib/${name}`,
+      });
+  }
+}
+
+/** Resolving a package would give its files for Node, not those for a browser. */
+function folderOf(name: string): string {
+  const folder = createRequire(import.meta.url)
+    .resolve.paths(name)
+    ?.map((modules) => join(modules, name))
+    .find((path) => existsSync(path));
+  if (!folder) throw new Error(`The console needs the package ${name}.`);
+  return folder;
+}

@@ -1,0 +1,99 @@
+import { Injectable, Logger } from '@nestjs/common';
+import { randomUUID } from 'node:crypto';
+import { hostname } from 'node:os';
+import { TaskMonitor } from '../background-task/index.js';
+import { messageOf, withDeadline } from '../common/index.js';
+import { Settings } from '../config/index.js';
+import { HttpClientFactory } from '../http-client/index.js';
+import { CallObserver, type CallReport } from '../observability/index.js';
+import { ApplicationLifetime } from '../scope/index.js';
+import { MAX_RECENT_CALLS } from './client-summaries.js';
+import type { ProcessReport, RecentCall } from './overview.types.js';
+import { ProcessesRepository } from './processes.repository.js';
+
+const BEAT_MS = 5000;
+const SIGN_OFF_MS = 1000;
+
+/** Tells the fleet that this process lives, and what only it knows: its breakers and last calls. */
+@Injectable()
+export class Heartbeat {
+  private readonly id = randomUUID();
+  private readonly startedAt = Date.now();
+  private readonly recentCalls = new Map<string, RecentCall[]>();
+  private attempts = 0;
+  private timer?: NodeJS.Timeout;
+  private saving?: Promise<void>;
+  private failing = false;
+
+  constructor(
+    private readonly processes: ProcessesRepository,
+    private readonly tasks: TaskMonitor,
+    private readonly clients: HttpClientFactory,
+    private readonly settings: Settings,
+    private readonly lifetime: ApplicationLifetime,
+    { calls }: CallObserver,
+  ) {
+    tasks.attempts.subscribe(() => this.attempts++);
+    calls.subscribe((call) => this.remember(call));
+    lifetime.onStarted(() => {
+      this.timer = setInterval(() => this.beat(), BEAT_MS).unref();
+      this.beat();
+    });
+    lifetime.onShutdown('flush', () =>
+      withDeadline(this.signOff(), SIGN_OFF_MS, () => {}),
+    );
+  }
+
+  private remember(call: CallReport): void {
+    const { client, method, host, route, result, durationMs } = call;
+    let calls = this.recentCalls.get(client);
+    if (!calls) this.recentCalls.set(client, (calls = []));
+    calls.push({ at: Date.now(), method, host, route, result, durationMs });
+    if (calls.length > MAX_RECENT_CALLS) calls.shift();
+  }
+
+  private beat(): void {
+    this.saving ??= this.processes
+      .save(this.id, this.report())
+      .then(
+        () => void (this.failing = false),
+        (error: unknown) => {
+          if (!this.failing)
+            new Logger('Console').warn(
+              `Cannot report this process: ${messageOf(error)}`,
+            );
+          this.failing = true;
+        },
+      )
+      .finally(() => (this.saving = undefined));
+  }
+
+  private report(): ProcessReport {
+    return {
+      host: hostname(),
+      pid: process.pid,
+      role: this.settings.ROLE,
+      consumer: this.tasks.consumerStatus,
+      stopping: this.lifetime.stopping.cancelled,
+      queues: this.tasks.queues.map(({ name }) => name),
+      startedAt: this.startedAt,
+      memoryBytes: process.memoryUsage.rss(),
+      attempts: this.attempts,
+      clients: Object.entries(this.clients.breakerStates()).map(
+        ([name, breaker]) => ({
+          name,
+          breaker,
+          recent: this.recentCalls.get(name) ?? [],
+        }),
+      ),
+    };
+  }
+
+  /** If this fails, the process shows as silent for a while. */
+  private async signOff(): Promise<void> {
+    if (!this.timer) return;
+    clearInterval(this.timer);
+    await this.saving;
+    await this.processes.remove(this.id).catch(() => {});
+  }
+}

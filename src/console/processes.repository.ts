@@ -1,0 +1,51 @@
+import { Injectable } from '@nestjs/common';
+import { sql } from 'kysely';
+import { Settings } from '../config/index.js';
+import { Database } from '../database/index.js';
+import type { KnownProcess, ProcessReport } from './overview.types.js';
+
+// By the database's clock, so that the hosts' clocks need not agree.
+const SILENT_BEFORE = sql`now() - interval '20 seconds'`;
+const FORGOTTEN_BEFORE = sql`now() - interval '10 minutes'`;
+const MAX_LISTED = 500;
+
+/** Each process's latest report. */
+@Injectable()
+export class ProcessesRepository {
+  constructor(
+    private readonly database: Database,
+    private readonly settings: Settings,
+  ) {}
+
+  /** It also forgets the processes that have long been silent. */
+  async save(id: string, report: ProcessReport): Promise<void> {
+    await sql`
+      with forgotten as (
+        delete from console_processes where id in (
+          select id from console_processes
+          where "seenAt" < ${FORGOTTEN_BEFORE} and id <> ${id} for update skip locked))
+      insert into console_processes (id, prefix, "seenAt", report)
+      values (${id}, ${this.settings.TASK_PREFIX}, now(), ${JSON.stringify(report)})
+      on conflict (id) do update set "seenAt" = now(), report = excluded.report`.execute(
+      this.database.db,
+    );
+  }
+
+  async remove(id: string): Promise<void> {
+    await sql`delete from console_processes where id = ${id}`.execute(
+      this.database.db,
+    );
+  }
+
+  /** The live ones first, and each kind in an order that stays put. */
+  async list(): Promise<KnownProcess[]> {
+    const { rows } = await sql<
+      Pick<KnownProcess, 'id' | 'seenAt' | 'silent'> & { report: ProcessReport }
+    >`
+      select id, "seenAt", "seenAt" < ${SILENT_BEFORE} as silent, report
+      from console_processes where prefix = ${this.settings.TASK_PREFIX}
+      order by silent, report->>'role' desc, report->>'host', id
+      limit ${MAX_LISTED}`.execute(this.database.db);
+    return rows.map(({ report, ...row }) => ({ ...report, ...row }));
+  }
+}

@@ -1,0 +1,47 @@
+// Numbers and times as words.
+import { now } from './api.js';
+
+export const number = (value) => value.toLocaleString('en');
+
+export const plural = (count, noun) =>
+  `${number(count)} ${noun}${count === 1 ? '' : 's'}`;
+
+export const sum = (items, field) =>
+  items.reduce((total, item) => total + item[field], 0);
+
+/** In the largest unit that has a whole one, or for minutes and up, in the largest two. */
+export function duration(ms) {
+  if (ms < 999.5) return `${Math.round(ms)} ms`;
+  if (ms < 59_950) return `${Number((ms / 1000).toFixed(1))} s`;
+  const seconds = Math.round(ms / 1000);
+  const parts = [
+    [Math.floor(seconds / 86_400), 'd'],
+    [Math.floor(seconds / 3600) % 24, 'h'],
+    [Math.floor(seconds / 60) % 60, 'min'],
+    [seconds % 60, 's'],
+  ];
+  const first = parts.findIndex(([count]) => count);
+  return parts
+    .slice(first, first + 2)
+    .filter(([count]) => count)
+    .flat()
+    .join(' ');
+}
+
+export function relative(time) {
+  const ms = new Date(time) - now();
+  const unitMs = Math.abs(ms) < 60_000 ? 1000 : 60_000;
+  const rounded = Math.floor(Math.abs(ms) / unitMs) * unitMs;
+  if (rounded === 0) return 'just now';
+  return ms < 0 ? `${duration(rounded)} ago` : `in ${duration(rounded)}`;
+}
+
+export const clock = (time, timeStyle = 'medium') =>
+  new Date(time).toLocaleTimeString([], { timeStyle, hourCycle: 'h23' });
+
+export const dateTime = (time) =>
+  new Date(time).toLocaleString([], {
+    dateStyle: 'medium',
+    timeStyle: 'long',
+    hourCycle: 'h23',
+  });

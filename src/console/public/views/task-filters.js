@@ -1,0 +1,79 @@
+// The form above the list of tasks. It only writes to the URL, and the list follows that.
+import { html, nothing } from '../lit.js';
+import { go, tasksHref } from '../route.js';
+
+const STATES = ['queued', 'running', 'succeeded', 'failed', 'cancelled'];
+
+/** Each text filter's label, and where a task has its value, for suggestions. */
+const FIELDS = {
+  name: ['Name', (task) => task.name],
+  queue: ['Queue', (task) => task.queue],
+  error: ['Error', (task) => task.error?.name],
+  tenant: ['Tenant', (task) => task.caller.tenant],
+  correlationId: ['Correlation id'],
+  batch: ['Batch'],
+};
+
+export const filterOf = (query) =>
+  Object.fromEntries(
+    Object.entries(query).filter(([key]) =>
+      ['state', 'since', ...Object.keys(FIELDS)].includes(key),
+    ),
+  );
+
+/** As `<input type="datetime-local">` writes it. */
+function localTime(time) {
+  const date = new Date(time);
+  return (
+    new Date(date - date.getTimezoneOffset() * 60_000).toJSON()?.slice(0, 16) ??
+    ''
+  );
+}
+
+export function filterForm(filter, tasks) {
+  const set = (key, value) => go(tasksHref({ ...filter, [key]: value }));
+  const field = ([key, [label, valueOf = () => '']]) =>
+    html`<label>
+      ${label}
+      <input
+        list="${key}-values"
+        maxlength="255"
+        autocomplete="off"
+        autocapitalize="off"
+        .value=${filter[key] ?? ''}
+        @change=${({ target }) => set(key, target.value.trim())}
+      />
+      <datalist id="${key}-values">
+        ${[...new Set(tasks.map(valueOf))]
+          .filter(Boolean)
+          .sort()
+          .map((value) => html`<option value=${value}></option>`)}
+      </datalist>
+    </label>`;
+  return html`<div class="filters" role="group" aria-label="Filters">
+    <div class="heading">
+      <nav class="switch" aria-label="State">
+        ${[undefined, ...STATES].map(
+          (state) =>
+            html`<a
+              href=${tasksHref({ ...filter, state })}
+              aria-current=${state === filter.state ? 'true' : nothing}
+              >${state ?? 'all'}</a
+            >`,
+        )}
+      </nav>
+      ${Object.keys(filter).length > 0 ? html`<a href="#/tasks">Clear the filters</a>` : nothing}
+    </div>
+    <div class="fields">
+      ${Object.entries(FIELDS).map(field)}
+      <label>
+        Created since
+        <input
+          type="datetime-local"
+          .value=${localTime(filter.since)}
+          @change=${({ target }) => set('since', new Date(target.value).toJSON())}
+        />
+      </label>
+    </div>
+  </div>`;
+}

@@ -1,0 +1,121 @@
+import { ACTIONS, changeMany } from '../actions.js';
+import { get } from '../api.js';
+import { number, plural } from '../format.js';
+import { html, nothing } from '../lit.js';
+import { redraw } from '../live.js';
+import { pager, table, TASK_COLUMNS } from '../parts.js';
+import { filterForm, filterOf } from './task-filters.js';
+
+const PAGE_SIZE = 50;
+
+/** The ticked ids, of one page at most. */
+const selected = new Set();
+/** Whether the selection is every task that matches, beyond this page too. */
+let everything = false;
+/** The list on show. It stands still while there is a selection, so that no row slips away. */
+let shown;
+
+export const tasks = {
+  title: 'Tasks',
+  everyMs: 3000,
+  enter: () => {
+    selected.clear();
+    everything = false;
+  },
+  load: ({ query }) => {
+    const filter = filterOf(query);
+    const page = get('/v1/tasks', {
+      ...filter,
+      skip: query.skip ?? 0,
+      take: PAGE_SIZE,
+    });
+    // A list keeps its filter, since the URL's may already be another.
+    return { list: page.then((list) => ({ ...list, filter })) };
+  },
+  render: ({ list }, route) => {
+    if (selected.size === 0) shown = list;
+    return html` <div class="heading"><h1>Tasks</h1></div>
+      ${filterForm(filterOf(route.query), shown?.data ?? [])}
+      <section class="card" aria-label="Tasks">
+        <header class="selection">${shown ? selectionBar() : nothing}</header>
+        ${table(shown?.data, ({ id }) => id, [tickColumn(), ...TASK_COLUMNS], 'No task matches.')}
+        ${pager(shown, route)}
+      </section>`;
+  },
+};
+
+function select(rows, ticked) {
+  for (const { id } of rows) selected[ticked ? 'add' : 'delete'](id);
+  everything = false;
+  redraw();
+}
+
+const tick = (label, rows) =>
+  html`<input
+    type="checkbox"
+    aria-label=${label}
+    .checked=${rows.length > 0 && rows.every(({ id }) => selected.has(id))}
+    @change=${({ target }) => select(rows, target.checked)}
+  />`;
+
+const tickColumn = () => ({
+  head: html`<span class="unseen">Selected</span>`,
+  kind: 'tick',
+  cell: (task) => tick(`Select ${task.name} ${task.id}`, [task]),
+});
+
+function selectionBar() {
+  const {
+    data,
+    filter,
+    metadata: { total },
+  } = shown;
+  // Without a state, nobody could say how many of them an action applies to.
+  const canWiden =
+    filter.state &&
+    !everything &&
+    selected.size === data.length &&
+    total > data.length &&
+    data.length > 0;
+  const widen = () => {
+    everything = true;
+    redraw();
+  };
+  return html` ${tick('Select this page', data)}
+    <p>
+      ${
+        selected.size > 0
+          ? html`<strong
+                >${number(everything ? total : selected.size)} selected</strong
+              >
+              <span class="faint">The list stands still.</span>`
+          : plural(total, 'task')
+      }
+      ${canWiden ? html`<button class="link" @click=${widen}>Select all ${number(total)}</button>` : nothing}
+    </p>
+    <div class="buttons">
+      ${actionButton('retry')} ${actionButton('cancel')}
+    </div>`;
+}
+
+function actionButton(action) {
+  const { states, verb } = ACTIONS[action];
+  const { data, filter, metadata } = shown;
+  const ids = data
+    .filter(({ id, state }) => selected.has(id) && states.includes(state))
+    .map(({ id }) => id);
+  const count = everything && ids.length > 0 ? metadata.total : ids.length;
+  const left = selected.size - ids.length;
+  const scope = everything
+    ? 'These are all that match the filters.'
+    : left > 0
+      ? `That leaves out ${number(left)} of the selection, which ${left === 1 ? 'is' : 'are'} not ${states.join(' or ')}.`
+      : '';
+  const act = async () => {
+    if (await changeMany(action, everything ? filter : { ids }, count, scope))
+      select(data, false);
+  };
+  return html`<button ?disabled=${count === 0} @click=${act}>
+    ${verb}${count ? ` ${number(count)}` : ''}
+  </button>`;
+}
