@@ -37,7 +37,7 @@ export class OverviewController {
     return {
       stepMs,
       activity: await this.activity.attempts(stepMs, steps),
-      processes: processes.map(({ clients: _, ...others }) => others),
+      processes: processes.map(({ clients: _clients, ...others }) => others),
       clients: summariseClients(
         processes,
         await this.activity.callsSince(hourAgo),

@@ -13,6 +13,7 @@ import { schedules } from './views/schedules.js';
 import { task } from './views/task.js';
 import { tasks } from './views/tasks.js';
 
+const EVERY_MS = 3000;
 const PAGES = new Map([
   ['', overview],
   ['failures', failures],
@@ -32,8 +33,7 @@ function navigate() {
       : (PAGES.get(route.page) ?? overview);
   const samePage = before?.path === route.path;
   document.title = `${view.title} · Console`;
-  view.enter?.();
-  follow(() => view.load(route), view.everyMs ?? 2000, samePage);
+  follow(() => view.load(route), view.everyMs ?? EVERY_MS, samePage);
   draw();
   if (!before || samePage) return;
   focusMain();
@@ -89,7 +89,7 @@ function draw() {
             type="search"
             maxlength="255"
             autocomplete="off"
-            placeholder="Task id or correlation id"
+            placeholder="Search by id"
             aria-label="Task id or correlation id"
             aria-keyshortcuts="/"
           />

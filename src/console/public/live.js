@@ -4,7 +4,6 @@ import { now } from './api.js';
 /** A round is followed by a rest of this many times its length, so a slow server is asked less. */
 const REST_FACTOR = 4;
 const MAX_REST_MS = 20_000;
-const RETRY_MS = 2000;
 
 /** What the views draw. After an error, `data` is what was known at `updatedAt`. */
 export const live = { data: {}, error: undefined, updatedAt: undefined };
@@ -50,10 +49,10 @@ async function round(asked) {
     redraw();
   }
   const tookMs = performance.now() - startedAt;
-  const restMs =
-    live.error?.status === 0
-      ? RETRY_MS
-      : Math.min(Math.max(asked.everyMs, tookMs * REST_FACTOR), MAX_REST_MS);
+  const restMs = Math.min(
+    Math.max(asked.everyMs, tookMs * REST_FACTOR),
+    MAX_REST_MS,
+  );
   // Asking again after a 401 would open the browser's sign-in box again and again.
   if (again || live.error?.status !== 401)
     timer = setTimeout(refresh, again ? 0 : restMs);

@@ -7,7 +7,6 @@ import { taskHref, tasksHref } from '../route.js';
 
 export const failures = {
   title: 'Failures',
-  everyMs: 3000,
   load: () => ({ groups: get('/v1/tasks/failures') }),
   render: ({ groups }) =>
     html` <div class="heading">

@@ -14,7 +14,6 @@ const LATE_MS = 60_000;
 
 export const overview = {
   title: 'Overview',
-  everyMs: 3000,
   load: ({ query }) => ({
     fleet: get('/v1/console/overview', { period: periodOf(query) }),
     queues: get('/v1/queues'),
@@ -80,12 +79,12 @@ function activityCard(fleet, shown) {
   return card('Activity', body ?? LOADING, periods);
 }
 
-const countColumn = (title, field, state, tone) => ({
+const countColumn = (title, countOf, state, tone) => ({
   title,
   kind: 'number',
   cell: (queue) =>
     html`<a href=${tasksHref({ queue: queue.name, state })}
-      >${count(queue[field], tone)}</a
+      >${count(countOf(queue), tone)}</a
     >`,
 });
 
@@ -97,7 +96,7 @@ const QUEUE_COLUMNS = [
       html`<a href=${tasksHref({ queue: name })}>${name}</a>
         ${paused ? badge('paused', 'warn') : nothing}`,
   },
-  countColumn('Waiting', 'waiting', 'queued'),
+  countColumn('Waiting', ({ waiting }) => waiting, 'queued'),
   {
     title: 'Oldest',
     kind: 'number',
@@ -108,18 +107,12 @@ const QUEUE_COLUMNS = [
           >`
         : NONE,
   },
-  {
-    title: 'Delayed',
-    kind: 'number',
-    cell: ({ name, delayed, held }) =>
-      html`<a href=${tasksHref({ queue: name, state: 'queued' })}
-          >${count(delayed)}</a
-        >${held ? html`<small>${number(held)} held</small>` : nothing}`,
-  },
-  countColumn('Running', 'running', 'running', 'busy'),
-  countColumn('Succeeded', 'succeeded', 'succeeded'),
-  countColumn('Failed', 'failed', 'failed', 'bad'),
-  countColumn('Cancelled', 'cancelled', 'cancelled'),
+  countColumn('Delayed', ({ delayed, held }) => delayed - held, 'queued'),
+  countColumn('Held', ({ held }) => held, 'queued'),
+  countColumn('Running', ({ running }) => running, 'running', 'busy'),
+  countColumn('Succeeded', ({ succeeded }) => succeeded, 'succeeded'),
+  countColumn('Failed', ({ failed }) => failed, 'failed', 'bad'),
+  countColumn('Cancelled', ({ cancelled }) => cancelled, 'cancelled'),
   {
     head: html`<span class="unseen">Action</span>`,
     kind: 'action',

@@ -47,7 +47,6 @@ const COLUMNS = [
 
 export const schedules = {
   title: 'Schedules',
-  everyMs: 3000,
   load: ({ query }) => ({
     page: get('/v1/schedules', { skip: query.skip ?? 0, take: PAGE_SIZE }),
   }),

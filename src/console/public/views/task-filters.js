@@ -3,6 +3,8 @@ import { html, nothing } from '../lit.js';
 import { go, tasksHref } from '../route.js';
 
 const STATES = ['queued', 'running', 'succeeded', 'failed', 'cancelled'];
+/** On a phone the fields start folded, or they would fill its screen. */
+const ROOMY = innerWidth > 760;
 
 /** Each text filter's label, and where a task has its value, for suggestions. */
 const FIELDS = {
@@ -32,6 +34,7 @@ function localTime(time) {
 
 export function filterForm(filter, tasks) {
   const set = (key, value) => go(tasksHref({ ...filter, [key]: value }));
+  const more = Object.keys(filter).filter((key) => key !== 'state').length;
   const field = ([key, [label, valueOf = () => '']]) =>
     html`<label>
       ${label}
@@ -46,7 +49,7 @@ export function filterForm(filter, tasks) {
       <datalist id="${key}-values">
         ${[...new Set(tasks.map(valueOf))]
           .filter(Boolean)
-          .sort()
+          .sort((a, b) => a.localeCompare(b))
           .map((value) => html`<option value=${value}></option>`)}
       </datalist>
     </label>`;
@@ -64,16 +67,19 @@ export function filterForm(filter, tasks) {
       </nav>
       ${Object.keys(filter).length > 0 ? html`<a href="#/tasks">Clear the filters</a>` : nothing}
     </div>
-    <div class="fields">
-      ${Object.entries(FIELDS).map(field)}
-      <label>
-        Created since
-        <input
-          type="datetime-local"
-          .value=${localTime(filter.since)}
-          @change=${({ target }) => set('since', new Date(target.value).toJSON())}
-        />
-      </label>
-    </div>
+    <details ?open=${ROOMY}>
+      <summary>More filters${more > 0 ? ` (${more} set)` : nothing}</summary>
+      <div class="fields">
+        ${Object.entries(FIELDS).map(field)}
+        <label>
+          Created since
+          <input
+            type="datetime-local"
+            .value=${localTime(filter.since)}
+            @change=${({ target }) => set('since', new Date(target.value).toJSON())}
+          />
+        </label>
+      </div>
+    </details>
   </div>`;
 }

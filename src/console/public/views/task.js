@@ -18,7 +18,7 @@ const MEMBERS_SHOWN = 10;
 
 export const task = {
   title: 'Task',
-  everyMs: 500,
+  everyMs: 1000,
   load: ({ id }) => {
     const details = get(`${taskPath(id)}/details`);
     const members = details.then(

@@ -17,11 +17,6 @@ let shown;
 
 export const tasks = {
   title: 'Tasks',
-  everyMs: 3000,
-  enter: () => {
-    selected.clear();
-    everything = false;
-  },
   load: ({ query }) => {
     const filter = filterOf(query);
     const page = get('/v1/tasks', {
@@ -29,10 +24,11 @@ export const tasks = {
       skip: query.skip ?? 0,
       take: PAGE_SIZE,
     });
-    // A list keeps its filter, since the URL's may already be another.
-    return { list: page.then((list) => ({ ...list, filter })) };
+    // A list keeps its query, since the URL's may already be another.
+    return { list: page.then((list) => ({ ...list, query, filter })) };
   },
   render: ({ list }, route) => {
+    if (list?.query !== shown?.query) clearSelection();
     if (selected.size === 0) shown = list;
     return html` <div class="heading"><h1>Tasks</h1></div>
       ${filterForm(filterOf(route.query), shown?.data ?? [])}
@@ -43,6 +39,11 @@ export const tasks = {
       </section>`;
   },
 };
+
+function clearSelection() {
+  selected.clear();
+  everything = false;
+}
 
 function select(rows, ticked) {
   for (const { id } of rows) selected[ticked ? 'add' : 'delete'](id);
