@@ -8,7 +8,11 @@ if (!existsSync('dist/main.js')) {
 }
 
 // Users delete the example's page along with its tests.
-const files = ['./tools.browser.js', '../examples/page.browser.js']
+const files = [
+  './tools.browser.js',
+  './console.browser.js',
+  '../examples/page.browser.js',
+]
   .map((file) => new URL(file, import.meta.url))
   .filter((file) => existsSync(file));
 await Promise.all(files.map((file) => import(file.href)));

@@ -35,16 +35,24 @@ async function start(command, args, env, ready, closers) {
     stream.on('data', (data) => (output += data));
   await once(child, 'spawn');
   const exited = once(child, 'close');
-  closers.push(() => child.kill('SIGKILL') && exited);
-  return eventually(
+  const kill = () => child.kill('SIGKILL') && exited;
+  closers.push(kill);
+  const [, url] = await eventually(
     () =>
       ready.exec(output) ?? assert.fail(`${command} did not start:\n${output}`),
     60_000,
   );
+  return { url, kill, output: () => output };
 }
 
 /** Runs `entry` on stores of its own until the test `t` ends, and resolves with its URL. */
-export async function startApp(t, entry, { backend, env } = {}) {
+export async function startApp(t, entry, options) {
+  const fleet = await createFleet(t, entry, options);
+  return (await fleet.start()).url;
+}
+
+/** Stores that last until the test `t` ends. Each `start` runs one more process of `entry` on them. */
+export async function createFleet(t, entry, { backend, env } = {}) {
   const database = await createTestDatabase();
   const closers = [() => database.drop()];
   t.after(async () => {
@@ -63,14 +71,17 @@ export async function startApp(t, entry, { backend, env } = {}) {
     await start('redis-server', args, {}, /Ready to accept/, closers);
     settings.REDIS_URL = `redis://127.0.0.1:${port}`;
   }
-  const [, url] = await start(
-    process.execPath,
-    [resolve(entry)],
-    settings,
-    /Listening on (\S+)/,
-    closers,
-  );
-  return url;
+  return {
+    databaseUrl: database.url,
+    start: (own) =>
+      start(
+        process.execPath,
+        [resolve(entry)],
+        { ...settings, ...own },
+        /Listening on (\S+)/,
+        closers,
+      ),
+  };
 }
 
 /**
