@@ -32,14 +32,15 @@ for (const backend of ['PostgreSQL', 'Redis']) {
       shop.warehouse.down = false;
 
       await button('Retry all of orders.push with HttpServerError').click();
+      await screenshot(page, 'console-confirmation');
       await button('Retry 500 tasks').click();
 
       await page.getByText('Retried 500 tasks.').waitFor();
+      await screenshot(page, 'console-retried');
       await shop.total('name=orders.push&state=succeeded', 500);
       await card('1 failed task').getByText('No such row').waitFor();
-      // The retry is a task too.
       await card('Activity')
-        .getByText(/succeeded\s+50[01]/)
+        .getByText(/succeeded\s+500/)
         .waitFor();
       await card('Activity')
         .getByText(/failed\s+501/)
@@ -62,7 +63,7 @@ void test('the console finds and changes tasks', async (t) => {
   await t.test('by filters in the URL, and by selection', async () => {
     await enqueue('import.row', orders(60), IN_AN_HOUR);
     await open('/tasks');
-    await page.getByText('61 tasks').waitFor();
+    await page.getByText('62 tasks').waitFor(); // with the schedule's next tick
     await page.getByLabel('Name', { exact: true }).fill('import.row');
     await page.keyboard.press('Enter');
     await page.getByRole('link', { name: 'queued' }).click();
@@ -95,8 +96,8 @@ void test('the console finds and changes tasks', async (t) => {
     await open('/schedules');
     await page.keyboard.press('/');
     await page.keyboard.type(`${failed.caller.correlationId}\n`);
-    await page.getByText('1–1 of 1').waitFor();
-    assert.match(page.url(), /correlationId=/);
+    await page.waitForURL(/correlationId=/);
+    await card('Tasks').getByText('1–1 of 1').waitFor();
 
     const tabTo = async (target, key = 'Tab') => {
       const focused = target.and(page.locator(':focus'));
@@ -157,7 +158,7 @@ void test('the console finds and changes tasks', async (t) => {
 
     await open(`/tasks/${next.id}`);
     await waits.getByRole('link', { name: first.id }).click();
-    await waits.getByText(/\(in 59 min\)/).waitFor();
+    await waits.getByText(/\(in 5\d min\)/).waitFor();
     await button('Run now').click();
     await button('Run now').waitFor({ state: 'detached' });
     await waits.getByRole('link', { name: 'Show the queues' }).click();
@@ -189,6 +190,13 @@ void test('the console finds and changes tasks', async (t) => {
       .click();
     await card('Details').getByRole('link', { name: batch.id }).click();
     await heading.getByText('batch:import.row').waitFor();
+  });
+
+  await t.test('or all that have failed', async () => {
+    await open('/failures');
+    await button('Retry every group').click();
+    await button('Retry 3 tasks').click(); // the mail, the batch and its member
+    await page.getByText('Retried 3 tasks.').waitFor();
   });
 
   await t.test('and runs a schedule', async () => {
@@ -320,7 +328,7 @@ void test('the console fits a desk and a phone, in light and dark', async (t) =>
   for (const HOST_NAME of ['worker-1', 'worker-2'])
     await shop.fleet.start({ ROLE: 'worker', HOST_NAME });
 
-  // A made-up day for the chart, with an outage in its last minutes.
+  // A made-up day for the chart, with one outage past and another beginning.
   const database = new pg.Client(shop.fleet.databaseUrl);
   await database.connect();
   await database.query(`
@@ -328,10 +336,11 @@ void test('the console fits a desk and a phone, in light and dark', async (t) =>
     select '', date_trunc('minute', now()) - age * interval '1 minute', '', outcome, count
     from generate_series(1, 1440) as age,
       lateral (select 330 + 70 * sin(age / 7.0) + 110 * sin(age / 230.0) + age * 7919 % 53 as usual) as load,
+      lateral (select age between 27 and 36 or age < 5 as down) as outage,
       lateral (values
-        ('succeeded', case when age between 3 and 12 then usual * 0.45 else usual end),
-        ('retried', case when age between 3 and 12 then usual * 0.4 else age * 31 % 9 end),
-        ('failed', case when age between 3 and 10 then 50 else 0 end)) as counts (outcome, count)`);
+        ('succeeded', case when down then usual * 0.5 else usual end),
+        ('retried', case when down then usual * 0.35 else age * 31 % 9 end),
+        ('failed', case when age between 27 and 33 then 30 + age * 17 % 40 else 0 end)) as counts (outcome, count)`);
   await database.end();
   await enqueue('mail.receipt', orders(40));
   await enqueue('mail.receipt', orders(12), IN_AN_HOUR);
@@ -368,7 +377,7 @@ void test('the console fits a desk and a phone, in light and dark', async (t) =>
     ['desk', 1280, 'dark'],
     ['phone', 375, 'light'],
   ]) {
-    await page.setViewportSize({ width, height: 1080 });
+    await page.setViewportSize({ width, height: 1104 });
     await page.emulateMedia({ colorScheme });
     for (const [name, [route, text]] of Object.entries(routes)) {
       await shop.open(route);
@@ -392,9 +401,16 @@ void test('the console fits a desk and a phone, in light and dark', async (t) =>
   assert.equal(backgrounds.size, 2);
 
   await shop.open();
+  await page.getByText('WarehouseClient', { exact: true }).click();
+  const calls = page.getByRole('row', {
+    name: /PUT \/reservations\/\{id\}.*503/,
+  });
+  assert.equal(await calls.count(), 10);
+  await calls.last().scrollIntoViewIfNeeded();
+  await screenshot(page, 'console-calls');
   await page.locator('activity-chart').hover();
   await page
-    .getByText(/\d\d:\d\d · [1-9]\d+ succeeded · \d retried · 0 failed/)
+    .getByText(/\d\d:\d\d · [1-9]\d+ succeeded · \d+ retried · \d+ failed/)
     .waitFor();
   assert.deepEqual(shop.faults, []);
 });

@@ -27,7 +27,7 @@ export async function openShop(t, { backend, env } = {}) {
     response.writeHead(down ? 503 : 200, {
       'Content-Type': 'application/json',
     });
-    response.end(down ? '{"message":"Down for maintenance"}' : '{}');
+    response.end('{}');
   });
   const fleet = await createFleet(t, 'test/browser/shop-main.js', {
     backend,

@@ -108,11 +108,10 @@ async function showProgress({ doing, done: did }, task, expected) {
         href,
         text: `${did} only ${share}. ${error?.message ?? ''}`,
       };
-    const wait = state === 'queued' ? ' Waiting for a worker.' : '';
     return {
       tone: 'busy',
       href,
-      text: `${doing}: ${share}.${wait}`,
+      text: `${doing}: ${share}.`,
       extra: meter({ busy: done + skipped }, all, share),
     };
   };

@@ -4,21 +4,20 @@ import { clock, duration, number } from '../format.js';
 import { html, nothing, repeat } from '../lit.js';
 import { badge, card, empty } from '../parts.js';
 
+/** Of an attempt that an earlier release recorded, only the stack is known. */
+function outcomeOf({ error, stack }, state) {
+  if (error?.name === 'TaskCancelledError') return 'cancelled';
+  return error || stack ? 'failed' : state;
+}
+
 export function attemptsCard({ history, state, attempts }) {
   if (history.length === 0)
-    return card('Attempts', empty('It has not run yet.'));
-  const runs = history.map((record, index) => {
-    const running =
-      state === 'running' && !record.error && index === history.length - 1;
+    return card('Attempts', empty('No attempt has ended yet.'));
+  const runs = history.map((record) => {
+    const outcome = outcomeOf(record, state);
     const start = record.startedAt ? Date.parse(record.startedAt) : undefined;
-    const ms =
-      record.durationMs ?? (running && start ? Math.max(0, now() - start) : 0);
-    return {
-      ...record,
-      start,
-      ms,
-      outcome: record.error ? 'failed' : running ? 'running' : 'succeeded',
-    };
+    const ms = record.durationMs ?? (start ? Math.max(0, now() - start) : 0);
+    return { ...record, start, ms, outcome };
   });
   const timed = runs.filter(({ start }) => start);
   const from = Math.min(...timed.map(({ start }) => start));
@@ -27,7 +26,7 @@ export function attemptsCard({ history, state, attempts }) {
     ...timed.map(({ start, ms }) => start + ms - from),
   );
   const percent = (ms) => (100 * ms) / spanMs;
-  const lastFailed = runs.findLast(({ error }) => error);
+  const lastFailed = runs.findLast(({ outcome }) => outcome === 'failed');
 
   const row = (run) => {
     const { attempt, start, ms, outcome, error, stack } = run;
@@ -41,10 +40,11 @@ export function attemptsCard({ history, state, attempts }) {
         <small>${start ? `${clock(start)} · ${duration(ms)}` : nothing}</small>
       </div>
       ${
-        error
+        error || stack
           ? html`<details ?open=${run === lastFailed && state === 'failed'}>
               <summary>
-                <code class="bad">${error.name}</code> ${error.message}
+                <code class="bad">${error?.name ?? 'Error'}</code>
+                ${error?.message}
               </summary>
               <pre tabindex="0">${stack ?? 'It has no stack.'}</pre>
             </details>`

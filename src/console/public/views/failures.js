@@ -1,7 +1,8 @@
 import { changeMany } from '../actions.js';
 import { get } from '../api.js';
-import { number, plural, sum } from '../format.js';
+import { number } from '../format.js';
 import { html, repeat } from '../lit.js';
+import { notify } from '../notices.js';
 import { empty, LOADING, time } from '../parts.js';
 import { taskHref, tasksHref } from '../route.js';
 
@@ -14,25 +15,27 @@ export const failures = {
           <h1>Failures</h1>
           <p>Tasks that will not run again by themselves, by name and error.</p>
         </div>
-        ${groups?.length > 1 ? retryEverything(groups) : ''}
+        ${groups?.length > 1 ? html`<button @click=${retryEverything}>Retry every group</button>` : ''}
       </div>
       <section class="card">
         ${!groups ? LOADING : groups.length > 0 ? failureGroups(groups) : empty('There are no failed tasks.')}
       </section>`,
 };
 
-function retryEverything(groups) {
-  const total = sum(groups, 'count');
-  const retry = () =>
-    changeMany(
+/** The server lists only the largest groups, so their sum may be less than what is retried. */
+async function retryEverything() {
+  const filter = { state: 'failed' };
+  try {
+    const { metadata } = await get('/v1/tasks', { ...filter, take: 1 });
+    await changeMany(
       'retry',
-      { state: 'failed' },
-      total,
+      filter,
+      metadata.total,
       'These are all the failed tasks.',
     );
-  return html`<button @click=${retry}>
-    Retry all ${plural(total, 'task')}
-  </button>`;
+  } catch ({ message }) {
+    notify({ tone: 'bad', text: message });
+  }
 }
 
 export const failureGroups = (groups) =>

@@ -74,7 +74,7 @@ function buttons(task) {
 
 const wait = ({ for: what, message, until, tasks = [] }) =>
   html` <p class="callout ${what === 'paused' ? 'warn' : 'busy'}">
-    <strong>${message}</strong>
+    <strong>${message}.</strong>
     ${until ? `Until ${dateTime(until)} (${relative(until)}).` : nothing}
     ${tasks.map((id) => html`${taskLink(id)} `)}
     ${what === 'paused' ? html`<a href="#/">Show the queues</a>` : nothing}
