@@ -8,6 +8,7 @@ import { ADMIN_KEY, createFleet, openPage } from './support.js';
 /** A server on loopback until the test `t` ends. Resolves with its URL. */
 export async function listen(t, handler) {
   const server = createServer(handler).listen(0, '127.0.0.1');
+  server.keepAliveTimeout = 0; // or a call may meet a closing connection, and fail another way
   await once(server, 'listening');
   t.after(() => server.close().closeAllConnections());
   return `http://127.0.0.1:${server.address().port}`;
