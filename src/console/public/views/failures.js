@@ -1,0 +1,76 @@
+import { changeMany } from '../actions.js';
+import { get } from '../api.js';
+import { number } from '../format.js';
+import { html, repeat } from '../lit.js';
+import { notify } from '../notices.js';
+import { empty, LOADING, time } from '../parts.js';
+import { taskHref, tasksHref } from '../route.js';
+
+export const failures = {
+  title: 'Failures',
+  load: () => ({ groups: get('/v1/tasks/failures') }),
+  render: ({ groups }) =>
+    html` <div class="heading">
+        <div>
+          <h1>Failures</h1>
+          <p>Tasks that will not run again by themselves, by name and error.</p>
+        </div>
+        ${groups?.length > 1 ? html`<button @click=${retryEverything}>Retry every group</button>` : ''}
+      </div>
+      <section class="card">
+        ${!groups ? LOADING : groups.length > 0 ? failureGroups(groups) : empty('There are no failed tasks.')}
+      </section>`,
+};
+
+/** The server lists only the largest groups, so their sum may be less than what is retried. */
+async function retryEverything() {
+  const filter = { state: 'failed' };
+  try {
+    const { metadata } = await get('/v1/tasks', { ...filter, take: 1 });
+    await changeMany(
+      'retry',
+      filter,
+      metadata.total,
+      'These are all the failed tasks.',
+    );
+  } catch ({ message }) {
+    notify({ tone: 'bad', text: message });
+  }
+}
+
+export const failureGroups = (groups) =>
+  html` <ul class="groups">
+    ${repeat(groups, ({ name, error }) => `${name}\n${error}`, failureGroup)}
+  </ul>`;
+
+function failureGroup({ name, error, count, sample }) {
+  const filter = { state: 'failed', name, error };
+  const retry = () =>
+    changeMany(
+      'retry',
+      filter,
+      count,
+      `These are all of ${name} that failed with ${error}.`,
+    );
+  return html`<li>
+    <strong class="total">${number(count)}</strong>
+    <div>
+      <h3>
+        <a href=${tasksHref(filter)}>${name}</a>
+        <code class="bad">${error}</code>
+      </h3>
+      <p class="message">${sample.error?.message}</p>
+      <small
+        >Last failed ${time(sample.finishedAt)} ·
+        <a href=${taskHref(sample.id)}>Open the sample</a></small
+      >
+    </div>
+    <button
+      class="primary"
+      aria-label="Retry all of ${name} with ${error}"
+      @click=${retry}
+    >
+      Retry all
+    </button>
+  </li>`;
+}
