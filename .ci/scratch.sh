@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Does in a copy what a new user does: removes the examples, follows the tutorial, generates code.
-# Arguments go to Jest.
+# Does in a copy what a new user does: makes it theirs, follows the tutorial, generates code.
+# Arguments go to Jest, for the inherited specs.
 set -euo pipefail
 repo=$PWD
 work=$(mktemp -d)
@@ -22,9 +22,14 @@ refuses() {
   fi
 }
 
-npm run -s remove-examples
+if npm run -s make-mine -- 'My Shop' 2>/dev/null; then exit 1; fi
+npm run -s make-mine -- shop >/dev/null
+npm ci --dry-run --ignore-scripts --offline >/dev/null # the lock file fits
+node "$repo/.ci/links.js"
+if grep -rl nest-tasks-starter . --exclude-dir=node_modules --exclude=LICENSE; then exit 1; fi
 npm run -s typecheck
-node .ci/blocks.js docs/tutorial.md
+npm test
+node "$repo/.ci/blocks.js" docs/tutorial.md
 generate task send-digest mail
 generate client mail-gateway mail
 generate migration create-letters mail
@@ -44,4 +49,5 @@ npm run -s lint
 # After the linter, since Nest's templates leave out return types.
 npx --no nest g resource widgets --type rest --crud
 npm run -s build
-npm test -- "$@"
+npm test
+npm run -s test:inherited -- "$@"

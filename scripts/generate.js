@@ -7,7 +7,7 @@ const USAGE =
 const APP_MODULE = 'src/app.module.ts';
 /** The starter's own folders, and those that the build or the linter leaves out. */
 const RESERVED =
-  /^(auth|background-task|common|config|database|examples|fixtures|generated|grpc-client|health|http-client|observability|scope|testing|web)$/;
+  /^(auth|background-task|common|config|console|database|examples|fixtures|generated|grpc-client|health|http-client|observability|scope|testing|web)$/;
 
 const [kind, name, folder = name, ...extra] = process.argv.slice(2);
 const modulePath = `src/${folder}/${folder}.module.ts`;

@@ -96,14 +96,20 @@ const latency = (backend) => ({
 });
 
 /** The fastest other queues on PostgreSQL. */
+const PEERS = [
+  { name: 'graphile-worker', script: 'graphile-worker' },
+  {
+    name: 'graphile-worker, batched',
+    script: 'graphile-worker',
+    own: { BATCHED: 'yes' },
+  },
+  { name: 'pg-boss, batched', script: 'pg-boss' },
+];
+
 async function startPeers(lab, env) {
   const peers = {};
   if (lab.row.backend !== 'postgres') return peers;
-  for (const [name, script, own] of [
-    ['graphile-worker', 'graphile-worker'],
-    ['graphile-worker, batched', 'graphile-worker', { BATCHED: 'yes' }],
-    ['pg-boss, batched', 'pg-boss'],
-  ]) {
+  for (const { name, script, own } of PEERS) {
     const store = await lab.store();
     const commands = await lab.process(`peers/${script}`, {
       ...store.env,

@@ -84,8 +84,13 @@ describe('A task interceptor', () => {
     );
     expect((await t.app.queue.waitFor(task)).result).toBe('done');
     expect(steps).toEqual([
-      ...['outer thrice ann 7', 'inner 1', 'saw RangeError', 'disposed'],
-      ...['outer thrice ann 7', 'inner 2', 'disposed'],
+      'outer thrice ann 7',
+      'inner 1',
+      'saw RangeError',
+      'disposed',
+      'outer thrice ann 7',
+      'inner 2',
+      'disposed',
     ]);
     expect(await marks(t.app, 'wrapped')).toEqual(['wrapped 2']);
   });

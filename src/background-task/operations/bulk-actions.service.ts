@@ -162,7 +162,13 @@ export class BulkActions {
       this.holds.query(
         `update task_holds set stage = $4, "latestAt" = $5, "endedAt" = $6, "lookAt" = $7, run = $8
           where realm = $1 and id = $2 and stage = 'working' and "latestAt" = $3 returning id`,
-        ...[id, hold.latestAt, stage, latestAt, endedAt, lookAt, run],
+        id,
+        hold.latestAt,
+        stage,
+        latestAt,
+        endedAt,
+        lookAt,
+        run,
       ),
     );
     Object.assign(hold, changes);

@@ -136,7 +136,12 @@ export class TaskFinder {
           and ($4::text is null or name = $4) and ($5::bigint is null or "createdAt" >= $5)
           and ${has('$6')} and ${has('$7')}
         order by position`,
-      ...[queues, stages, name, since, caller[0], caller[1]],
+      queues,
+      stages,
+      name,
+      since,
+      caller[0],
+      caller[1],
     );
     const busy = new Set<string>();
     for (const queue of holds.some(({ stage }) => stage === 'open')

@@ -1,10 +1,10 @@
 import { Controller, Injectable, Post, RawBody, Scope } from '@nestjs/common';
 import type { NestExpressApplication } from '@nestjs/platform-express';
 import request from 'supertest';
-import { AppSetup } from '../src/scope/index.js';
-import { createTestApp } from '../src/testing/index.js';
-import { closeAfterEach } from './support/cleanup.js';
-import { createCoreApp } from './support/core.js';
+import { AppSetup } from '../../src/scope/index.js';
+import { createTestApp } from '../../src/testing/index.js';
+import { closeAfterEach } from '../support/cleanup.js';
+import { createCoreApp } from '../support/core.js';
 
 @Controller('raw')
 class RawController {

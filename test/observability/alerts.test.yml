@@ -1,5 +1,5 @@
 # promtool test rules test/alerts.test.yml
-rule_files: [../docs/alerts.yml]
+rule_files: [../../docs/alerts.yml]
 
 tests:
   - name: a healthy fleet with an old failure raises nothing

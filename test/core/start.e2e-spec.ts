@@ -7,10 +7,10 @@ import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import pg from 'pg';
 import request from 'supertest';
-import { EmbeddedPostgres, freePort } from '../src/database/index.js';
-import { createTestDatabase, eventually } from '../src/testing/index.js';
-import { spawnApp, startApp } from './support/app-process.js';
-import { closeAfterEach } from './support/cleanup.js';
+import { EmbeddedPostgres, freePort } from '../../src/database/index.js';
+import { createTestDatabase, eventually } from '../../src/testing/index.js';
+import { spawnApp, startApp } from '../support/app-process.js';
+import { closeAfterEach } from '../support/cleanup.js';
 
 const ENTRY = 'test/fixtures/crash.main.js';
 const using = closeAfterEach();

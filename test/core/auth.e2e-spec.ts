@@ -3,12 +3,17 @@ import { Test } from '@nestjs/testing';
 import { createHash, randomUUID } from 'node:crypto';
 import { of } from 'rxjs';
 import request from 'supertest';
-import { Authenticator, AuthModule, Public, Roles } from '../src/auth/index.js';
-import { Settings } from '../src/config/index.js';
-import { parseSettings } from '../src/config/parse-settings.js';
-import { CurrentCaller } from '../src/scope/index.js';
-import type { TestApp } from '../src/testing/index.js';
-import { createCoreApp } from './support/core.js';
+import {
+  Authenticator,
+  AuthModule,
+  Public,
+  Roles,
+} from '../../src/auth/index.js';
+import { Settings } from '../../src/config/index.js';
+import { parseSettings } from '../../src/config/parse-settings.js';
+import { CurrentCaller } from '../../src/scope/index.js';
+import type { TestApp } from '../../src/testing/index.js';
+import { createCoreApp } from '../support/core.js';
 
 @Controller()
 class ProbeController {

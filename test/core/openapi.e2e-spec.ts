@@ -7,9 +7,9 @@ import {
 import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
 import request from 'supertest';
-import { Public, Roles } from '../src/auth/index.js';
-import type { TestApp } from '../src/testing/index.js';
-import { createCoreApp } from './support/core.js';
+import { Public, Roles } from '../../src/auth/index.js';
+import type { TestApp } from '../../src/testing/index.js';
+import { createCoreApp } from '../support/core.js';
 
 class Note {
   @ApiProperty()

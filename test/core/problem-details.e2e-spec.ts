@@ -14,8 +14,8 @@ import { Type } from 'class-transformer';
 import { IsInt, IsOptional, Min, ValidateNested } from 'class-validator';
 import type { ServerResponse } from 'node:http';
 import request from 'supertest';
-import type { TestApp } from '../src/testing/index.js';
-import { createCoreApp } from './support/core.js';
+import type { TestApp } from '../../src/testing/index.js';
+import { createCoreApp } from '../support/core.js';
 
 class Line {
   @IsInt()

@@ -1,18 +1,18 @@
 import { Controller, Get } from '@nestjs/common';
 import { sql } from 'kysely';
 import request from 'supertest';
-import { Task } from '../src/background-task/index.js';
-import type { Overview } from '../src/console/overview.types.js';
-import { Database } from '../src/database/index.js';
-import { eventually, type TestApp } from '../src/testing/index.js';
+import { Task } from '../../src/background-task/index.js';
+import type { Overview } from '../../src/console/overview.types.js';
+import { Database } from '../../src/database/index.js';
+import { eventually, type TestApp } from '../../src/testing/index.js';
 import {
   relayModule,
   RelayTask,
   startRecorder,
-} from './observability/fixtures/relay.js';
-import { createStores, describeOnBackends } from './support/backends.js';
-import { closeAfterEach } from './support/cleanup.js';
-import { createCoreApp } from './support/core.js';
+} from '../observability/fixtures/relay.js';
+import { createStores, describeOnBackends } from '../support/backends.js';
+import { closeAfterEach } from '../support/cleanup.js';
+import { createCoreApp } from '../support/core.js';
 
 @Task({ name: 'flaky', attempts: 2, backoff: { delayMs: 1 } })
 class FlakyTask {

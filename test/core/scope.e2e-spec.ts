@@ -16,21 +16,21 @@ import {
   Task,
   type TaskContext,
   type TaskRequest,
-} from '../src/background-task/index.js';
-import { UnitOfWork } from '../src/database/index.js';
-import { CurrentCaller, ScopeRunner } from '../src/scope/index.js';
-import { eventually } from '../src/testing/index.js';
+} from '../../src/background-task/index.js';
+import { UnitOfWork } from '../../src/database/index.js';
+import { CurrentCaller, ScopeRunner } from '../../src/scope/index.js';
+import { eventually } from '../../src/testing/index.js';
 import {
   Once,
   script,
   Scripted,
   scriptedTask,
   Thrice,
-} from './fixtures/scripted.module.js';
-import { createStores, describeOnBackends } from './support/backends.js';
-import { closeAfterEach } from './support/cleanup.js';
-import { aborted, gate, never, times } from './support/gate.js';
-import { as, createTaskApp, rawQueue, useTaskApp } from './tasks/task-app.js';
+} from '../fixtures/scripted.module.js';
+import { createStores, describeOnBackends } from '../support/backends.js';
+import { closeAfterEach } from '../support/cleanup.js';
+import { aborted, gate, never, times } from '../support/gate.js';
+import { as, createTaskApp, rawQueue, useTaskApp } from '../tasks/task-app.js';
 
 let disposed: string[];
 let failIn: string | undefined;

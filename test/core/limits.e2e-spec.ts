@@ -6,9 +6,9 @@ import { request as httpRequest, type IncomingMessage } from 'node:http';
 import { text } from 'node:stream/consumers';
 import { gzipSync } from 'node:zlib';
 import request from 'supertest';
-import { Public } from '../src/auth/index.js';
-import type { TestApp } from '../src/testing/index.js';
-import { createCoreApp } from './support/core.js';
+import { Public } from '../../src/auth/index.js';
+import type { TestApp } from '../../src/testing/index.js';
+import { createCoreApp } from '../support/core.js';
 
 @Controller()
 class ProbeController {

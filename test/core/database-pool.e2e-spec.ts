@@ -1,17 +1,17 @@
 import { sql } from 'kysely';
 import pg from 'pg';
-import { TaskSchedules } from '../src/background-task/index.js';
+import { TaskSchedules } from '../../src/background-task/index.js';
 import {
   Database,
   DatabaseUnavailableError,
   TransactionError,
-} from '../src/database/index.js';
-import { eventually } from '../src/testing/index.js';
-import { Once, script } from './fixtures/scripted.module.js';
-import { describeOnBackends } from './support/backends.js';
-import { gate, times } from './support/gate.js';
-import { execute } from './support/sql.js';
-import { as, inTransaction, marks, useTaskApp } from './tasks/task-app.js';
+} from '../../src/database/index.js';
+import { eventually } from '../../src/testing/index.js';
+import { Once, script } from '../fixtures/scripted.module.js';
+import { describeOnBackends } from '../support/backends.js';
+import { gate, times } from '../support/gate.js';
+import { execute } from '../support/sql.js';
+import { as, inTransaction, marks, useTaskApp } from '../tasks/task-app.js';
 
 const FIX = 'Wrap both in UnitOfWork.transaction';
 const no = () => Promise.reject(new Error('no'));

@@ -5,12 +5,12 @@ import {
   TransactionError,
   type Migration,
   type UnitOfWork,
-} from '../src/database/index.js';
-import { createStores } from './support/backends.js';
-import { closeAfterEach } from './support/cleanup.js';
-import { createCoreApp } from './support/core.js';
-import { gate, times } from './support/gate.js';
-import { as, inTransaction, marks, useTaskApp } from './tasks/task-app.js';
+} from '../../src/database/index.js';
+import { createStores } from '../support/backends.js';
+import { closeAfterEach } from '../support/cleanup.js';
+import { createCoreApp } from '../support/core.js';
+import { gate, times } from '../support/gate.js';
+import { as, inTransaction, marks, useTaskApp } from '../tasks/task-app.js';
 
 const mark = (db: UnitOfWork['db'], text: string) =>
   db.insertInto('marks').values({ text }).execute();

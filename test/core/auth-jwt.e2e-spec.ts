@@ -4,9 +4,9 @@ import { once } from 'node:events';
 import { createServer, type RequestListener } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import request from 'supertest';
-import { CurrentCaller } from '../src/scope/index.js';
-import type { TestApp } from '../src/testing/index.js';
-import { createCoreApp } from './support/core.js';
+import { CurrentCaller } from '../../src/scope/index.js';
+import type { TestApp } from '../../src/testing/index.js';
+import { createCoreApp } from '../support/core.js';
 
 @Controller('me')
 class MeController {

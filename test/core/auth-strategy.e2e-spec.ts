@@ -7,13 +7,13 @@ import {
 } from '@nestjs/common';
 import type { Request } from 'express';
 import request from 'supertest';
-import { AuthStrategy, type Identity } from '../src/auth/index.js';
-import { Settings } from '../src/config/index.js';
-import { CurrentCaller } from '../src/scope/index.js';
-import type { TestApp } from '../src/testing/index.js';
-import { closeAfterEach } from './support/cleanup.js';
-import { createCoreApp } from './support/core.js';
-import { captureLogs } from './support/logs.js';
+import { AuthStrategy, type Identity } from '../../src/auth/index.js';
+import { Settings } from '../../src/config/index.js';
+import { CurrentCaller } from '../../src/scope/index.js';
+import type { TestApp } from '../../src/testing/index.js';
+import { closeAfterEach } from '../support/cleanup.js';
+import { createCoreApp } from '../support/core.js';
+import { captureLogs } from '../support/logs.js';
 
 @Controller('me')
 class MeController {

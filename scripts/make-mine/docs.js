@@ -1,0 +1,20 @@
+const SECTIONS =
+  /^## (Adding a recipe|Make it yours|Remove only the examples|The example's settings)\n[^]*?(?=^## |(?![^]))/gm;
+const GONE =
+  /\((docs\/)?(chaos|package|performance)\.md|`(recipes|examples|upgrade)\/|npm run (bench|chaos|test:(interop|recipes|upgrade))|The example's/;
+
+/** A page without the sections, rows, items and sentences that speak of what is removed. */
+export function withoutStarter(page) {
+  return page
+    .replace(SECTIONS, '')
+    .split('\n')
+    .flatMap((line) => {
+      if (!GONE.test(line)) return line;
+      const sentences = line.split(/(?<=\.) (?=[A-Z`[])/);
+      const isAboutIt = line.startsWith('|') || GONE.test(sentences[0]);
+      return isAboutIt
+        ? []
+        : sentences.filter((each) => !GONE.test(each)).join(' ');
+    })
+    .join('\n');
+}
