@@ -1,4 +1,4 @@
-# promtool test rules test/alerts.test.yml
+# promtool test rules test/observability/alerts.test.yml
 rule_files: [../../docs/alerts.yml]
 
 tests:
