@@ -13,4 +13,7 @@ export default {
   maxWorkers: 3,
   // A worker keeps the modules of every file it has run, and slows down as they pile up.
   workerIdleMemoryLimit: '500MB',
+  // That limit can replace a worker after its last file. The new process must start before it can
+  // obey the order to exit, and Jest calls it a leak if both take over 500 ms, the default.
+  workerGracefulExitTimeout: 30_000,
 };
