@@ -18,6 +18,8 @@ jobs:
         node: [20, 22, 24]
     steps:
       - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0 # test:upgrade builds the released commit
       - uses: actions/setup-node@v4
         with:
           node-version: ${{ matrix.node }}

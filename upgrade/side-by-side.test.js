@@ -1,0 +1,127 @@
+// A rolling deploy. The released worker knows every task class, and none of the newer rules.
+import assert from 'node:assert/strict';
+import { after, before, describe, it } from 'node:test';
+import { BACKENDS, Fleet, SLOTS } from './support/fleet.js';
+import { valuesOf } from './support/ledger.js';
+import { released, today } from './support/releases.js';
+import { keepsTheRules } from './support/rules.js';
+import { until } from './support/until.js';
+
+for (const backend of BACKENDS) {
+  describe(`Both releases on ${backend}`, () => {
+    let fleet, ledger, api, old, transformed;
+
+    before(async () => {
+      fleet = await Fleet.create(backend);
+      ledger = fleet.ledger;
+      [old, api] = await Promise.all([
+        fleet.start(released, 'all'),
+        fleet.start(today, 'api'),
+      ]);
+      // The first enqueue opens connections, and can time out on a busy machine.
+      await until(() => api.enqueue('keyed', { label: 'first' }));
+    });
+    after(() => fleet.close());
+
+    describe('with only a released worker', () => {
+      keepsTheRules(['released'], () => ({ api, ledger }));
+
+      it('leaves a payload that is already transformed', async () => {
+        const payload = { label: 'once', note: 'a', at: '2020-01-02' };
+        transformed = await api.enqueue('transformed', payload);
+        await api.overtake();
+        assert.deepEqual(ledger.runs('once'), []);
+      });
+
+      // The limit that docs/production.md states: no code that knows the key sees these in time.
+      it('has no key for what the released code itself enqueues or retries', async () => {
+        const payload = { label: 'unguarded' };
+        ledger.script(payload.label, () => ({ fail: 'Broken' }));
+        const failed = await api.enqueue('keyed', payload);
+        await api.reaches('failed', failed);
+        const open = ledger.hold(payload.label);
+        await api.enqueue('keyed', payload);
+        await ledger.seen(2, payload.label);
+        await old.act('retry', failed);
+        await old.enqueue('keyed', payload);
+        const runs = await ledger.seen(4, payload.label);
+        open();
+        assert.deepEqual(valuesOf(runs, 'atOnce'), [1, 1, 2, 3]);
+      });
+    });
+
+    describe('with a worker of each', () => {
+      before(() => fleet.start(today, 'worker'));
+
+      it("has today's run the transformed payload as it is", async () => {
+        await api.reaches('succeeded', transformed);
+        assert.deepEqual(valuesOf(ledger.runs('once'), 'note'), ['a!']);
+      });
+
+      keepsTheRules(['released', 'today'], () => ({ api, ledger }));
+
+      it('shares the tasks that the released code enqueues, and runs each once', async () => {
+        const open = ledger.hold('shared');
+        const ids = [];
+        for (let i = 0; i < 12; i++) {
+          const payload = { label: 'shared', note: 'a', at: '2020-01-02' };
+          ids.push(await old.enqueue('transformed', payload));
+        }
+        await ledger.seen(5, 'shared');
+        open();
+        for (const id of ids)
+          assert.deepEqual(
+            await api.reaches('succeeded', id),
+            await old.task(id),
+          );
+        const runs = ledger.runs('shared');
+        assert.deepEqual(valuesOf(runs, 'note'), Array(12).fill('a!'));
+        assert.equal(new Set(valuesOf(runs, 'release')).size, 2);
+      });
+
+      it('fires each tick of a declared schedule once', () => {
+        const ids = valuesOf(ledger.runs('declared'), 'id');
+        assert.ok(ids.length > 1);
+        assert.equal(new Set(ids).size, ids.length);
+      });
+
+      it("runs the released example's pushes one at a time", async () => {
+        await api.reaches('succeeded', (await old.post('/v1/todos/sync')).id);
+        const open = ledger.hold('push');
+        for (const completed of [true, false, true, false, true, false])
+          await old.call('PATCH', '/v1/todos/1', { completed });
+        await ledger.seen(1, 'push');
+        await api.overtake();
+        open();
+        const { data } = await api.get('/v1/tasks?name=todos.push');
+        for (const { id } of data) await api.reaches('succeeded', id);
+        const pushes = ledger.runs('push');
+        assert.equal(Math.max(...valuesOf(pushes, 'atOnce')), 1);
+        assert.equal(pushes.at(-1).completed, false);
+      });
+
+      it('keeps a pause and run-time schedules when a released worker starts, and no ticks overlap', async () => {
+        // More than one worker has slots for.
+        const labels = Array.from({ length: SLOTS + 1 }, (_, i) => `tick ${i}`);
+        const open = ledger.hold(...labels);
+        await api.post('/v1/queues/side/pause');
+        for (const label of [...labels, 'clock'])
+          await api.post('/orders/side/schedule', { payload: { label } });
+        await old.stop('SIGTERM');
+        old = await fleet.start(released, 'all');
+        await api.overtake();
+        assert.deepEqual(ledger.runs(...labels), []);
+
+        await api.post('/v1/queues/side/resume');
+        const first = await ledger.seen(labels.length, ...labels);
+        assert.equal(new Set(valuesOf(first, 'release')).size, 2);
+        await ledger.seen(ledger.runs('clock').length + 2, 'clock');
+        open();
+        for (const label of labels) {
+          for (const { subject, atOnce } of await ledger.seen(2, label))
+            assert.deepEqual([subject, atOnce], ['ops', 1]);
+        }
+      });
+    });
+  });
+}
