@@ -84,7 +84,10 @@ export function fromJob(job: JobRecord, place: Place): StoredTask {
       result: job.returnvalue ?? undefined,
       error: cancel ? CANCELLED + cancel.reason : job.failedReason,
       startedAt: job.processedOn,
-      finishedAt: job.finishedOn ?? cancel?.at,
+      finishedAt:
+        cancel?.attempts === undefined
+          ? (job.finishedOn ?? cancel?.at)
+          : cancel.at,
     },
   };
 }
