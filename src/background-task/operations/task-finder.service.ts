@@ -45,7 +45,7 @@ const PLACES_OF: Record<TaskState, Place[]> = {
   running: ['active'],
   succeeded: ['completed'],
   failed: ['failed'],
-  cancelled: ['failed', 'delayed'],
+  cancelled: ['delayed', 'waiting', 'failed'],
 };
 
 /**
