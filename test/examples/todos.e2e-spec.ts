@@ -170,14 +170,8 @@ describeOnBackends('The todos example', (backend) => {
     expect(upstream.todo(1).completed).toBe(true);
   });
 
-  it('runs the pushes that an earlier release stored in todos-push', async () => {
-    const hold = gate();
-    const upstream = await using(
-      startJsonServer(
-        openTodos(2),
-        ({ url }) => url === '/todos/1' && hold.opened,
-      ),
-    );
+  it('runs the pushes that an earlier release stored in todos-push, one at a time', async () => {
+    const upstream = await using(startJsonServer(openTodos(2)));
     const stores = await using(createStores(backend));
     const env = { ...stores.env, TODOS_API_URL: upstream.url };
     const start = (ROLE: string) =>
@@ -201,11 +195,11 @@ describeOnBackends('The todos example', (backend) => {
     }
 
     await start('worker');
-    await eventually(() => expect(upstream.todo(2).completed).toBe(true));
-    hold.open();
     for (const id of stored)
       expect((await api.queue.waitFor(id)).state).toBe('succeeded');
     expect(upstream.todo(1).completed).toBe(true);
+    expect(upstream.todo(2).completed).toBe(true);
+    expect(await queue.getGlobalConcurrency()).toBe(1);
   });
 
   it('completes many todos as a batch, whose retry pushes only what failed', async () => {

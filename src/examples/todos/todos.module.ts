@@ -26,8 +26,8 @@ import { WebhookClient } from './webhook.client.js';
   imports: [
     AuditModule,
     DatabaseModule.forFeature([createTodos]),
-    // Nothing is added to it. It is here so that pushes stored by an earlier release still run.
-    BackgroundTaskModule.registerQueue({ name: 'todos-push' }),
+    // Only an earlier release adds to it. Its workers know no keys, so they need the limit.
+    BackgroundTaskModule.registerQueue({ name: 'todos-push', concurrency: 1 }),
     HttpClientModule.registerAsync(TodosClient, {
       inject: [TodosSettings, Settings, ApplicationLifetime],
       useFactory: todosClientOptions,
