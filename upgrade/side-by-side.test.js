@@ -8,7 +8,7 @@ import { keepsTheRules } from './support/rules.js';
 import { until } from './support/until.js';
 
 for (const backend of BACKENDS) {
-  describe(`Both releases on ${backend}`, () => {
+  void describe(`Both releases on ${backend}`, () => {
     let fleet, ledger, api, old, transformed;
 
     before(async () => {
@@ -23,10 +23,10 @@ for (const backend of BACKENDS) {
     });
     after(() => fleet.close());
 
-    describe('with only a released worker', () => {
+    void describe('with only a released worker', () => {
       keepsTheRules(['released'], () => ({ api, ledger }));
 
-      it('leaves a payload that is already transformed', async () => {
+      void it('leaves a payload that is already transformed', async () => {
         const payload = { label: 'once', note: 'a', at: '2020-01-02' };
         transformed = await api.enqueue('transformed', payload);
         await api.overtake();
@@ -34,7 +34,7 @@ for (const backend of BACKENDS) {
       });
 
       // The limit that docs/production.md states: no code that knows the key sees these in time.
-      it('has no key for what the released code itself enqueues or retries', async () => {
+      void it('has no key for what the released code itself enqueues or retries', async () => {
         const payload = { label: 'unguarded' };
         ledger.script(payload.label, () => ({ fail: 'Broken' }));
         const failed = await api.enqueue('keyed', payload);
@@ -50,17 +50,17 @@ for (const backend of BACKENDS) {
       });
     });
 
-    describe('with a worker of each', () => {
+    void describe('with a worker of each', () => {
       before(() => fleet.start(today, 'worker'));
 
-      it("has today's run the transformed payload as it is", async () => {
+      void it("has today's run the transformed payload as it is", async () => {
         await api.reaches('succeeded', transformed);
         assert.deepEqual(valuesOf(ledger.runs('once'), 'note'), ['a!']);
       });
 
       keepsTheRules(['released', 'today'], () => ({ api, ledger }));
 
-      it('shares the tasks that the released code enqueues, and runs each once', async () => {
+      void it('shares the tasks that the released code enqueues, and runs each once', async () => {
         const open = ledger.hold('shared');
         const ids = [];
         for (let i = 0; i < 12; i++) {
@@ -79,13 +79,13 @@ for (const backend of BACKENDS) {
         assert.equal(new Set(valuesOf(runs, 'release')).size, 2);
       });
 
-      it('fires each tick of a declared schedule once', () => {
+      void it('fires each tick of a declared schedule once', () => {
         const ids = valuesOf(ledger.runs('declared'), 'id');
         assert.ok(ids.length > 1);
         assert.equal(new Set(ids).size, ids.length);
       });
 
-      it("runs the released example's pushes one at a time", async () => {
+      void it("runs the released example's pushes one at a time", async () => {
         await api.reaches('succeeded', (await old.post('/v1/todos/sync')).id);
         const open = ledger.hold('push');
         for (const completed of [true, false, true, false, true, false])
@@ -100,7 +100,7 @@ for (const backend of BACKENDS) {
         assert.equal(pushes.at(-1).completed, false);
       });
 
-      it('keeps a pause and run-time schedules when a released worker starts, and no ticks overlap', async () => {
+      void it('keeps a pause and run-time schedules when a released worker starts, and no ticks overlap', async () => {
         // More than one worker has slots for.
         const labels = Array.from({ length: SLOTS + 1 }, (_, i) => `tick ${i}`);
         const open = ledger.hold(...labels);

@@ -6,7 +6,7 @@ import { today } from './support/releases.js';
 import { KEYED_ORDERS, storeEveryState } from './support/every-state.js';
 
 for (const backend of BACKENDS) {
-  describe(`What the release stored on ${backend}`, () => {
+  void describe(`What the release stored on ${backend}`, () => {
     let fleet, ledger, ids, shown, api;
 
     before(async () => {
@@ -27,14 +27,14 @@ for (const backend of BACKENDS) {
       return runs[0];
     }
 
-    describe('before a worker starts', () => {
-      it('reads as it did', async () => {
+    void describe('before a worker starts', () => {
+      void it('reads as it did', async () => {
         for (const [path, body] of shown)
           assert.deepEqual(await api.get(path), body);
         assert.deepEqual(await api.chunks(ids.succeeded), ['released']);
       });
 
-      it('is listed under its state', async () => {
+      void it('is listed under its state', async () => {
         for (const [label, id] of Object.entries(ids)) {
           const { state } = shown.get(`/v1/tasks/${id}`);
           const { data } = await api.get(`/v1/tasks?state=${state}&take=100`);
@@ -45,7 +45,7 @@ for (const backend of BACKENDS) {
         }
       });
 
-      it('has its history and its schedule shown to an operator', async () => {
+      void it('has its history and its schedule shown to an operator', async () => {
         const { history } = await api.get(`/v1/tasks/${ids.failed}/details`);
         assert.match(history.at(-1).stack, /Broken/);
         const { data } = await api.get('/v1/schedules');
@@ -55,7 +55,7 @@ for (const backend of BACKENDS) {
         );
       });
 
-      it('keeps its idempotency keys', async () => {
+      void it('keeps its idempotency keys', async () => {
         for (const [kind, order] of Object.entries(KEYED_ORDERS)) {
           const { id, repeated } = await api.post(`/orders/${kind}`, order);
           assert.deepEqual([id, repeated], [ids[order.payload.label], true]);
@@ -67,31 +67,31 @@ for (const backend of BACKENDS) {
       });
     });
 
-    describe('with a worker', () => {
+    void describe('with a worker', () => {
       let openKey;
       before(() => {
         openKey = ledger.hold('one key');
         return fleet.start(today, 'worker');
       });
 
-      it('runs if it was queued, also from a transaction', async () => {
+      void it('runs if it was queued, also from a transaction', async () => {
         for (const label of ['queued', 'committed', 'idempotent'])
           assert.equal((await finished(label)).attempt, 1);
       });
 
-      it('resumes from its checkpoint if it was killed, and keeps its chunks', async () => {
+      void it('resumes from its checkpoint if it was killed, and keeps its chunks', async () => {
         const { attempt, checkpoint } = await finished('killed');
         assert.deepEqual([attempt, checkpoint], [1, 1]);
         assert.deepEqual(await api.chunks(ids.killed), ['released', 'today']);
         await finished('after killed');
       });
 
-      it('is transformed once', async () => {
+      void it('is transformed once', async () => {
         const { note, at } = await finished('transformed');
         assert.deepEqual([note, at], ['a!', '2020-01-02T00:00:00.000Z']);
       });
 
-      it('waits for its time, its backoff and its predecessor', async () => {
+      void it('waits for its time, its backoff and its predecessor', async () => {
         await api.overtake();
         assert.deepEqual(ledger.runs('delayed', 'after delayed'), []);
         assert.equal(ledger.runs('backing off').length, 1);
@@ -105,7 +105,7 @@ for (const backend of BACKENDS) {
         );
       });
 
-      it('keeps to a key that its class has now', async () => {
+      void it('keeps to a key that its class has now', async () => {
         await ledger.seen(1, 'one key');
         await api.overtake();
         openKey();
@@ -116,7 +116,7 @@ for (const backend of BACKENDS) {
         );
       });
 
-      it('stays failed or cancelled until it is retried', async () => {
+      void it('stays failed or cancelled until it is retried', async () => {
         const labels = ['failed', 'after failed', 'cancelled', 'only marked'];
         await api.overtake();
         for (const label of labels) {
@@ -130,14 +130,14 @@ for (const backend of BACKENDS) {
         assert.equal(ledger.runs('succeeded').length, 1);
       });
 
-      it('goes on ticking, and repeats no tick', async () => {
+      void it('goes on ticking, and repeats no tick', async () => {
         const count = ledger.runs('declared').length;
         const ticks = await ledger.seen(count + 2, 'declared');
         const ours = ticks.filter(({ release }) => release === 'today');
         assert.equal(new Set(ours.map(({ id }) => id)).size, ours.length);
       });
 
-      it("finishes the examples' tasks", async () => {
+      void it("finishes the examples' tasks", async () => {
         await api.reaches('succeeded', ids['todos.push']);
         assert.equal(ledger.runs('push')[0].completed, true);
         await api.reaches('succeeded', ids['todos.announce']);

@@ -13,8 +13,8 @@ function assertKept(then, now, samples) {
   assert.deepEqual([...gone], []);
 }
 
-describe('What was released', () => {
-  it('is still exported', async () => {
+void describe('What was released', () => {
+  void it('is still exported', async () => {
     assertKept(await exportsOf(released), await exportsOf(today), [
       'package .: name TaskOptions',
       'package ./testing: value createTestApp',
@@ -22,7 +22,7 @@ describe('What was released', () => {
     ]);
   });
 
-  it('is still a route or a setting', async (t) => {
+  void it('is still a route or a setting', async (t) => {
     const fleet = await Fleet.create('PostgreSQL');
     t.after(() => fleet.close());
     async function namesOf(release) {

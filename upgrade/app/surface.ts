@@ -30,7 +30,7 @@ for (const { route } of router.stack) {
 
 const imports: DynamicModule[] = Reflect.getMetadata('imports', AppModule);
 const config = imports.find(({ module }) => module === ConfigModule);
-for (const type of config?.exports as Type[]) {
+for (const type of (config?.exports ?? []) as Type[]) {
   const storage = getMetadataStorage();
   for (const rule of storage.getTargetValidationMetadatas(
     type,

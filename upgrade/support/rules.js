@@ -7,7 +7,7 @@ import { until } from './until.js';
 /** Declares a test for each rule that came after the release. `workers` names the releases at work. */
 export function keepsTheRules(workers, context) {
   const rule = (title, test) =>
-    it(title, () =>
+    void it(title, () =>
       test({ ...context(), label: `${title} ${workers.length}` }),
     );
 
