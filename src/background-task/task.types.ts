@@ -10,16 +10,22 @@ export interface TaskHandler {
 declare const INPUT: unique symbol;
 
 /** The type for `run`'s payload: what the schema gives. `enqueue` then takes what the schema takes. */
-export type Parsed<S extends StandardSchemaV1> =
-  StandardSchemaV1.InferOutput<S> & {
-    readonly [INPUT]?: [StandardSchemaV1.InferInput<S>];
-  };
+export type Parsed<S extends StandardSchemaV1> = From<
+  StandardSchemaV1.InferOutput<S>,
+  StandardSchemaV1.InferInput<S>
+>;
 
-type InputOf<Payload> = typeof INPUT extends keyof Payload
-  ? Payload extends { readonly [INPUT]?: [infer Input] }
-    ? Input | Payload
+type From<Output, Input> = Output extends null | undefined
+  ? Output
+  : Output & { readonly [INPUT]?: [Input] };
+
+type InputOf<Payload> = Payload extends unknown
+  ? typeof INPUT extends keyof Payload
+    ? Payload extends { readonly [INPUT]?: [infer Input] }
+      ? Input | Payload
+      : Payload
     : Payload
-  : Payload;
+  : never;
 
 /** What a task is enqueued with. */
 export type PayloadOf<T extends TaskHandler> = InputOf<Parameters<T['run']>[0]>;

@@ -1,7 +1,7 @@
 import { types } from 'node:util';
 
 const SECRET_NAME =
-  /(authorization|cookie|password|secret|token|api[-_]?key)$/i;
+  /(authorization|cookie|password|secret|token|api[-_]?key)([-_]?(key|hash))?$/i;
 const MAX_DEPTH = 6;
 
 /**

@@ -13,8 +13,6 @@ export interface Checked<T> {
   faults: Fault[];
 }
 
-const origins = new WeakMap<object, { schema: Schema; input: unknown }>();
-
 /** Some libraries' schemas are functions, so ask this before taking one for a class. */
 export function isSchema(candidate: unknown): candidate is Schema {
   return '~standard' in Object(candidate);
@@ -31,25 +29,6 @@ export function checkWith<T>(
   });
   const result = schema['~standard'].validate(input);
   return 'then' in result ? result.then(toChecked) : toChecked(result);
-}
-
-/** Notes that a schema has made `output`, so that whoever gets it next does not transform it again. */
-export function noteOrigin(
-  output: unknown,
-  schema: Schema,
-  input: unknown,
-): void {
-  if (typeof output === 'object' && output !== null)
-    origins.set(output, { schema, input });
-}
-
-/** What this schema made `value` from, if it did. */
-export function originOf(
-  value: unknown,
-  schema: Schema,
-): { input: unknown } | undefined {
-  const origin = origins.get(Object(value));
-  return origin?.schema === schema ? origin : undefined;
 }
 
 /** Libraries quote the text that they refuse. It is left out, since it may be a secret. */

@@ -46,6 +46,6 @@ export class StrictValidationPipe extends ValidationPipe {
 async function parse(schema: Schema, input: unknown): Promise<unknown> {
   const { value, faults } = await checkWith(schema, input);
   if (faults.length > 0) throw new InvalidRequestException(faults);
-  noteOrigin(value, schema, input);
+  noteOrigin(value, input, schema);
   return value;
 }

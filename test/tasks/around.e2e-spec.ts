@@ -20,7 +20,7 @@ import { Hasty, Once, script, Thrice } from '../fixtures/scripted.module.js';
 import { Ordered, WaitingModule } from '../fixtures/waiting.module.js';
 import { describeOnBackends } from '../support/backends.js';
 import { createCoreApp } from '../support/core.js';
-import { aborted, never } from '../support/gate.js';
+import { aborted, never, times } from '../support/gate.js';
 import {
   as,
   blocking,
@@ -231,12 +231,15 @@ describeOnBackends('TaskFailed', (backend) => {
       const task = await t.app.queue.enqueue(
         Once,
         script(() => {
-          if (++runs === 1 || events > 0) throw new Error('no');
+          if (++runs === 1 || events > 0) throw new Error(`run ${runs}`);
         }),
       );
       await t.app.queue.waitFor(task);
       await settled();
-      expect([runs, told.length]).toEqual([2, events]);
+      expect(runs).toBe(2);
+      expect(told.map(({ error }) => error.message)).toEqual(
+        times(events, () => 'run 2'),
+      );
     },
   );
 

@@ -281,6 +281,40 @@ describeOnBackends('Operating', (backend) => {
     ]);
   });
 
+  it('starts nothing that a bulk cancel is to reach, and reaches no member that does not match', async () => {
+    const { app } = await setUp();
+    let runs = 0;
+    const first = await app.queue.enqueue(Thrice, script(), { delayMs: HOUR });
+    await app.queue.enqueueMany(
+      Thrice,
+      times(450, () => script(() => runs++)),
+      { after: first.id, onFailure: 'run' },
+    );
+    expect(await bulk(app, 'cancel', { name: 'thrice' })).toMatchObject({
+      done: 451,
+    });
+
+    const run = blocking();
+    const batch = await app.queue.enqueueBatch(
+      Single,
+      [run.payload, script()],
+      (_, index) => ({ delayMs: index * HOUR }),
+    );
+    await run.started;
+    expect(
+      await bulk(app, 'cancel', { queue: 'single', state: 'running' }),
+    ).toMatchObject({ total: 1, done: 1 });
+    await eventually(async () =>
+      expect((await app.queue.get(batch))?.progress).toMatchObject({
+        cancelled: 1,
+      }),
+    );
+    expect(
+      await listed(app, { batch: batch.id, state: 'queued' }),
+    ).toHaveLength(1);
+    expect(runs).toBe(0);
+  });
+
   it('refuses others than admins, and filters that could reach too much', async () => {
     const { app } = await setUp();
     const { id } = await as(app, { subject: 'ann' }, () =>
@@ -418,5 +452,11 @@ describeOnBackends('Operating', (backend) => {
       });
     }
     expect(runs).toEqual([expect.any(Date), expect.any(Date)]);
+
+    await post(api, '/queues/tasks/pause');
+    const together = await Promise.all(
+      times(3, () => post(api, '/schedules/yearly/run')),
+    );
+    expect(together.filter(({ status }) => status === 409)).toHaveLength(2);
   });
 });

@@ -11,6 +11,7 @@ import {
   type TaskContext,
 } from '../../src/background-task/index.js';
 import type { Schema } from '../../src/common/index.js';
+import { StrictValidationPipe } from '../../src/web/strict-validation.pipe.js';
 import { createCoreApp } from '../support/core.js';
 import { rawQueue, useTaskApp } from './task-app.js';
 
@@ -63,6 +64,27 @@ const Login = noting(
 );
 const Bare = noting('bare', z.object({ limit: z.number().default(5) }));
 
+const Nullable = noting('nullable', z.object({ id }).nullish());
+const Renamed = noting(
+  'renamed',
+  z
+    .object({ user_id: z.number().optional() })
+    .transform(({ user_id }) =>
+      user_id ? { userId: user_id } : { allUsers: true },
+    ),
+);
+const transfer = z.object({ amount: z.coerce.bigint(), to: z.email() });
+const Transfer = noting('transfer', transfer);
+
+@Task({ name: 'forward', payload: charge })
+class Forward {
+  constructor(private readonly queue: BackgroundTaskQueue) {}
+
+  async run(payload: Parsed<typeof charge>) {
+    return (await this.queue.enqueue(Typed, payload)).id;
+  }
+}
+
 @Task({ name: 'typed', payload: charge })
 class Typed {
   run({ euros }: Parsed<typeof charge>) {
@@ -83,7 +105,19 @@ class ChargesController {
 
 describe('A Standard Schema as the payload', () => {
   const t = useTaskApp('PostgreSQL', {
-    providers: [Charge, Reshaped, Exotic, Checked, Login, Bare, Typed],
+    providers: [
+      Charge,
+      Reshaped,
+      Exotic,
+      Checked,
+      Login,
+      Bare,
+      Typed,
+      Nullable,
+      Renamed,
+      Transfer,
+      Forward,
+    ],
     controllers: [ChargesController],
   });
   const anyId = expect.stringMatching(/^[\da-f-]{36}$/);
@@ -94,6 +128,9 @@ describe('A Standard Schema as the payload', () => {
     [Exotic, { tags: ['a', 'a'] }, { id: anyId, tags: new Set(['a']) }],
     [Checked, { to: 'ann' }, { id: anyId, to: 'ann' }],
     [Bare, undefined, { limit: 5 }],
+    [Nullable, null, null],
+    [Nullable, undefined, undefined],
+    [Renamed, { user_id: 7 }, { userId: 7 }],
   ])(
     'is transformed and filled once, the same for each attempt (%#)',
     async (type, input, output) => {
@@ -111,6 +148,55 @@ describe('A Standard Schema as the payload', () => {
     expect(
       (await post({ euros: 'many' }).expect(400)).body.errors,
     ).toMatchObject([{ field: 'euros' }]);
+  });
+
+  /** As a controller gets it. */
+  const parsed = async (schema: Schema, body: unknown) =>
+    Object(
+      await new StrictValidationPipe().transform(body, {
+        type: 'body',
+        schema,
+      }),
+    );
+
+  it('is not transformed again as an item of a body, or when a task passes it on', async () => {
+    const { queue } = t.app;
+    const { items } = await parsed(z.object({ items: z.array(charge) }), {
+      items: [{ euros: 12.5 }],
+    });
+    const [task] = await queue.enqueueMany(Forward, items);
+    const { result: next } = await queue.waitFor(task);
+    expect((await queue.waitFor(String(next))).result).toBe(1250);
+    const other = await parsed(z.object({ euros: z.coerce.number() }), {
+      euros: '12.5',
+    });
+    expect(
+      (await queue.waitFor(await queue.enqueue(Typed, other))).result,
+    ).toBe(1250);
+  });
+
+  it('arrives with what a controller has changed in it, or is refused', async () => {
+    const { queue } = t.app;
+    const body = await parsed(transfer, {
+      amount: '5',
+      to: 'client@example.com',
+    });
+    await queue.waitFor(
+      await queue.enqueue(
+        Transfer,
+        Object.assign(body, { to: 'server@example.com' }),
+      ),
+    );
+    expect(seen.at(-1)).toEqual({ amount: 5n, to: 'server@example.com' });
+    await expect(
+      queue.enqueue(Transfer, Object.assign(body, { to: 'nobody' })),
+    ).rejects.toThrow('to: Invalid');
+    const changed = Object.assign(await parsed(charge, { euros: 1 }), {
+      euros: 200,
+    });
+    await expect(queue.enqueue(Charge, changed)).rejects.toThrow(
+      'payload.euros of charge was changed',
+    );
   });
 
   it('is refused by field, without the text that was given', async () => {

@@ -31,8 +31,8 @@ export function objectionTo(
   if (!STATES_FOR[action].includes(state))
     return `The task cannot be ${DONE[action]}: its state is "${state}".`;
   // BullMQ makes the next tick from this one.
-  if (action === 'cancel' && id.startsWith('repeat:') && !run.startedAt)
-    return "A schedule's next tick cannot be cancelled. Change the schedule instead.";
+  if (id.startsWith('repeat:') && !run.startedAt && action !== 'retry')
+    return `A schedule's next tick cannot be ${DONE[action]}. Change or run the schedule instead.`;
   if (action === 'retry' && name.startsWith(BULK))
     return 'A bulk action cannot be retried. Start another.';
   return undefined;

@@ -10,7 +10,7 @@ import { idsOf } from '../storage/bulk.js';
 import { announce } from '../storage/chunk-log.js';
 import { AT_ONCE, toHold, type Hold } from '../storage/hold.js';
 import { Holds, WITH_DATA } from '../storage/holds.repository.js';
-import { BULK } from '../storage/ids.js';
+import { BATCH, BULK } from '../storage/ids.js';
 import { answered } from '../storage/outage.js';
 import { decode, encode } from '../storage/plain-data.js';
 import { fromHold, type Run, type StoredTask } from '../storage/stored-task.js';
@@ -107,8 +107,12 @@ export class BulkActions {
     const found = (await this.finder.find(filter, states)).filter(
       (task) =>
         Math.max(task.createdAt, task.finishedAt) <= createdAt &&
-        !task.name.startsWith(BULK),
+        !task.name.startsWith(BULK) &&
+        // A batch follows its members, and would take those along that do not match.
+        (!task.name.startsWith(BATCH) || filter.ids || filter.name),
     );
+    // Or each page would release the tasks that wait behind it.
+    if (action === 'cancel') found.reverse();
     const progress = decode(String(run.progress)) as BulkProgress;
     const total = (progress.total ??= filter.ids
       ? new Set(filter.ids).size

@@ -69,10 +69,17 @@ export class ScheduleBoard {
 
   /** An extra tick, as the schedule's own caller. The next one comes as planned. */
   async run(id: string): Promise<StoredTask> {
-    const declared = (await answered(this.declared())).find(
-      ({ name }) => name === id,
+    // One at a time, so that each sees the run that the one before it began.
+    const task = await this.database.exclusively(
+      'task extra ticks',
+      async () => {
+        const declared = (await answered(this.declared())).find(
+          ({ name }) => name === id,
+        );
+        return declared?.data && this.runDeclared(declared, declared.data);
+      },
     );
-    if (declared?.data) return this.runDeclared(declared, declared.data);
+    if (task) return task;
     const hold =
       TASK_ID.test(id) &&
       !id.includes(':') &&

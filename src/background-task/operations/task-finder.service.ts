@@ -1,5 +1,6 @@
 import { Injectable } from '@nestjs/common';
 import { detached } from '../../scope/index.js';
+import { distinct } from '../storage/bulk.js';
 import { Holds } from '../storage/holds.repository.js';
 import { ERROR_START, Jobs, type Sieve } from '../storage/jobs.js';
 import { Outbox } from '../storage/outbox.service.js';
@@ -64,14 +65,17 @@ export class TaskFinder {
     private readonly reader: TaskReader,
   ) {}
 
-  /** Oldest first. `states` count where the filter names none. */
+  /** Oldest first. `states` count where the filter names none, and `places` are those to look for jobs in. */
   find(
     filter: BulkFilter,
     states: readonly TaskState[] = TASK_STATES,
+    places?: Place[],
   ): Promise<Brief[]> {
     const wanted = filter.state ? [filter.state] : states;
+    const where =
+      places ?? distinct(wanted.flatMap((state) => PLACES_OF[state]));
     const found = detached(() =>
-      this.turn.then(() => this.candidates(filter, wanted)),
+      this.turn.then(() => this.candidates(filter, wanted, where)),
     );
     this.turn = found.then(
       () => {},
@@ -89,6 +93,7 @@ export class TaskFinder {
   private async candidates(
     filter: BulkFilter,
     states: readonly TaskState[],
+    places: Place[],
   ): Promise<Brief[]> {
     const found = new Map<string, Brief>();
     const add = (tasks: Iterable<StoredTask>): void => {
@@ -106,7 +111,7 @@ export class TaskFinder {
       const sieve = sieveOf(filter);
       const released = await this.findHolds(names, states, sieve, found);
       add((await this.outbox.oldest()).map(fromNewJob));
-      for (const name of names) await this.findJobs(name, states, sieve, found);
+      for (const name of names) await this.findJobs(name, places, sieve, found);
       await read(released.filter((id) => !found.has(id)));
       // A task that nobody asked for has its own id as its correlation id.
       if (filter.correlationId) await read([filter.correlationId]);
@@ -161,11 +166,10 @@ export class TaskFinder {
 
   private async findJobs(
     queue: string,
-    states: readonly TaskState[],
+    places: Place[],
     sieve: Sieve,
     found: Map<string, Brief>,
   ): Promise<void> {
-    const places = [...new Set(states.flatMap((state) => PLACES_OF[state]))];
     for await (const page of this.jobs.scan(queue, places, sieve)) {
       for (const job of page) {
         const { id, name, createdAt } = job;

@@ -148,10 +148,12 @@ export class TaskOperations {
     const { queue: _name, ...depth } = await answered(
       this.monitor.depthOf(queue),
     );
-    const ended = await this.finder.find({ queue: name }, [
-      'failed',
-      'cancelled',
-    ]);
+    // Without a look through the backlog, where only format 1 left cancelled tasks.
+    const ended = await this.finder.find(
+      { queue: name },
+      ['failed', 'cancelled'],
+      ['failed'],
+    );
     const failed = ended.filter(({ state }) => state === 'failed').length;
     return {
       name,

@@ -1,11 +1,11 @@
 import type { Type } from '@nestjs/common';
-import { faultsOf, shapeFault, validateAs } from '../../common/index.js';
+import { faultsOf, shapeFault, show, validateAs } from '../../common/index.js';
 import { SETTLED_VERSION } from '../storage/envelope.js';
 import { decode } from '../storage/plain-data.js';
 import { InvalidTaskError } from '../task.errors.js';
 import { build, flatten, restore, type Findings } from './class-payload.js';
 import { hasRules, isTransformed, Nested } from './class-rules.js';
-import { PayloadCodec, show, type StoredPayload } from './payload-codec.js';
+import { PayloadCodec, type StoredPayload } from './payload-codec.js';
 
 /** For a class-validator class, or for a task that takes no payload. */
 export class ClassCodec extends PayloadCodec {

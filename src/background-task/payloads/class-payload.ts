@@ -177,6 +177,7 @@ export function isPlainData(value: unknown, parents: unknown[] = []): boolean {
   if (Array.isArray(value) || isLiteral(value)) {
     return (
       !parents.includes(value) &&
+      !(Array.isArray(value) && value.includes(undefined)) &&
       Object.values(value).every((child) =>
         isPlainData(child, [...parents, value]),
       )

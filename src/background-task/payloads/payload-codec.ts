@@ -3,7 +3,7 @@ import type { Envelope } from '../storage/envelope.js';
 import { encode } from '../storage/plain-data.js';
 import { InvalidTaskError } from '../task.errors.js';
 
-export type StoredPayload = Pick<Envelope, 'v' | 'payload' | 'reshaped'>;
+export type StoredPayload = Pick<Envelope, 'v' | 'payload' | 'transformed'>;
 
 /** Turns one task's payloads into stored text and back, and checks them both ways. */
 export abstract class PayloadCodec {
@@ -31,11 +31,4 @@ export abstract class PayloadCodec {
       `The payload of ${this.task} is not valid: ${describeFaults(faults)}`,
     );
   }
-}
-
-/** Text by which to compare two values. */
-export function show(value: unknown): string | undefined {
-  return JSON.stringify(value, (_key, item: unknown) =>
-    typeof item === 'bigint' ? `${item}n` : item,
-  );
 }

@@ -48,7 +48,7 @@ export class FailurePublisher {
     );
     for (;;) {
       try {
-        await this.holds.add(holds);
+        await this.holds.replace(holds);
         return true;
       } catch (error) {
         if (!(error instanceof QueueUnavailableError))

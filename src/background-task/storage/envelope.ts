@@ -14,8 +14,8 @@ export interface Envelope extends Marks {
   v: number;
   /** The text from `encode`. */
   payload: string;
-  /** Its schema does not take the shape that it gave, so a run cannot check the payload again. */
-  reshaped?: boolean;
+  /** Its schema would change or refuse what it gave, so a run cannot check the payload again. */
+  transformed?: boolean;
   /** A `Caller` as JSON. The ticks of a declared schedule have none. */
   caller?: string;
   trace?: Readonly<Record<string, string>>;

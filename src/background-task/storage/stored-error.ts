@@ -1,3 +1,4 @@
+import { HttpException } from '@nestjs/common';
 import { inspect } from 'node:util';
 import { isError, loggable, messageOf } from '../../common/index.js';
 import { TaskCancelledError } from '../task.errors.js';
@@ -14,7 +15,9 @@ export function toStoredError(thrown: unknown): Error {
   try {
     const { name, stack } = Object(thrown);
     const kind =
-      typeof name === 'string' && /^\w{1,100}$/.test(name) ? name : 'Error';
+      typeof name === 'string' && /^[\w.$-]{1,100}$/.test(name)
+        ? name
+        : 'Error';
     const error = new Error(storable(`${kind}: ${reasonOf(thrown)}`));
     error.stack = storable(typeof stack === 'string' ? stack : '');
     return error;
@@ -26,7 +29,7 @@ export function toStoredError(thrown: unknown): Error {
 
 export function fromStoredError(failedReason: string): TaskFailure {
   const [, name = 'Error', message = failedReason] =
-    /^(\w+): (.*)$/s.exec(failedReason) ?? [];
+    /^([\w.$-]+): (.*)$/s.exec(failedReason) ?? [];
   return { name, message };
 }
 
@@ -47,6 +50,10 @@ function reasonOf(thrown: unknown, depth = 0): string {
 /** An object without a message is shown as the log would show it: without fields named like secrets. */
 function ownReasonOf(thrown: unknown): string {
   const { message, code } = Object(thrown);
+  // Nest makes up a message from the class's name where the body has no text as one.
+  const body = thrown instanceof HttpException && thrown.getResponse();
+  if (typeof body === 'object' && Object(body).message !== message)
+    return `${message}: ${inspect(loggable(body), { breakLength: Infinity })}`;
   if (typeof thrown !== 'object' || (message && typeof message === 'string'))
     return messageOf(thrown);
   if (isError(thrown) && !message) return String(code ?? '');

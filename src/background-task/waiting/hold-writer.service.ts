@@ -35,6 +35,16 @@ export class HoldWriter {
     this.announce(holds);
   }
 
+  /** `add` for continuations that take the place of any with the same ids, while those still wait. */
+  async replace(holds: Hold[]): Promise<void> {
+    if (holds.length === 0) return;
+    await this.holds.insert(
+      holds,
+      `(id, realm) do update set data = excluded.data, key = excluded.key, max = excluded.max where old.stage = 'awaiting'`,
+    );
+    this.announce(holds);
+  }
+
   /** Holds a task that a worker has taken. Resolves with `false` if it was held already. */
   async park(hold: Hold): Promise<boolean> {
     const columns = `name, stage, priority, "createdAt", "runAt", "lookAt", after, key, max, parked, data`;
