@@ -1,4 +1,5 @@
 import 'reflect-metadata';
+import { HttpException } from '@nestjs/common';
 import {
   Exclude,
   Expose,
@@ -248,6 +249,16 @@ describe('A stored error', () => {
       'a cause that it repeats',
       new Error('Gave up: no', { cause: new Error('no') }),
       'Gave up: no',
+    ],
+    [
+      "Nest's exception with a body",
+      new HttpException({ code: 'out_of_stock' }, 409),
+      "Http Exception: { code: 'out_of_stock' }",
+    ],
+    [
+      'a name with a dot',
+      Object.assign(new Error('no'), { name: 'Pay.CardError' }),
+      'no',
     ],
     ['its own cause', loop, 'round'],
     ['a symbol', Symbol('odd'), 'Symbol(odd)'],
