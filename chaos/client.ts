@@ -1,30 +1,26 @@
 import { setTimeout as delay } from 'node:timers/promises';
-import { request } from 'undici';
-import { CALLERS, type Fleet } from './fleet.js';
-import type { Order, Outcome } from './ledger.js';
+import type { Api } from './api.js';
+import { now } from './clock.js';
+import { CALLERS } from './fleet.js';
+import type { Ledger } from './ledger.js';
+import { drawDoomed, drawOrder, type Kind, type Order } from './orders.js';
 import { Random } from './random.js';
+import { untilNone } from './until.js';
 
-const KINDS = [
-  'plain',
-  'plain',
-  'plain',
-  'keyed',
-  'keyed',
-  'bulk',
-  'transaction',
-  'rollback',
-] as const;
-const SIZES = { plain: 1, keyed: 1, bulk: 10, transaction: 3, rollback: 2 };
-const MAX_OPEN_ORDERS = 64;
-const TIMEOUT_MS = 10_000;
-const SETTLE_MS = 60_000;
+const MAX_OPEN_ORDERS = 32;
+const SLOWEST_PACE_MS = 100;
+/** An order has about seven tasks, so this spreads a fault's tasks over about six seconds. */
+const SPREAD_MS = 40_000;
 
 /** The application's callers. They write all that they ask and hear in the ledger. */
 export class Client {
-  private turn = 0;
+  /** Merged edits have one id, and count as one task. */
+  private readonly edits = new Set<string>();
+  private acknowledged = 0;
 
   constructor(
-    private readonly fleet: Fleet,
+    private readonly api: Api,
+    private readonly ledger: Ledger,
     private readonly seed: string,
   ) {}
 
@@ -34,127 +30,72 @@ export class Client {
     tasks: number,
     fault: Promise<unknown>,
   ): Promise<void> {
-    const open = new Set<Promise<void>>();
-    const giveUpAt = Date.now() + SETTLE_MS;
+    const goal = this.acknowledged + tasks;
+    const left = () => goal - this.acknowledged;
+    const open = new Set<Promise<unknown>>();
+    const reached = fault.then(() => untilNone(left));
     let over = false;
-    let acknowledged = 0;
     const end = () => (over = true);
-    fault.then(end, end);
-    while ((!over || acknowledged < tasks) && Date.now() < giveUpAt) {
-      const order = this.draw(during);
-      const placing: Promise<void> = this.place(order).then(() => {
-        acknowledged += order.receipts.at(0)?.length ?? 0;
-        open.delete(placing);
-      });
+    reached.then(end, end);
+    while (!over) {
+      const placing: Promise<unknown> = this.place(this.draw(during)).then(() =>
+        open.delete(placing),
+      );
       open.add(placing);
       if (open.size >= MAX_OPEN_ORDERS) await Promise.race(open);
-      await delay(acknowledged < tasks ? 10_000 / tasks : 100);
-    }
-    await Promise.all([fault, ...open]);
-    if (acknowledged < tasks)
-      throw new Error(
-        `Only ${acknowledged} of ${tasks} tasks were acknowledged after "${during}"`,
+      await delay(
+        Math.min(SLOWEST_PACE_MS, left() > 0 ? SPREAD_MS / tasks : Infinity),
       );
+    }
+    await Promise.all(open);
+    if (!(await reached))
+      throw new Error(`No task is acknowledged any more after "${during}"`);
   }
 
   /** Has a task acknowledged, and removes it from the queue before it is due. */
   async loseOne(): Promise<void> {
-    const order = Object.assign(this.draw('a removal on purpose', 'plain'), {
-      delayMs: 60_000,
-    });
-    await this.place(order);
-    await this.send(order, 'DELETE', `/orders/tasks/${order.receipts[0][0]}`);
+    const order = this.draw('a removal on purpose', 'plain');
+    await this.place(Object.assign(order, { delayMs: 600_000 }));
+    await this.api.insist('DELETE', `/outcomes/${order.receipts[0][0]}`);
   }
 
-  /** Asks after the acknowledged tasks until none is queued or running, for a minute at most. */
-  async settle(): Promise<void> {
-    const { tasks, outcomes } = this.fleet.ledger;
-    const isOpen = ({ id, label }: (typeof tasks)[number]) =>
-      id &&
-      ['queued', 'running'].includes(outcomes.get(label)?.state ?? 'queued');
-    let giveUpAt: number | undefined;
-    while (tasks.some(isOpen) && Date.now() < (giveUpAt ?? Infinity)) {
-      const open = tasks.filter(isOpen).values();
-      const ask = async () => {
-        for (const { id, label, order } of open) {
-          const { status, text } = await this.send(
-            order,
-            'GET',
-            `/v1/tasks/${id}`,
-          );
-          if (!status) return;
-          if (status === 200) outcomes.set(label, JSON.parse(text) as Outcome);
-          if (status === 404) outcomes.set(label, { state: 'missing' });
-        }
-      };
-      await Promise.all(Array.from({ length: 8 }, ask));
-      giveUpAt ??= Date.now() + SETTLE_MS;
-      await delay(250);
-    }
-  }
-
-  private draw(during: string, only?: Order['kind']): Order {
-    const { orders } = this.fleet.ledger;
-    const name = `order-${orders.length}`;
-    const random = new Random(`${this.seed}/${name}`);
-    const kind = only ?? random.pick(KINDS);
+  private draw(during: string, only?: Kind): Order {
+    const { orders, doomed } = this.ledger;
+    const random = new Random(`${this.seed}/${orders.length}`);
     const order: Order = {
-      name,
-      kind,
-      delayMs: random.below(10) === 0 ? random.below(2000) : 0,
-      work: Array.from({ length: SIZES[kind] }, (_, index) => ({
-        label: `${name}.${index}`,
-        takesMs: random.below(4) === 0 ? random.below(600) : 0,
-      })),
+      ...drawOrder(orders.length, random, only),
       subject: random.pick(CALLERS),
       during,
+      sentAt: now(),
+      acknowledgedAt: Infinity,
       receipts: [],
     };
+    for (const label of drawDoomed(order, random)) doomed.add(label);
     orders.push(order);
     return order;
   }
 
-  /** A keyed order goes to both API processes at once, and then once more. */
+  /** An idempotent order goes to both API processes at once, and then once more. */
   private async place(order: Order): Promise<void> {
-    const { name, kind, delayMs, work } = order;
-    const post = async () => {
-      const { status, text } = await this.send(order, 'POST', '/orders', {
-        name,
-        kind,
-        delayMs,
-        work,
-      });
-      if (status === 201) order.receipts.push(JSON.parse(text));
-      order.status = status;
-    };
-    if (kind === 'keyed') await Promise.all([post(), post()]);
-    await post();
+    if (order.kind === 'idempotent')
+      await Promise.all([this.post(order), this.post(order)]);
+    await this.post(order);
+    const [ids = []] = order.receipts;
+    if (this.edits.has(ids[0])) return;
+    if (order.kind === 'edit' && ids.length > 0) this.edits.add(ids[0]);
+    this.acknowledged += ids.length;
   }
 
-  /** Without a reply there is no `status`. */
-  private async send(
-    { subject, name }: Order,
-    method: string,
-    path: string,
-    body?: object,
-  ): Promise<{ status?: number; text: string }> {
-    const up = this.fleet.apis.filter(({ port }) => port > 0);
-    if (up.length === 0) return { text: '' };
-    const { port } = up[this.turn++ % up.length];
-    try {
-      const reply = await request(`http://127.0.0.1:${port}${path}`, {
-        method,
-        headers: {
-          'x-api-key': subject,
-          'x-request-id': name,
-          'content-type': 'application/json',
-        },
-        body: JSON.stringify(body),
-        signal: AbortSignal.timeout(TIMEOUT_MS),
-      });
-      return { status: reply.statusCode, text: await reply.body.text() };
-    } catch {
-      return { text: '' };
-    }
+  private async post(order: Order): Promise<void> {
+    const { name, kind, delayMs, work, subject } = order;
+    const { status, text } = await this.api.send('POST', '/orders', {
+      body: { name, kind, delayMs, work },
+      subject,
+      correlationId: name,
+    });
+    order.status = status;
+    if (status !== 201) return;
+    order.receipts.push(JSON.parse(text));
+    order.acknowledgedAt = now();
   }
 }

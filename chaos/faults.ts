@@ -1,5 +1,6 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import type { Fleet } from './fleet.js';
+import type { Operator } from './operator.js';
 import type { Proxy } from './proxy.js';
 import type { Random } from './random.js';
 import type { Service } from './service.js';
@@ -29,6 +30,7 @@ export function gracefulFaults(fleet: Fleet, random: Random): Fault[] {
 /** Everything else, in a seeded order. `short` leaves out the variations. */
 export function harshFaults(
   fleet: Fleet,
+  operator: Operator,
   random: Random,
   short: boolean,
 ): Fault[] {
@@ -68,6 +70,15 @@ export function harshFaults(
 
   const faults: Fault[] = [
     ['SIGKILL to a worker', () => restart(random.pick(workers))],
+    [
+      `a worker and ${queue.name} crash during a pause`,
+      () =>
+        operator.pauseDuring(async () => {
+          await restart(queue);
+          await restart(random.pick(workers));
+          await delay(1000); // its chance to start a task
+        }),
+    ],
     ...servers.map((server): Fault => [
       `${server.name} crashes`,
       () => restart(server),
@@ -109,4 +120,16 @@ export function harshFaults(
   if (queue === redis)
     variations.push(['Redis restarts', () => restart(redis, 'SIGTERM')]);
   return random.shuffle(short ? faults : [...faults, ...variations]);
+}
+
+/** Whichever process has taken up a bulk action loses its connections, and perhaps its life. */
+export async function disturbBulkAction(fleet: Fleet): Promise<void> {
+  fleet.toPostgres.cut();
+  fleet.toRedis.cut();
+  await Promise.all(
+    [fleet.apis[0], fleet.workers[0]].map(async (app) => {
+      await app.stop();
+      await app.start();
+    }),
+  );
 }

@@ -20,6 +20,8 @@ export type Backend = 'postgres' | 'redis';
 /** Each is its own API key. */
 export const CALLERS = Array.from({ length: 8 }, (_, index) => `user${index}`);
 
+export const ADMIN = 'operator';
+
 const APP = fileURLToPath(new URL('app/main.js', import.meta.url));
 const POSTGRES = join(await findBinaries(), 'postgres');
 
@@ -87,7 +89,11 @@ export class Fleet {
       DATABASE_URL: this.databaseUrl(await this.toPostgres.listen()),
       UPSTREAM_URL: `http://127.0.0.1:${await this.upstream.listen()}`,
       LEDGER: this.ledger.file,
-      API_KEYS: CALLERS.map((name) => `${name}:user:${name}`).join(),
+      API_KEYS: [
+        ...CALLERS.map((name) => `${name}:user:${name}`),
+        `${ADMIN}:admin:${ADMIN}`,
+      ].join(),
+      TASK_CONCURRENCY: '32',
       TASK_STALL_MS: '12000',
       SHUTDOWN_GRACE_MS: '6000',
       LOG_LEVEL: 'warn',

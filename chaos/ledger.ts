@@ -1,6 +1,13 @@
-import { readFileSync, writeFileSync } from 'node:fs';
-import type { TaskInfo } from '../src/background-task/index.js';
-import type { OrderDto } from './app/orders.controller.js';
+import { closeSync, fstatSync, openSync, readSync } from 'node:fs';
+import type {
+  BatchProgress,
+  BulkProgress,
+  TaskState,
+} from '../src/background-task/index.js';
+import type { Order } from './orders.js';
+
+/** How often each schedule is due. */
+export const TICK_MS = 1000;
 
 /** On whose behalf some code said that it worked on a task. */
 export interface Claim {
@@ -11,51 +18,80 @@ export interface Claim {
 
 /** A line of the ledger's file. */
 export interface Sighting extends Claim {
-  event: 'request' | 'start' | 'end' | 'throw';
+  event: 'request' | 'start' | 'end' | 'throw' | 'tick' | 'alert';
+  at: number;
   scope: string;
-  /** The name of what was thrown. */
+  /** The name of what was thrown, or of what an alert tells of. */
   error?: string;
+  /** Of a tick's or an alert's own task. */
+  id?: string;
+  tickAt?: number;
 }
 
-/** One request for tasks, and what became of it. Its `name` is sent as the correlation id. */
-export interface Order extends OrderDto {
+/** What the API says of a task. A batch that has ended has `counts` and `members`. */
+export interface Outcome {
+  state: TaskState | 'missing';
+  result?: unknown;
+  error?: string;
+  counts?: BatchProgress;
+  members?: Outcome[];
+}
+
+/** Its times are by the wall clock, as its ticks' are. */
+export interface Schedule {
   subject: string;
-  /** The fault during which it was placed. */
-  during: string;
-  /** Of the last reply. A lost connection or a timeout has none. */
-  status?: number;
-  /** The task ids of each acknowledgement. Only a keyed order has several. */
-  receipts: string[][];
+  /** The ticks that the API has named as its last. */
+  fired: Set<number>;
+  /** When the faults were over. */
+  calmAt: number;
+  removedAt: number;
 }
 
-export type Outcome =
-  Pick<TaskInfo, 'state' | 'result' | 'error'> | { state: 'missing' };
+export interface BulkRetry {
+  /** When the upstream stopped refusing. */
+  at: number;
+  /** The labels of the tasks that had failed by its refusal. */
+  labels: Set<string>;
+  state?: TaskState;
+  progress?: BulkProgress;
+}
 
 /** What was asked for and what happened, kept outside the application and its servers. */
 export class Ledger {
   readonly orders: Order[] = [];
   /** As the upstream received them. */
   readonly calls: Claim[] = [];
-  /** What the API last said of each acknowledged task, by label. */
+  /** What the API last said of each acknowledged task, by id. */
   readonly outcomes = new Map<string, Outcome>();
+  /** The labels that the upstream refuses until the bulk retry. */
+  readonly doomed = new Set<string>();
+  readonly schedules = new Map<string, Schedule>();
+  /** From each acknowledged pause until its resume was sent. */
+  readonly pauses: { from: number; to: number }[] = [];
+  retry?: BulkRetry;
+  /** The tasks that had not ended at the last look, by the application's own count. */
+  open = 0;
+
+  private readonly lines: Sighting[] = [];
+  private bytesRead = 0;
 
   constructor(readonly file: string) {
-    writeFileSync(file, '');
+    closeSync(openSync(file, 'w'));
   }
 
-  /** Every task that was asked for. Those that were acknowledged have an `id`. */
-  get tasks(): { label: string; id?: string; order: Order }[] {
-    return this.orders.flatMap((order) =>
-      order.work.map(({ label }, index) => ({
-        label,
-        id: order.receipts.at(0)?.[index],
-        order,
-      })),
-    );
+  isRefused(label: string): boolean {
+    return !this.retry && this.doomed.has(label);
   }
 
+  /** All so far, in the order in which they were written. */
   readSightings(): Sighting[] {
-    const lines = readFileSync(this.file, 'utf8').split('\n').slice(0, -1);
-    return lines.map((line) => JSON.parse(line));
+    const file = openSync(this.file, 'r');
+    const fresh = Buffer.alloc(fstatSync(file).size - this.bytesRead);
+    readSync(file, fresh, { position: this.bytesRead });
+    closeSync(file);
+    this.bytesRead += fresh.lastIndexOf('\n') + 1;
+    for (const line of fresh.toString().split('\n').slice(0, -1))
+      this.lines.push(JSON.parse(line));
+    return this.lines;
   }
 }

@@ -6,7 +6,8 @@ import {
 import { setTimeout as delay } from 'node:timers/promises';
 import { freePort } from '../src/database/index.js';
 
-const START_TIMEOUT_MS = 60_000;
+const START_TIMEOUT_MS = 180_000;
+const MAX_LAUNCHES = 3;
 
 interface Recipe {
   command(port: number): [string, string[], SpawnOptions?];
@@ -22,7 +23,7 @@ export class Service {
   port = 0;
   /** The end of what it printed. */
   output = '';
-  /** How often it ended without being told to. */
+  /** How often it ended, once it served, without being told to. */
   deaths = 0;
   private child?: ChildProcess;
   private exited?: Promise<number | null>;
@@ -32,7 +33,23 @@ export class Service {
     private readonly recipe: Recipe,
   ) {}
 
+  /** Like a supervisor, it tries again: an application gives up on a server that is slow to answer. */
   async start(): Promise<void> {
+    for (let launches = 0; launches < MAX_LAUNCHES; launches++)
+      if (await this.launch()) return;
+    throw new Error(`${this.name} did not start:\n${this.output}`);
+  }
+
+  /** Resolves with the exit code. Without a signal, it is a crash. */
+  async stop(
+    signal = this.recipe.crashSignal ?? 'SIGKILL',
+  ): Promise<number | null | undefined> {
+    this.child?.kill(signal);
+    return this.exited;
+  }
+
+  /** Resolves with `false` if it ends by itself before it serves. */
+  private async launch(): Promise<boolean> {
     const port = await freePort();
     const [program, args, options] = this.recipe.command(port);
     // Detached, so that Ctrl+C reaches only the run, which then ends everything.
@@ -45,8 +62,8 @@ export class Service {
     child.stderr?.on('data', keep);
     this.exited = new Promise((resolve) => child.on('close', resolve));
     child.on('exit', () => {
+      if (this.port > 0 && !child.killed) this.deaths++;
       this.port = 0;
-      if (!child.killed) this.deaths++;
     });
 
     const giveUpAt = Date.now() + START_TIMEOUT_MS;
@@ -56,18 +73,12 @@ export class Service {
         () => true,
       )
     ) {
-      if (child.exitCode !== null || Date.now() > giveUpAt)
+      if (child.exitCode !== null && !child.killed) return false;
+      if (child.killed || Date.now() > giveUpAt)
         throw new Error(`${this.name} did not start:\n${this.output}`);
       await delay(100);
     }
     this.port = port;
-  }
-
-  /** Resolves with the exit code. Without a signal, it is a crash. */
-  async stop(
-    signal = this.recipe.crashSignal ?? 'SIGKILL',
-  ): Promise<number | null | undefined> {
-    this.child?.kill(signal);
-    return this.exited;
+    return true;
   }
 }

@@ -3,19 +3,24 @@ import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import type { Ledger } from './ledger.js';
 
+/** What a task fails with, for good, when the upstream refuses it. */
+export const REFUSAL = 'HttpNotFoundError';
+
 /** The service that every task calls. It notes on whose behalf each call claims to be. */
 export class Upstream {
   failure?: 'error' | 'reset' | 'silence';
 
   private readonly server = createServer(({ url = '', headers }, response) => {
+    const label = url.slice(1);
     this.ledger.calls.push({
-      label: url.slice(1),
+      label,
       subject: String(headers['x-caller-subject']),
       correlationId: String(headers['x-request-id']),
     });
     if (this.failure === 'reset') response.destroy();
-    else if (this.failure !== 'silence')
-      response.writeHead(this.failure ? 503 : 204).end();
+    else if (this.failure === 'error') response.writeHead(503).end();
+    else if (!this.failure)
+      response.writeHead(this.ledger.isRefused(label) ? 404 : 204).end();
   });
 
   constructor(private readonly ledger: Ledger) {}

@@ -5,7 +5,12 @@ import { CoreModule } from '../../src/core.module.js';
 import { DatabaseModule, type Migration } from '../../src/database/index.js';
 import { HttpClientModule } from '../../src/http-client/index.js';
 import { serve } from '../../src/serve.js';
+import { AlertTask } from './alert.task.js';
+import { EditTask, LimitedTask, SerialTask } from './keyed.tasks.js';
 import { OrdersController } from './orders.controller.js';
+import { OutcomesController } from './outcomes.controller.js';
+import { SchedulesController } from './schedules.controller.js';
+import { TickTask } from './tick.task.js';
 import { Witness } from './witness.service.js';
 import { UpstreamClient, WorkTask } from './work.task.js';
 
@@ -38,8 +43,16 @@ const createTables: Migration = {
       resilience: { attemptTimeoutMs: 2000, breaker: { openMs: 1000 } },
     }),
   ],
-  controllers: [OrdersController],
-  providers: [Witness, WorkTask],
+  controllers: [OrdersController, OutcomesController, SchedulesController],
+  providers: [
+    Witness,
+    WorkTask,
+    SerialTask,
+    LimitedTask,
+    EditTask,
+    TickTask,
+    AlertTask,
+  ],
 })
 class ChaosApp {}
 

@@ -1,19 +1,13 @@
-import {
-  Body,
-  Controller,
-  Delete,
-  ImATeapotException,
-  Param,
-  Post,
-} from '@nestjs/common';
+import { Body, Controller, ImATeapotException, Post } from '@nestjs/common';
 import { Type } from 'class-transformer';
 import { IsInt, IsString, ValidateNested } from 'class-validator';
 import {
   BackgroundTaskQueue,
-  TaskMonitor,
   type EnqueuedTask,
 } from '../../src/background-task/index.js';
 import { UnitOfWork } from '../../src/database/index.js';
+import type { Kind } from '../orders.js';
+import { EditTask, LimitedTask, SerialTask } from './keyed.tasks.js';
 import { Witness } from './witness.service.js';
 import { Work, WorkTask } from './work.task.js';
 
@@ -22,7 +16,7 @@ export class OrderDto {
   name: string;
 
   @IsString()
-  kind: 'plain' | 'keyed' | 'bulk' | 'transaction' | 'rollback';
+  kind: Kind;
 
   @IsInt()
   delayMs: number;
@@ -38,36 +32,73 @@ export class OrdersController {
     private readonly witness: Witness,
     private readonly queue: BackgroundTaskQueue,
     private readonly unitOfWork: UnitOfWork,
-    private readonly monitor: TaskMonitor,
   ) {}
 
-  /** Answers with the ids of the tasks, or with 418 after a rollback on purpose. */
+  /** Answers with an id for each piece of work, or with 418 after a rollback on purpose. */
   @Post()
   async place(@Body() order: OrderDto): Promise<string[]> {
     this.witness.saw('request', order.work[0].label);
     return (await this.enqueue(order)).map(({ id }) => id);
   }
 
-  /** Loses a task on purpose. */
-  @Delete('tasks/:id')
-  async remove(@Param('id') id: string): Promise<void> {
-    await this.monitor.queues[0].remove(id);
-  }
-
   private async enqueue(order: OrderDto): Promise<EnqueuedTask[]> {
     const { name, kind, work, delayMs } = order;
-    const options = {
-      delayMs,
-      idempotencyKey: kind === 'keyed' ? name : undefined,
-    };
-    if (kind === 'bulk') return this.queue.enqueueMany(WorkTask, work, options);
-    if (kind === 'plain' || kind === 'keyed')
-      return [await this.queue.enqueue(WorkTask, work[0], options)];
+    switch (kind) {
+      case 'plain':
+        return [await this.queue.enqueue(WorkTask, work[0], { delayMs })];
+      case 'idempotent': {
+        const options = { delayMs, idempotencyKey: name };
+        return [await this.queue.enqueue(WorkTask, work[0], options)];
+      }
+      case 'bulk':
+        return this.queue.enqueueMany(WorkTask, work, { delayMs });
+      case 'serial':
+        return this.queue.enqueueMany(SerialTask, work);
+      case 'limited':
+        return this.queue.enqueueMany(LimitedTask, work, { delayMs });
+      case 'edit':
+        return [await this.queue.enqueue(EditTask, work[0])];
+      case 'chain':
+        return this.chain(order);
+      case 'batch':
+        return this.batch(order);
+      case 'transaction':
+      case 'rollback':
+        return this.transact(order);
+    }
+  }
 
+  /** Each continues the one before it. */
+  private async chain({ work, delayMs }: OrderDto): Promise<EnqueuedTask[]> {
+    const tasks: EnqueuedTask[] = [];
+    for (const item of work) {
+      const after = tasks.at(-1)?.id;
+      const options = after ? { after } : { delayMs };
+      tasks.push(await this.queue.enqueue(WorkTask, item, options));
+    }
+    return tasks;
+  }
+
+  /** The last piece of work follows a batch of the others, for which the batch's id stands. */
+  private batch({ work, delayMs }: OrderDto): Promise<EnqueuedTask[]> {
+    const members = work.slice(0, -1);
+    return this.unitOfWork.transaction(async () => {
+      const batch = await this.queue.enqueueBatch(WorkTask, members, {
+        delayMs,
+      });
+      const summary = await this.queue.enqueue(WorkTask, work[members.length], {
+        after: batch.id,
+        onFailure: 'run',
+      });
+      return [...members.map(() => batch), summary];
+    });
+  }
+
+  private transact({ kind, work, delayMs }: OrderDto): Promise<EnqueuedTask[]> {
     return this.unitOfWork.transaction(async (db) => {
       const tasks: EnqueuedTask[] = [];
       for (const item of work) {
-        tasks.push(await this.queue.enqueue(WorkTask, item, options));
+        tasks.push(await this.queue.enqueue(WorkTask, item, { delayMs }));
         await db.insertInto('ordered').values({ label: item.label }).execute();
       }
       if (kind === 'rollback') throw new ImATeapotException();

@@ -1,10 +1,13 @@
 import { Injectable, Scope } from '@nestjs/common';
 import { randomUUID } from 'node:crypto';
-import { appendFileSync } from 'node:fs';
+import { openSync, writeSync } from 'node:fs';
 import { CurrentCaller } from '../../src/scope/index.js';
+import { now } from '../clock.js';
 import type { Sighting } from '../ledger.js';
 
-/** Tells the ledger which scope and caller the running code has. */
+const LEDGER = openSync(String(process.env.LEDGER), 'a');
+
+/** Tells the ledger what the running code does, and which scope and caller it has. */
 @Injectable({ scope: Scope.REQUEST })
 export class Witness {
   private readonly scope = randomUUID();
@@ -12,16 +15,16 @@ export class Witness {
   constructor(private readonly caller: CurrentCaller) {}
 
   /** The line is with the kernel on return, so a SIGKILL cannot take it back. */
-  saw(event: Sighting['event'], label: string, error?: string): void {
-    const { subject, correlationId } = this.caller;
-    const line = {
+  saw(event: Sighting['event'], label: string, more?: Partial<Sighting>): void {
+    const line: Sighting = {
       event,
       label,
-      error,
+      at: now(),
       scope: this.scope,
-      subject,
-      correlationId,
+      subject: this.caller.subject,
+      correlationId: this.caller.correlationId,
+      ...more,
     };
-    appendFileSync(String(process.env.LEDGER), `${JSON.stringify(line)}\n`);
+    writeSync(LEDGER, `${JSON.stringify(line)}\n`);
   }
 }

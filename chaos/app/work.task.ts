@@ -13,6 +13,10 @@ export class Work {
 
   @IsInt()
   takesMs: number;
+
+  /** For the tasks that have a limit or a debounce. */
+  @IsString()
+  key: string;
 }
 
 @Injectable()
@@ -24,13 +28,14 @@ export class UpstreamClient {
   }
 }
 
-/** Uses the upstream, the queue's server and the database, so that a fault in any of them hits it. */
-@Task({
-  name: 'chaos.work',
+export const WORK_OPTIONS = {
   payload: Work,
   timeoutMs: 15_000,
   backoff: { delayMs: 500 },
-})
+};
+
+/** Uses the upstream, the queue's server and the database, so that a fault in any of them hits it. */
+@Task({ name: 'chaos.work', ...WORK_OPTIONS })
 export class WorkTask {
   constructor(
     private readonly witness: Witness,
@@ -41,7 +46,8 @@ export class WorkTask {
   async run(work: Work, task: TaskContext): Promise<string> {
     this.witness.saw('start', work.label);
     await this.perform(work, task).catch((error: Error) => {
-      this.witness.saw('throw', work.label, (task.signal.reason ?? error).name);
+      const { name } = task.signal.reason ?? error;
+      this.witness.saw('throw', work.label, { error: name });
       throw error;
     });
     this.witness.saw('end', work.label);

@@ -1,0 +1,26 @@
+import { Task } from '../../src/background-task/index.js';
+import { LIMITS } from '../orders.js';
+import { WORK_OPTIONS, WorkTask, type Work } from './work.task.js';
+
+const key = (work: Work) => work.key;
+
+@Task({
+  name: 'chaos.serial',
+  ...WORK_OPTIONS,
+  concurrency: { key, max: LIMITS.serial },
+})
+export class SerialTask extends WorkTask {}
+
+@Task({
+  name: 'chaos.limited',
+  ...WORK_OPTIONS,
+  concurrency: { key, max: LIMITS.limited },
+})
+export class LimitedTask extends WorkTask {}
+
+@Task({
+  name: 'chaos.edit',
+  ...WORK_OPTIONS,
+  debounce: { key, quietMs: 500, maxWaitMs: 2000 },
+})
+export class EditTask extends WorkTask {}

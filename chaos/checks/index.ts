@@ -1,0 +1,37 @@
+import { where, type Findings, type Task } from '../evidence.js';
+import type { Fleet } from '../fleet.js';
+import { checkBatches } from './batches.js';
+import { checkContinuations } from './continuations.js';
+import { checkDelivery } from './delivery.js';
+import { checkFailures } from './failures.js';
+import { checkKeys } from './keys.js';
+import { checkPauses } from './pauses.js';
+import { checkSchedules } from './schedules.js';
+import { checkScopes } from './scopes.js';
+
+/** Holds the ledger against the promises. `graceful` says that there was no other fault so far. */
+export async function check(
+  tasks: Task[],
+  fleet: Fleet,
+  graceful: boolean,
+): Promise<Findings> {
+  const { ledger } = fleet;
+  return {
+    ...(await checkDelivery(tasks, fleet)),
+    ...checkScopes(tasks, ledger),
+    ...checkKeys(tasks, ledger),
+    ...checkBatches(tasks, ledger),
+    ...checkContinuations(tasks, ledger.retry?.at),
+    ...checkSchedules(ledger),
+    ...checkPauses(tasks, ledger),
+    ...checkFailures(tasks, ledger.retry),
+    'Graceful restarts made a task fail or run twice': where(
+      tasks,
+      ({ starts, state, doomed }) =>
+        graceful && (starts.length > 1 || (state === 'failed' && !doomed)),
+    ),
+    'A process ended by itself': fleet.services
+      .filter(({ deaths }) => deaths > 0)
+      .map(({ name, output }) => `${name}: ${output}`),
+  };
+}

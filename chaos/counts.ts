@@ -1,0 +1,62 @@
+import { groupBy, isMerged, type Task } from './evidence.js';
+import type { Ledger } from './ledger.js';
+
+/** What the run did, and what at-least-once delivery allows: a line for each, with its causes. */
+export function countsOf(tasks: Task[], ledger: Ledger): string[] {
+  const kind = ({ order }: Task) => order.kind;
+  const reply = ({ order }: Task) => String(order.status ?? 'no reply');
+  const count = (
+    test: (task: Task) => unknown,
+    cause: (task: Task) => string = kind,
+  ) => tasks.filter(test).map(cause);
+  const sightings = ledger.readSightings();
+  const onceEach = (wanted: string) =>
+    [
+      ...groupBy(
+        sightings.filter(({ event }) => event === wanted),
+        ({ id }) => id,
+      ).values(),
+    ].map(([first]) => first);
+
+  const counts: Record<string, string[]> = {
+    acknowledged: count((task) => task.id && !isMerged(task)),
+    'merged into a later edit': count((task) => task.id && isMerged(task)),
+    'acknowledged during a pause': count(({ order }) =>
+      ledger.pauses.some(
+        ({ from, to }) => order.sentAt > from && order.acknowledgedAt < to,
+      ),
+    ),
+    'rolled back on purpose': count(({ order }) => order.status === 418),
+    ticks: onceEach('tick').map(({ label }) => label.split('-')[0]),
+    TaskFailed: onceEach('alert').map(({ error }) => String(error)),
+    failed: count(
+      ({ state }) => state === 'failed',
+      ({ outcome }) => String(outcome?.error),
+    ),
+    cancelled: count(({ state }) => state === 'cancelled'),
+    'retried in bulk': count(({ retried }) => retried),
+    'attempts that threw': tasks.flatMap(({ throws }) =>
+      throws.map(({ error }) => String(error)),
+    ),
+    'started more than once': count(
+      ({ starts, retried }) => starts.length > (retried ? 2 : 1),
+    ),
+    'ran to the end more than once': count(({ ends }) => ends.length > 1),
+    'refused or unanswered': count(
+      ({ id, order }) => !id && order.status !== 418,
+      reply,
+    ),
+    'refused or unanswered, but ran': count(
+      ({ id, starts }) => !id && starts.length > 0,
+      reply,
+    ),
+  };
+  return Object.entries(counts)
+    .filter(([, causes]) => causes.length > 0)
+    .map(([name, causes]) => {
+      const parts = [...groupBy(causes, String)].map(
+        ([cause, { length }]) => `${length} ${cause}`,
+      );
+      return `${name}: ${causes.length} (${parts.join('; ')})`;
+    });
+}

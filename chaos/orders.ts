@@ -1,0 +1,64 @@
+import type { OrderDto } from './app/orders.controller.js';
+import type { Random } from './random.js';
+
+/** Each kind of order, with the number of tasks that it asks for. */
+const SIZES = {
+  plain: 1,
+  idempotent: 1,
+  bulk: 40,
+  transaction: 3,
+  rollback: 2,
+  serial: 4,
+  limited: 10,
+  edit: 1,
+  chain: 3,
+  batch: 21,
+};
+export type Kind = keyof typeof SIZES;
+
+/** The tasks that one key may have under way. */
+export const LIMITS = { serial: 1, limited: 3, edit: 1 };
+
+/** Orders that have to meet others of their key come more often. */
+const KINDS = [...Object.keys(SIZES), 'serial', 'edit', 'edit'] as Kind[];
+/** So many orders in a row share their keys. Then those rest, and each has a last task. */
+const ORDERS_PER_KEY = 50;
+
+/** One request for tasks, and what became of it. Its `name` is sent as the correlation id. */
+export interface Order extends OrderDto {
+  subject: string;
+  /** The fault during which it was placed. */
+  during: string;
+  sentAt: number;
+  /** `Infinity` without one: it may then take effect at any time. */
+  acknowledgedAt: number;
+  /** Of the last reply. A lost connection or a timeout has none. */
+  status?: number;
+  /** The task ids of each acknowledgement. Only an idempotent order has several. */
+  receipts: string[][];
+}
+
+export function drawOrder(
+  number: number,
+  random: Random,
+  kind = random.pick(KINDS),
+): OrderDto {
+  const name = `order-${number}`;
+  const key = `${kind}-${Math.floor(number / ORDERS_PER_KEY)}`;
+  return {
+    name,
+    kind,
+    delayMs: random.below(10) === 0 ? random.below(2000) : 0,
+    work: Array.from({ length: SIZES[kind] }, (_, index) => ({
+      label: `${name}.${index}`,
+      takesMs: random.below(5) === 0 ? random.below(400) : 0,
+      key,
+    })),
+  };
+}
+
+/** The labels that the upstream is to refuse, so that their tasks fail for good. */
+export function drawDoomed({ kind, work }: OrderDto, random: Random): string[] {
+  if (kind === 'edit' || random.below(4) > 0) return [];
+  return [random.pick(work).label];
+}
