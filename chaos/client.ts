@@ -8,7 +8,7 @@ import { Random } from './random.js';
 import { untilNone } from './until.js';
 
 const MAX_OPEN_ORDERS = 32;
-const SLOWEST_PACE_MS = 100;
+const SLOWEST_PACE_MS = 200;
 /** An order has about seven tasks, so this spreads a fault's tasks over about six seconds. */
 const SPREAD_MS = 40_000;
 

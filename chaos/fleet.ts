@@ -93,9 +93,9 @@ export class Fleet {
         ...CALLERS.map((name) => `${name}:user:${name}`),
         `${ADMIN}:admin:${ADMIN}`,
       ].join(),
-      TASK_CONCURRENCY: '32',
+      TASK_CONCURRENCY: '16',
       TASK_STALL_MS: '12000',
-      SHUTDOWN_GRACE_MS: '6000',
+      SHUTDOWN_GRACE_MS: '9000',
       LOG_LEVEL: 'warn',
     };
     if (this.backend === 'redis') {

@@ -1,9 +1,10 @@
-import { where, type Findings, type Task } from '../evidence.js';
+import type { Findings, Task } from '../evidence.js';
 import type { Fleet } from '../fleet.js';
 import { checkBatches } from './batches.js';
 import { checkContinuations } from './continuations.js';
 import { checkDelivery } from './delivery.js';
 import { checkFailures } from './failures.js';
+import { checkGraceful } from './graceful.js';
 import { checkKeys } from './keys.js';
 import { checkPauses } from './pauses.js';
 import { checkSchedules } from './schedules.js';
@@ -25,11 +26,7 @@ export async function check(
     ...checkSchedules(ledger),
     ...checkPauses(tasks, ledger),
     ...checkFailures(tasks, ledger.retry),
-    'Graceful restarts made a task fail or run twice': where(
-      tasks,
-      ({ starts, state, doomed }) =>
-        graceful && (starts.length > 1 || (state === 'failed' && !doomed)),
-    ),
+    ...(graceful && checkGraceful(tasks)),
     'A process ended by itself': fleet.services
       .filter(({ deaths }) => deaths > 0)
       .map(({ name, output }) => `${name}: ${output}`),
