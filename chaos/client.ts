@@ -7,44 +7,50 @@ import { drawDoomed, drawOrder, type Kind, type Order } from './orders.js';
 import { Random } from './random.js';
 import { untilNone } from './until.js';
 
-const MAX_OPEN_ORDERS = 32;
+const MAX_OPEN_ORDERS = 16;
 const SLOWEST_PACE_MS = 200;
-/** An order has about seven tasks, so this spreads a fault's tasks over about six seconds. */
-const SPREAD_MS = 40_000;
+/** The time over which a fault's share of the tasks is spread. */
+const SPREAD_MS = 6000;
+/** A caller's rest after a 503 or no reply. */
+const BACK_OFF_MS = 500;
 
 /** The application's callers. They write all that they ask and hear in the ledger. */
 export class Client {
   /** Merged edits have one id, and count as one task. */
   private readonly edits = new Set<string>();
   private acknowledged = 0;
+  private goal = 0;
 
   constructor(
     private readonly api: Api,
     private readonly ledger: Ledger,
     private readonly seed: string,
+    private readonly scale: number,
   ) {}
 
-  /** Places orders at a steady pace, until `fault` is over and `tasks` more are acknowledged. */
+  /** Places orders at a steady pace, until `fault` is over and its share of `tasks` is acknowledged. */
   async load(
     during: string,
     tasks: number,
     fault: Promise<unknown>,
   ): Promise<void> {
-    const goal = this.acknowledged + tasks;
-    const left = () => goal - this.acknowledged;
+    this.goal += tasks;
+    const left = () => this.goal - this.acknowledged;
     const open = new Set<Promise<unknown>>();
     const reached = fault.then(() => untilNone(left));
     let over = false;
     const end = () => (over = true);
     reached.then(end, end);
     while (!over) {
-      const placing: Promise<unknown> = this.place(this.draw(during)).then(() =>
+      const order = this.draw(during);
+      const placing: Promise<unknown> = this.place(order).then(() =>
         open.delete(placing),
       );
       open.add(placing);
       if (open.size >= MAX_OPEN_ORDERS) await Promise.race(open);
+      const paceMs = (SPREAD_MS * order.work.length) / tasks;
       await delay(
-        Math.min(SLOWEST_PACE_MS, left() > 0 ? SPREAD_MS / tasks : Infinity),
+        left() > 0 ? Math.min(paceMs, SLOWEST_PACE_MS) : SLOWEST_PACE_MS,
       );
     }
     await Promise.all(open);
@@ -63,7 +69,7 @@ export class Client {
     const { orders, doomed } = this.ledger;
     const random = new Random(`${this.seed}/${orders.length}`);
     const order: Order = {
-      ...drawOrder(orders.length, random, only),
+      ...drawOrder(orders.length, random, this.scale, only),
       subject: random.pick(CALLERS),
       during,
       sentAt: now(),
@@ -94,7 +100,8 @@ export class Client {
       correlationId: name,
     });
     order.status = status;
-    if (status !== 201) return;
+    if (status === 418) return;
+    if (status !== 201) return delay(BACK_OFF_MS);
     order.receipts.push(JSON.parse(text));
     order.acknowledgedAt = now();
   }

@@ -34,9 +34,7 @@ export function tasksOf(ledger: Ledger): Task[] {
         sightings.get(work.label)?.filter(({ event }) => event === wanted) ??
         [];
       return {
-        label: work.label,
-        key: work.key,
-        takesMs: work.takesMs,
+        ...work,
         order,
         index,
         id,

@@ -12,9 +12,12 @@ const SIZES = {
   limited: 10,
   edit: 1,
   chain: 3,
-  batch: 21,
+  batch: 20,
 };
 export type Kind = keyof typeof SIZES;
+
+/** So many of an order's tasks, the first, call the upstream and write a row. */
+const WITH_EFFECTS = 5;
 
 /** The tasks that one key may have under way. */
 export const LIMITS = { serial: 1, limited: 3, edit: 1 };
@@ -38,27 +41,31 @@ export interface Order extends OrderDto {
   receipts: string[][];
 }
 
+/** `scale` multiplies the size of the large orders. */
 export function drawOrder(
   number: number,
   random: Random,
+  scale: number,
   kind = random.pick(KINDS),
 ): OrderDto {
   const name = `order-${number}`;
   const key = `${kind}-${Math.floor(number / ORDERS_PER_KEY)}`;
+  const length = SIZES[kind] * (SIZES[kind] > WITH_EFFECTS ? scale : 1);
   return {
     name,
     kind,
     delayMs: random.below(10) === 0 ? random.below(2000) : 0,
-    work: Array.from({ length: SIZES[kind] }, (_, index) => ({
-      label: `${name}.${index}`,
-      takesMs: random.below(5) === 0 ? random.below(400) : 0,
-      key,
-    })),
+    work: Array.from({ length }, (_, index) => {
+      const hasEffects = index < WITH_EFFECTS;
+      const takesMs =
+        random.below(4) === 0 ? random.below(hasEffects ? 600 : 40) : 0;
+      return { label: `${name}.${index}`, key, takesMs, hasEffects };
+    }),
   };
 }
 
 /** The labels that the upstream is to refuse, so that their tasks fail for good. */
 export function drawDoomed({ kind, work }: OrderDto, random: Random): string[] {
   if (kind === 'edit' || random.below(4) > 0) return [];
-  return [random.pick(work).label];
+  return [random.pick(work.slice(0, WITH_EFFECTS)).label];
 }

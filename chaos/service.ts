@@ -7,7 +7,7 @@ import { setTimeout as delay } from 'node:timers/promises';
 import { freePort } from '../src/database/index.js';
 
 const START_TIMEOUT_MS = 180_000;
-const MAX_LAUNCHES = 3;
+const MAX_LAUNCHES = 5;
 
 interface Recipe {
   command(port: number): [string, string[], SpawnOptions?];

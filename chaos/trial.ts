@@ -18,8 +18,11 @@ import { Random } from './random.js';
 import { settle } from './settle.js';
 import { tickDuring } from './ticking.js';
 
-/** Well under `keepCount`, so that a round's outcomes are read before retention removes them. */
-const MAX_ROUND_TASKS = 50_000;
+/** Under `keepCount`, so that a round's outcomes are read before retention removes them. */
+const MAX_ROUND_TASKS = 80_000;
+/** A longer run has larger orders, since a request costs more than a task. */
+const TASKS_PER_SCALE = 20_000;
+const MAX_SCALE = 5;
 const GRACEFUL_SHARE = 0.2;
 
 export interface Plan {
@@ -42,7 +45,8 @@ export class Trial {
   ) {
     this.fleet = new Fleet(backend);
     this.api = new Api(this.fleet);
-    this.client = new Client(this.api, this.fleet.ledger, plan.seed);
+    const scale = Math.min(Math.ceil(plan.tasks / TASKS_PER_SCALE), MAX_SCALE);
+    this.client = new Client(this.api, this.fleet.ledger, plan.seed, scale);
     process.on('exit', () => this.fleet.destroy());
   }
 

@@ -1,6 +1,5 @@
 import { Body, Controller, ImATeapotException, Post } from '@nestjs/common';
-import { Type } from 'class-transformer';
-import { IsInt, IsString, ValidateNested } from 'class-validator';
+import { IsArray, IsInt, IsString } from 'class-validator';
 import {
   BackgroundTaskQueue,
   type EnqueuedTask,
@@ -9,7 +8,7 @@ import { UnitOfWork } from '../../src/database/index.js';
 import type { Kind } from '../orders.js';
 import { EditTask, LimitedTask, SerialTask } from './keyed.tasks.js';
 import { Witness } from './witness.service.js';
-import { Work, WorkTask } from './work.task.js';
+import { WorkTask, type Work } from './work.task.js';
 
 export class OrderDto {
   @IsString()
@@ -21,8 +20,8 @@ export class OrderDto {
   @IsInt()
   delayMs: number;
 
-  @ValidateNested({ each: true })
-  @Type(() => Work)
+  /** `enqueue` validates each. */
+  @IsArray()
   work: Work[];
 }
 

@@ -21,7 +21,7 @@ export class SchedulesController {
       ...(key.startsWith('cron')
         ? { cron: '* * * * * *' }
         : { everyMs: TICK_MS }),
-      payload: { label: key, key, takesMs: 0 },
+      payload: { label: key, key, takesMs: 0, hasEffects: false },
     });
   }
 

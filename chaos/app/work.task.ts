@@ -1,5 +1,5 @@
 import { Injectable } from '@nestjs/common';
-import { IsInt, IsString } from 'class-validator';
+import { IsBoolean, IsInt, IsString } from 'class-validator';
 import { setTimeout as delay } from 'node:timers/promises';
 import { Task, type TaskContext } from '../../src/background-task/index.js';
 import { UnitOfWork } from '../../src/database/index.js';
@@ -13,6 +13,10 @@ export class Work {
 
   @IsInt()
   takesMs: number;
+
+  /** Without it the task only takes its time, which keeps a long run cheap. */
+  @IsBoolean()
+  hasEffects: boolean;
 
   /** For the tasks that have a limit or a debounce. */
   @IsString()
@@ -55,9 +59,10 @@ export class WorkTask {
   }
 
   private async perform(
-    { label, takesMs }: Work,
+    { label, takesMs, hasEffects }: Work,
     task: TaskContext,
   ): Promise<void> {
+    if (!hasEffects) return delay(takesMs);
     await this.upstream.call(label);
     if (takesMs > 0) {
       await task.checkpoint('called');

@@ -28,7 +28,9 @@ export async function checkDelivery(
     const ran = byLabel.get(task.outcome?.result);
     const isOwn =
       task.order.kind === 'edit' ? ran?.key === task.key : ran === task;
-    return isOwn && ran?.ends.length && done.has(ran.label);
+    return (
+      isOwn && ran?.ends.length && (!ran.hasEffects || done.has(ran.label))
+    );
   };
   const wasTaken = ({ starts }: Task) => starts.length > 0;
   const atomic = (['bulk', 'serial', 'limited', 'batch'] as const).flatMap(
