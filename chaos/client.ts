@@ -68,14 +68,14 @@ export class Client {
   private draw(during: string, only?: Kind): Order {
     const { orders, doomed } = this.ledger;
     const random = new Random(`${this.seed}/${orders.length}`);
-    const order: Order = {
-      ...drawOrder(orders.length, random, this.scale, only),
+    const drawn = drawOrder(orders.length, random, this.scale, only);
+    const order: Order = Object.assign(drawn, {
       subject: random.pick(CALLERS),
       during,
       sentAt: now(),
       acknowledgedAt: Infinity,
       receipts: [],
-    };
+    });
     for (const label of drawDoomed(order, random)) doomed.add(label);
     orders.push(order);
     return order;

@@ -3,7 +3,7 @@ import type { Ledger, Outcome, Sighting } from './ledger.js';
 import type { Order } from './orders.js';
 
 /** All that the ledger has on one task that was asked for. */
-export interface Task extends Work {
+export interface Task extends Omit<Work, 'takesMs'> {
   order: Order;
   /** Its place in the order. */
   index: number;
@@ -34,7 +34,9 @@ export function tasksOf(ledger: Ledger): Task[] {
         sightings.get(work.label)?.filter(({ event }) => event === wanted) ??
         [];
       return {
-        ...work,
+        label: work.label,
+        key: work.key,
+        hasEffects: work.hasEffects,
         order,
         index,
         id,
