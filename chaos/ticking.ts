@@ -34,7 +34,7 @@ export async function tickDuring(
     const calmAt = Date.now();
     for (const schedule of own) schedule.calmAt = calmAt;
     await untilNone(async () => {
-      // A tick waits behind the backlog, and those that follow it are skipped meanwhile.
+      // A backlog may hold a tick up, and those that follow it are skipped meanwhile.
       const late = own.some(({ fired }) => Math.max(...fired) < calmAt);
       return late ? 1 + (await api.insist<number>('GET', '/outcomes/open')) : 0;
     });

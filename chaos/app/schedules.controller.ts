@@ -21,6 +21,7 @@ export class SchedulesController {
       ...(key.startsWith('cron')
         ? { cron: '* * * * * *' }
         : { everyMs: TICK_MS }),
+      priority: 1, // behind a backlog, nearly all ticks would be skipped
       payload: { label: key, key, takesMs: 0, hasEffects: false },
     });
   }
