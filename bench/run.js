@@ -2,7 +2,7 @@
 //
 //   npm run bench                  every row, as a Markdown table on stdout
 //   npm run bench -- enqueue http  only the rows whose name contains one of these words
-//     --rounds N   rounds for each row: by default 5, and 1 for the sync and heap rows
+//     --rounds N   rounds for each row: by default 3, and 1 for the sync and heap rows
 //     --profile    writes the starter's last round to bench/profiles/. It slows the starter down
 //     --quick      one round of small counts, to see that the rows work. Its figures mean nothing
 //
@@ -99,7 +99,7 @@ try {
 async function measure(row, lab) {
   const startedAt = Date.now();
   const count = Number(
-    options.rounds ?? (options.quick ? 1 : (row.rounds ?? 5)),
+    options.rounds ?? (options.quick ? 1 : (row.rounds ?? 3)),
   );
   process.stderr.write(`${row.name} `);
   const round = await row.start(lab);

@@ -26,13 +26,13 @@ const due = (backend) => ({
   backend,
   rounds: 1,
   figures: [
-    figure(backend, 'ms', 'The first of 1,000,000 tasks due together', 2000),
+    figure(backend, 'ms', 'The first of 500,000 tasks due together', 2000),
     figure(backend, 'countMs', 'Counting them meanwhile', 1000),
   ],
   start: (lab) => async () => ({
     starter: await (
       await lab.app('starter/waiting')
-    ).fallDue(lab.count(1_000_000)),
+    ).fallDue(lab.count(500_000)),
   }),
 });
 

@@ -142,7 +142,7 @@ expose({
 
   /** Tasks that all fall due together: how late the first starts, and how long counting them takes. */
   async fallDue(count: number) {
-    const runAt = new Date(Date.now() + 3000 + count / 12);
+    const runAt = new Date(Date.now() + 3000 + count / 10);
     for (const marks of bulks(count))
       await queue.enqueueMany(PlainTask, marks, { runAt });
     if (runAt < new Date())

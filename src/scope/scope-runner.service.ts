@@ -1,4 +1,4 @@
-import { Injectable, type Abstract, type Type } from '@nestjs/common';
+import { Injectable, Scope, type Abstract, type Type } from '@nestjs/common';
 import { ContextIdFactory, ModuleRef, type ContextId } from '@nestjs/core';
 import { REQUEST_CONTEXT_ID } from '@nestjs/core/router/request/request-constants.js';
 import { randomUUID } from 'node:crypto';
@@ -24,10 +24,10 @@ export interface ScopeOptions {
   request?: object;
 }
 
+type Provider<P> = Type<P> | Abstract<P> | string | symbol;
+
 /** Gives a provider's instance for one scope. */
-export type Resolve = <P>(
-  provider: Type<P> | Abstract<P> | string | symbol,
-) => Promise<P>;
+export type Resolve = <P>(provider: Provider<P>) => Promise<P>;
 
 /** The caller to carry into new work. */
 export function callerToCarry(): Caller {
@@ -55,6 +55,8 @@ function contextIdFor(request: object): ContextId {
 /** Runs work in a dependency-injection scope of its own. The one place that makes scopes. */
 @Injectable()
 export class ScopeRunner {
+  private readonly singletons = new Map<unknown, boolean>();
+
   constructor(private readonly moduleRef: ModuleRef) {}
 
   /**
@@ -102,18 +104,20 @@ export class ScopeRunner {
     work: (resolve: Resolve) => R | Promise<R>,
   ): Promise<R> {
     const { cancellation } = scope;
-    const contextId = contextIdFor(request);
-    // As on an HTTP request, so that `ContextIdFactory.getByRequest` finds this scope.
-    Object.defineProperty(request, REQUEST_CONTEXT_ID, { value: contextId });
-    this.moduleRef.registerRequestByContextId(
-      Object.assign(request, contextId.payload),
-      contextId,
-    );
+    // Made at the first need: singletons have no use for one.
+    let contextId: ContextId | undefined;
+    const dispose = async (): Promise<void> => {
+      if (contextId) await disposeContext(contextId);
+    };
 
-    const inScope: Resolve = async (provider) => {
-      const instance = await this.moduleRef.resolve(provider, contextId, {
-        strict: false,
-      });
+    const inScope = async <P>(provider: Provider<P>): Promise<P> => {
+      const instance =
+        this.singletonOf(provider) ??
+        (await this.moduleRef.resolve<P>(
+          provider,
+          (contextId ??= this.open(request)),
+          { strict: false },
+        ));
       cancellation.throwIfCancelled();
       return instance;
     };
@@ -126,7 +130,7 @@ export class ScopeRunner {
       } catch (error) {
         throw cancellation.cancelled ? cancellation.reason : error;
       } finally {
-        await disposeContext(contextId);
+        if (contextId) await dispose();
       }
     };
 
@@ -136,19 +140,40 @@ export class ScopeRunner {
         scope.abandoned = true;
         const giveUp = (): void => reject(cancellation.reason);
         timer = setTimeout(giveUp, WIND_DOWN_MS);
-        void withAmbient({ scope }, () => disposeContext(contextId)).then(
-          giveUp,
-        );
+        void withAmbient({ scope }, dispose).then(giveUp);
       };
       const unsubscribe = cancellation.subscribe(() => {
         timer = setTimeout(abandon, WIND_DOWN_MS);
       });
-      void withAmbient({ scope }, complete)
-        .then(resolve, reject)
-        .then(() => {
+      const after =
+        <T>(settle: (value: T) => void) =>
+        (value: T): void => {
           unsubscribe();
           clearTimeout(timer);
-        });
+          settle(value);
+        };
+      withAmbient({ scope }, complete).then(after(resolve), after(reject));
     });
+  }
+
+  private open(request: object): ContextId {
+    const contextId = contextIdFor(request);
+    // As on an HTTP request, so that `ContextIdFactory.getByRequest` finds this scope.
+    Object.defineProperty(request, REQUEST_CONTEXT_ID, { value: contextId });
+    this.moduleRef.registerRequestByContextId(
+      Object.assign(request, contextId.payload),
+      contextId,
+    );
+    return contextId;
+  }
+
+  private singletonOf<P>(provider: Provider<P>): P | undefined {
+    if (!this.singletons.has(provider)) {
+      const { scope } = this.moduleRef.introspect(provider as Type);
+      this.singletons.set(provider, scope === Scope.DEFAULT);
+    }
+    return this.singletons.get(provider)
+      ? this.moduleRef.get(provider, { strict: false })
+      : undefined;
   }
 }

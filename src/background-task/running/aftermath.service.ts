@@ -19,7 +19,6 @@ export class Aftermath {
 
   ofSuccess(job: TaskJob, returnvalue: string): void {
     if (!job.data.round) return;
-    job.attemptsMade++;
     Object.assign(job, { returnvalue, finishedOn: Date.now() });
     this.dispatcher.report(endingOf(fromJob(job, 'completed')));
   }

@@ -77,7 +77,13 @@ export class TaskWorker extends Worker<Envelope, string> {
     }
 
     const { id = '' } = job;
-    const request = { token, id, result, next: false };
+    const request = {
+      token,
+      id,
+      result,
+      attempts: ++job.attemptsMade,
+      next: false,
+    };
     const round = await this.record(() =>
       this.claims.ask(Object.assign(request, { next: mayGoOn() })),
     );

@@ -1,15 +1,21 @@
 import type { JobJson, WorkerOptions } from 'bullmq';
 
 const MAX_EXCHANGES_AT_ONCE = 2;
-const MAX_REQUESTS = 100;
+const MIN_SIZE = 16;
+const MAX_SIZE = 100;
 
-export type ClaimOptions = Pick<WorkerOptions, 'lockDuration' | 'limiter'>;
+export type ClaimOptions = Pick<
+  WorkerOptions,
+  'lockDuration' | 'limiter' | 'concurrency'
+>;
 
 /** What one of a worker's slots asks for: to record a success, to be given a job, or both. */
 export interface Request {
   token: string;
   id?: string;
   result?: string;
+  /** Those used, this one included. */
+  attempts?: number;
   next: boolean;
 }
 
@@ -33,12 +39,20 @@ export abstract class Claims {
   private exchanges = 0;
   private isFlushing = false;
 
+  /** Half of the slots go at a time, so that the worker runs one half while the server has the other. */
+  private readonly size: number;
+
+  constructor({ concurrency = 1 }: ClaimOptions) {
+    this.size = Math.min(Math.max(concurrency / 2, MIN_SIZE), MAX_SIZE);
+  }
+
   /** Requests that come in the same turn of the event loop, or while the server is busy, go together. */
   ask(request: Request): Promise<Round> {
     const { requests, round } = (this.gathered ??= this.gather());
-    if (requests.push(request) === MAX_REQUESTS) this.gathered = undefined;
+    const isFull = requests.push(request) >= this.size;
+    if (isFull) this.gathered = undefined;
     // An idle worker waits for nothing.
-    if (!request.id && this.exchanges === 0) this.flush();
+    if (isFull || (!request.id && this.exchanges === 0)) this.flush();
     else this.flushSoon();
     return round;
   }

@@ -24,7 +24,7 @@ export class PostgresClaims extends Claims {
     private readonly queue: string,
     private readonly options: ClaimOptions,
   ) {
-    super();
+    super(options);
     this.hasLimits = options.limiter !== undefined;
     this.statement = exchangeStatement(schema);
   }

@@ -1,4 +1,4 @@
-import { raw2NextJobData, type RedisQueueBackend } from 'bullmq';
+import type { RedisQueueBackend } from 'bullmq';
 import {
   Claims,
   unserved,
@@ -7,28 +7,44 @@ import {
   type Round,
 } from '../claims.js';
 
+const FIELDS = [
+  'ats',
+  'name',
+  'data',
+  'opts',
+  'progress',
+  'priority',
+  'timestamp',
+  'atm',
+  'stc',
+  'rjk',
+  'failedReason',
+  'stacktrace',
+];
+
 /** ARGV: the queue's key prefix, the requests as JSON, the time, the lock's length, and whether the worker has a rate limit. */
 const EXCHANGE = `
 local base, now = ARGV[1], ARGV[3]
-local done, tokens, jobs = {}, {}, {}
+local active, events = base .. 'active', base .. 'events'
+local done, locks, scored, tokens, jobs = {}, {}, {}, {}, {}
 
 for _, request in ipairs(cjson.decode(ARGV[2])) do
-  local id = request.id
-  local key = id and base .. id
-  local isDone = id and redis.call('GET', key .. ':lock') == request.token and redis.call('LREM', base .. 'active', -1, id) == 1
+  local token, wantsNext, id, attempts, result = unpack(request)
+  local lock = id and base .. id .. ':lock'
+  local isDone = id and redis.call('GET', lock) == token and redis.call('LREM', active, '-1', id) == 1
   if isDone then
-    redis.call('DEL', key .. ':lock')
-    redis.call('HINCRBY', key, 'atm', 1)
-    redis.call('HSET', key, 'returnvalue', request.result, 'finishedOn', now)
-    redis.call('ZADD', base .. 'completed', now, id)
-    redis.call('XADD', base .. 'events', '*', 'event', 'completed', 'jobId', id, 'returnvalue', request.result, 'prev', 'active')
-    done[#done + 1] = id
+    redis.call('HSET', base .. id, 'returnvalue', result, 'finishedOn', now, 'atm', attempts)
+    redis.call('XADD', events, '*', 'event', 'completed', 'jobId', id, 'returnvalue', result)
+    done[#done + 1], locks[#locks + 1] = id, lock
+    scored[2 * #done - 1], scored[2 * #done] = now, id
   end
-  if request.next and (isDone or not id) then tokens[#tokens + 1] = request.token end
+  if wantsNext and (isDone or not id) then tokens[#tokens + 1] = token end
 end
 if #done > 0 then
+  redis.call('DEL', unpack(locks))
+  redis.call('ZADD', base .. 'completed', unpack(scored))
   redis.call('SREM', base .. 'stalled', unpack(done))
-  redis.call('XTRIM', base .. 'events', 'MAXLEN', '~', 10000)
+  redis.call('XTRIM', events, 'MAXLEN', '~', '10000')
 end
 
 local paused, concurrency, max = unpack(redis.call('HMGET', base .. 'meta', 'paused', 'concurrency', 'max'))
@@ -37,17 +53,17 @@ local isPlain = not (paused or concurrency or max or ARGV[5] == 'true' or (nextD
   or redis.call('EXISTS', base .. 'wait') == 1)
 
 if isPlain and #tokens > 0 then
-  local line = redis.call('ZPOPMIN', base .. 'prioritized', #tokens)
+  local line, ids = redis.call('ZPOPMIN', base .. 'prioritized', #tokens), {}
   for i = 1, #line / 2 do
     local id, token = line[2 * i - 1], tokens[i]
     local key = base .. id
-    redis.call('LPUSH', base .. 'active', id)
+    local fields = redis.call('HMGET', key, '${FIELDS.join("', '")}')
+    redis.call('HSET', key, 'processedOn', now, 'ats', string.format('%d', (fields[1] or 0) + 1))
     redis.call('SET', key .. ':lock', token, 'PX', ARGV[4])
-    redis.call('HSET', key, 'processedOn', now)
-    redis.call('HINCRBY', key, 'ats', 1)
-    redis.call('XADD', base .. 'events', '*', 'event', 'active', 'jobId', id, 'prev', 'waiting')
-    jobs[i] = { id, token, redis.call('HGETALL', key) }
+    redis.call('XADD', events, '*', 'event', 'active', 'jobId', id)
+    ids[i], jobs[i] = id, { id, token, fields }
   end
+  if #ids > 0 then redis.call('LPUSH', active, unpack(ids)) end
   if redis.call('EXISTS', base .. 'prioritized') == 1 then
     redis.call('ZADD', base .. 'marker', 0, '0')
   else
@@ -57,9 +73,12 @@ end
 return cjson.encode({ done = done[1] and done, jobs = jobs[1] and jobs, nextDue = nextDue, isPlain = isPlain })
 `;
 
+/** With its `FIELDS` as they were before the claim. */
+type Claimed = [id: string, token: string, fields: (string | false)[]];
+
 interface Reply {
   done?: string[];
-  jobs?: [id: string, token: string, fields: string[]][];
+  jobs?: Claimed[];
   nextDue: number;
   /** Whether there was only the line to look at: no pause, no limit, and no job due or put back. */
   isPlain: boolean;
@@ -74,7 +93,7 @@ export class RedisClaims extends Claims {
     private readonly base: string,
     private readonly options: ClaimOptions,
   ) {
-    super();
+    super(options);
   }
 
   protected async exchange(requests: Request[]): Promise<Round> {
@@ -82,11 +101,13 @@ export class RedisClaims extends Claims {
     if (!this.clients.has(client))
       client.defineCommand('exchangeJobs', { numberOfKeys: 0, lua: EXCHANGE });
     this.clients.add(client);
+    const now = Date.now();
     // BullMQ stores a result as JSON.
-    const stored = requests.map((each) => ({
-      ...each,
-      result: JSON.stringify(each.result),
-    }));
+    const stored = requests.map(({ token, next, id, attempts, result }) =>
+      id
+        ? [token, next, id, String(attempts), JSON.stringify(result)]
+        : [token, next],
+    );
     const { lockDuration, limiter } = this.options;
     const {
       done = [],
@@ -97,16 +118,14 @@ export class RedisClaims extends Claims {
       await client.runCommand('exchangeJobs', [
         this.base,
         JSON.stringify(stored),
-        Date.now(),
+        now,
         lockDuration,
         String(Boolean(limiter)),
       ]),
     );
     const round: Round = {
       done,
-      jobs: jobs.map(([id, token, fields]) =>
-        Object.assign(raw2NextJobData([fields])[0], { id, token }),
-      ),
+      jobs: jobs.map((job) => toJob(job, now)),
       limitedMs: 0,
       nextDue,
     };
@@ -124,4 +143,31 @@ export class RedisClaims extends Claims {
     );
     return round;
   }
+}
+
+function toJob(
+  [id, token, fields]: Claimed,
+  processedOn: number,
+): Round['jobs'][number] {
+  const [started, name, data, opts, progress, priority, timestamp] = fields;
+  const [made, stalls, scheduler, failedReason, stacktrace] = fields.slice(7);
+  return {
+    id,
+    token,
+    name: name || '',
+    data: data || '{}',
+    opts: JSON.parse(opts || '{}'),
+    progress: JSON.parse(progress || '0'),
+    priority: Number(priority),
+    delay: 0,
+    timestamp: Number(timestamp),
+    processedOn,
+    attemptsStarted: Number(started) + 1,
+    attemptsMade: Number(made),
+    stalledCounter: Number(stalls),
+    repeatJobKey: scheduler || undefined,
+    failedReason: failedReason || '',
+    stacktrace: stacktrace || undefined,
+    returnvalue: 'null',
+  };
 }
