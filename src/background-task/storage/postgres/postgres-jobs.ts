@@ -1,3 +1,4 @@
+import { setImmediate } from 'node:timers/promises';
 import type { Place } from '../../task-life.js';
 import type { NewJob } from '../envelope.js';
 import {
@@ -12,6 +13,7 @@ import {
 import { answered } from '../outage.js';
 import type { TaskDatabase } from '../task-database.js';
 
+const SCAN_PAGE = 2000;
 const ROUND = `coalesce((data ->> 'round')::int, 0)`;
 
 /** Jobs as rows of BullMQ's table. Every statement joins the surrounding transaction. */
@@ -130,7 +132,7 @@ export class PostgresJobs extends Jobs {
     places: Place[],
     { name, since, caller }: Sieve,
   ): AsyncIterable<JobBrief[]> {
-    yield this.database.query<JobBrief>(
+    const briefs = await this.database.query<JobBrief>(
       `select id, name, state as place, added_at_ms::float8 as "createdAt", finished_at_ms::float8 as "finishedAt",
               left(failed_reason, ${ERROR_START}) as error,
               case when state <> 'completed' then data -> 'cancel' end as cancel
@@ -141,6 +143,9 @@ export class PostgresJobs extends Jobs {
           and coalesce(strpos(data ->> 'caller', $5) > 0, $5 is null)`,
       [queue, name, since, caller[0], caller[1]],
     );
+    // In pages, between which running tasks get the thread.
+    for (let from = 0; from < briefs.length; from += SCAN_PAGE)
+      yield await setImmediate(briefs.slice(from, from + SCAN_PAGE));
   }
 
   async dueAt(queue: string, id: string): Promise<number> {
