@@ -1,5 +1,5 @@
 const SECTIONS =
-  /^## (Adding a recipe|Make it yours|Remove only the examples|The example's settings)\n[^]*?(?=^## |(?![^]))/gm;
+  /^## (Adding a recipe|Make it yours|Remove only the examples|The example's settings|Upgrading from the first release)\n[^]*?(?=^## |(?![^]))/gm;
 const GONE =
   /\((docs\/)?(chaos|package|performance)\.md|`(recipes|examples|upgrade)\/|npm run (bench|chaos|test:(interop|recipes|upgrade))|The example's/;
 
