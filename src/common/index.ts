@@ -1,4 +1,5 @@
 export * from './errors.js';
+export * from './failure-streak.js';
 export * from './in-flight.js';
 export * from './loggable.js';
 export * from './paging.js';

@@ -5,7 +5,7 @@ import { validateSync, type ValidationError } from 'class-validator';
 const MAX_FAULTS = 20;
 // class-transformer recurses, and its time grows with the square of an object's fields.
 const MAX_FIELDS = 5000;
-const MAX_DEPTH = 100;
+export const MAX_VALIDATED_DEPTH = 100;
 
 export interface Fault {
   /** The path of the field, such as `items.0.title`. */
@@ -53,7 +53,8 @@ export function shapeFault(type: Type<object>, plain: unknown): Fault[] {
 }
 
 function sizeFault(value: object, depth: number): string | undefined {
-  if (depth > MAX_DEPTH) return `it is nested over ${MAX_DEPTH} levels deep`;
+  if (depth > MAX_VALIDATED_DEPTH)
+    return `it is nested over ${MAX_VALIDATED_DEPTH} levels deep`;
   const children = Array.isArray(value) ? value : Object.values(value);
   if (children !== value && children.length > MAX_FIELDS)
     return `it has an object with over ${MAX_FIELDS} fields`;

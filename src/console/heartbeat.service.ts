@@ -1,8 +1,8 @@
-import { Injectable, Logger } from '@nestjs/common';
+import { Injectable } from '@nestjs/common';
 import { randomUUID } from 'node:crypto';
 import { hostname } from 'node:os';
 import { TaskMonitor } from '../background-task/index.js';
-import { messageOf, withDeadline } from '../common/index.js';
+import { FailureStreak, withDeadline } from '../common/index.js';
 import { Settings } from '../config/index.js';
 import { HttpClientFactory } from '../http-client/index.js';
 import { CallObserver, type CallReport } from '../observability/index.js';
@@ -23,7 +23,10 @@ export class Heartbeat {
   private attempts = 0;
   private timer?: NodeJS.Timeout;
   private saving?: Promise<void>;
-  private failing = false;
+  private readonly streak = new FailureStreak(
+    'Console',
+    'Cannot report this process',
+  );
 
   constructor(
     private readonly processes: ProcessesRepository,
@@ -53,18 +56,8 @@ export class Heartbeat {
   }
 
   private beat(): void {
-    this.saving ??= this.processes
-      .save(this.id, this.report())
-      .then(
-        () => void (this.failing = false),
-        (error: unknown) => {
-          if (!this.failing)
-            new Logger('Console').warn(
-              `Cannot report this process: ${messageOf(error)}`,
-            );
-          this.failing = true;
-        },
-      )
+    this.saving ??= this.streak
+      .watch(this.processes.save(this.id, this.report()))
       .finally(() => (this.saving = undefined));
   }
 

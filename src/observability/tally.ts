@@ -1,5 +1,4 @@
-import { Logger } from '@nestjs/common';
-import { messageOf } from '../common/index.js';
+import { FailureStreak } from '../common/index.js';
 import type { ApplicationLifetime } from '../scope/index.js';
 
 const FLUSH_EVERY_MS = 1000;
@@ -18,15 +17,16 @@ export interface TallyStore<Row> {
 export class Tally<Row extends { count: number }> {
   private readonly pending = new Map<string, Row>();
   private flushing?: Promise<void>;
-  private failing = false;
+  private readonly streak: FailureStreak;
   private prunedAt = 0;
 
   constructor(
-    private readonly what: string,
+    what: string,
     private readonly store: TallyStore<Row>,
     private readonly retentionMs: number,
     lifetime: ApplicationLifetime,
   ) {
+    this.streak = new FailureStreak(new.target.name, `Cannot write ${what}`);
     const timer = setInterval(() => void this.flush(), FLUSH_EVERY_MS).unref();
     lifetime.onShutdown('flush', async () => {
       clearInterval(timer);
@@ -45,17 +45,8 @@ export class Tally<Row extends { count: number }> {
 
   /** Never rejects: what could not be written is kept for the next time. */
   private flush(): Promise<void> {
-    return (this.flushing ??= this.write()
-      .then(
-        () => void (this.failing = false),
-        (error: unknown) => {
-          if (!this.failing)
-            new Logger(this.constructor.name).warn(
-              `Cannot write ${this.what}: ${messageOf(error)}`,
-            );
-          this.failing = true;
-        },
-      )
+    return (this.flushing ??= this.streak
+      .watch(this.write())
       .finally(() => (this.flushing = undefined)));
   }
 

@@ -6,7 +6,7 @@ let skewMs = 0;
 /** The server's time, so that "2 min ago" holds on a machine whose clock is off. */
 export const now = () => Date.now() + skewMs;
 
-export class ApiError extends Error {
+class ApiError extends Error {
   /** `status` is 0 when there was no answer. */
   constructor(status, message) {
     super(message);

@@ -1,11 +1,14 @@
 import type { Type } from '@nestjs/common';
 import { getMetadataStorage } from 'class-validator';
 import { randomUUID } from 'node:crypto';
-import { validateAs, type Checked, type Fault } from '../../common/index.js';
+import {
+  MAX_VALIDATED_DEPTH,
+  validateAs,
+  type Checked,
+  type Fault,
+} from '../../common/index.js';
 import { isRounded, withAdvice } from './long-integer.js';
 
-/** `validateAs` refuses what is deeper. */
-const MAX_DEPTH = 100;
 const HIDDEN = `${randomUUID()}:`;
 const READ_AS_TEXT =
   'Read an integer beyond 2^53 with @Type(() => String) and @IsString()';
@@ -34,7 +37,7 @@ function renameKeys(
   rename: (key: string) => string,
   depth = 0,
 ): boolean {
-  if (!isTree(value) || depth > MAX_DEPTH) return false;
+  if (!isTree(value) || depth > MAX_VALIDATED_DEPTH) return false;
   if (value instanceof Map) {
     const entries = [...value];
     value.clear();
@@ -79,7 +82,7 @@ function findRounded(
         field,
         message: `${field} would be rounded. ${READ_AS_TEXT}`,
       });
-    else if (isTree(child) && depth < MAX_DEPTH)
+    else if (isTree(child) && depth < MAX_VALIDATED_DEPTH)
       findRounded(child, `${field}.`, faults, depth + 1);
   }
 }
