@@ -1,5 +1,5 @@
 import { Injectable } from '@nestjs/common';
-import { IsInt, IsString } from 'class-validator';
+import { IsBoolean, IsInt, IsString } from 'class-validator';
 import { setTimeout as delay } from 'node:timers/promises';
 import { Task, type TaskContext } from '../../src/background-task/index.js';
 import { UnitOfWork } from '../../src/database/index.js';
@@ -13,6 +13,14 @@ export class Work {
 
   @IsInt()
   takesMs: number;
+
+  /** Without it the task only takes its time, which keeps a long run cheap. */
+  @IsBoolean()
+  hasEffects: boolean;
+
+  /** For the tasks that have a limit or a debounce. */
+  @IsString()
+  key: string;
 }
 
 @Injectable()
@@ -24,13 +32,14 @@ export class UpstreamClient {
   }
 }
 
-/** Uses the upstream, the queue's server and the database, so that a fault in any of them hits it. */
-@Task({
-  name: 'chaos.work',
+export const WORK_OPTIONS = {
   payload: Work,
   timeoutMs: 15_000,
   backoff: { delayMs: 500 },
-})
+};
+
+/** Uses the upstream, the queue's server and the database, so that a fault in any of them hits it. */
+@Task({ name: 'chaos.work', ...WORK_OPTIONS })
 export class WorkTask {
   constructor(
     private readonly witness: Witness,
@@ -41,7 +50,8 @@ export class WorkTask {
   async run(work: Work, task: TaskContext): Promise<string> {
     this.witness.saw('start', work.label);
     await this.perform(work, task).catch((error: Error) => {
-      this.witness.saw('throw', work.label, (task.signal.reason ?? error).name);
+      const { name } = task.signal.reason ?? error;
+      this.witness.saw('throw', work.label, { error: name });
       throw error;
     });
     this.witness.saw('end', work.label);
@@ -49,9 +59,10 @@ export class WorkTask {
   }
 
   private async perform(
-    { label, takesMs }: Work,
+    { label, takesMs, hasEffects }: Work,
     task: TaskContext,
   ): Promise<void> {
+    if (!hasEffects) return delay(takesMs);
     await this.upstream.call(label);
     if (takesMs > 0) {
       await task.checkpoint('called');
