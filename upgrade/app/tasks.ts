@@ -37,7 +37,7 @@ function scripted(options: TaskOptions<Labelled>) {
         method: 'POST',
         signal,
         body: JSON.stringify({
-          ...payload,
+          ...Object(payload),
           release: process.env.RELEASE,
           subject: this.request.caller.subject,
           checkpoint: lastCheckpoint?.getTime(),

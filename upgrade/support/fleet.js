@@ -110,7 +110,7 @@ export class Fleet {
       exited,
       stop: (signal) => (child.kill(signal), exited),
       /** A start is slow on a busy machine, but one that fails is told at once. */
-      async printed(pattern) {
+      printed: async (pattern) => {
         const isOver = () => pattern.test(output) || child.stdout.closed;
         await until(() => assert.ok(isOver(), output), START_TIMEOUT_MS);
         return pattern.exec(output) ?? assert.fail('It did not start');
