@@ -1,7 +1,8 @@
 /** @type {import('jest').Config} */
 export default {
   roots: ['<rootDir>/src', '<rootDir>/test'],
-  testRegex: '[.-]spec\\.ts$',
+  // `npm run test:slow` runs the others.
+  testRegex: '(?<!\\.slow)[.-]spec\\.ts$',
   extensionsToTreatAsEsm: ['.ts'],
   transform: { '\\.ts$': '@swc/jest' },
   moduleNameMapper: { '^(\\.{1,2}/.*)\\.js$': '$1' },

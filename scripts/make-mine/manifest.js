@@ -19,6 +19,7 @@ export function ownManifest(text, name) {
         scripts,
         'bench chaos make-mine prepack prepare remove-examples test:interop test:recipes test:upgrade',
       ),
+      'test:slow': `${scripts['test:slow']} --passWithNoTests`,
       'test:inherited': 'npm test -- --config jest.inherited.config.js',
     },
   };

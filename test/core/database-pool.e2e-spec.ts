@@ -54,13 +54,14 @@ describe('Database.pool', () => {
     expect(pool).toBeInstanceOf(pg.Pool);
     const events: string[] = [];
     pool.once('acquire', () => events.push('acquire'));
-    pool.once('release', () => events.push('release'));
     await pool.end();
     await new Promise<void>((done) => pool.end(done));
     const client = await pool.connect();
     expect(client).toBeInstanceOf(pg.Client);
     client.once('notice', ({ message }) => events.push(`${message}`));
     await client.query(`do $$ begin raise notice 'notice'; end $$`);
+    // Only now, since the application's own queries release connections too.
+    pool.once('release', () => events.push('release'));
     client.release();
     await eventually(() =>
       expect(events).toEqual(['acquire', 'notice', 'release']),

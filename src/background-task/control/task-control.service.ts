@@ -32,7 +32,7 @@ export function objectionTo(
     return `The task cannot be ${DONE[action]}: its state is "${state}".`;
   // BullMQ makes the next tick from this one.
   if (id.startsWith('repeat:') && !run.startedAt && action !== 'retry')
-    return `A schedule's next tick cannot be ${DONE[action]}. Change or run the schedule instead.`;
+    return `A schedule's next tick cannot be ${DONE[action]}. Change the schedule instead, or run it now.`;
   if (action === 'retry' && name.startsWith(BULK))
     return 'A bulk action cannot be retried. Start another.';
   return undefined;
