@@ -4,6 +4,7 @@ import { ambient, assertNotAbandoned } from '../scope/index.js';
 import { rethrowOutage, TransactionError } from './database.errors.js';
 import { joiningPool } from './orm/joining-pool.js';
 import { ownTick } from './orm/own-tick.js';
+import { queryAlone } from './query-alone.js';
 import { Transaction } from './transaction.js';
 
 /**
@@ -96,7 +97,7 @@ export class Database {
       }
       return (
         transaction?.query(text, values) ??
-        this.connections.query(text, values).catch(rethrowOutage)
+        queryAlone(this.connections, { text, values })
       );
     };
     return { query, release: () => {} } as unknown as PostgresPoolClient;

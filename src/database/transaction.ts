@@ -9,8 +9,9 @@ import {
 import { rethrowOutage, TransactionError } from './database.errors.js';
 import { isOutage } from './pool.js';
 
+/** After any comments, which libraries add to tag their statements. */
 const ENDS_TRANSACTION =
-  /^\s*(commit|end|abort|prepare\s+transaction|rollback(?!\s+((work|transaction)\s+)?to\b))\b/i;
+  /^(?:\s|--[^\n]*\n|\/\*(?:[^*]|\*(?!\/))*\*\/)*(commit|end|abort|prepare\s+transaction|rollback(?!\s+((work|transaction)\s+)?to\b))\b/i;
 const ENDED_BY_HAND =
   'a statement in it tried to end it. Return from transaction() to commit, and throw to roll back';
 

@@ -52,6 +52,7 @@ describe('Database.pool', () => {
 
   it('is a pg.Pool with its events, which end() leaves open', async () => {
     expect(pool).toBeInstanceOf(pg.Pool);
+    await eventually(() => expect(pool.idleCount).toBe(pool.totalCount)); // the first heartbeat
     const events: string[] = [];
     pool.once('acquire', () => events.push('acquire'));
     pool.once('release', () => events.push('release'));
@@ -219,6 +220,7 @@ describe('Database.pool', () => {
   it.each<[string, (client: pg.PoolClient) => Promise<unknown>]>([
     ['tried to end it', (client) => client.query('commit')],
     ['tried to end it', (client) => client.query('rollback')],
+    ['tried to end it', () => pool.query('/* tag */ -- done\n commit')],
     ['by itself', (client) => client.query('begin; select 1; commit')],
     ['pool.connect()', () => pool.query('begin')],
     ['A cursor', async (client) => client.query(new pg.Query('select 1'))],

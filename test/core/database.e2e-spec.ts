@@ -80,6 +80,24 @@ describe('UnitOfWork', () => {
     await expect(work).rejects.toThrow('Use UnitOfWork.transaction');
   });
 
+  it.each(['\n  begin', 'begin; select 1', 'select 1; start transaction'])(
+    'lets no later query write into the transaction that %j leaves open',
+    async (text) => {
+      const { db, pool } = t.app.get(Database);
+      await expect(sql.raw(text).execute(db)).rejects.toThrow(TransactionError);
+      await expect(pool.query(text)).rejects.toThrow(TransactionError);
+      await mark(db, text);
+      await pool.query('rollback');
+      expect(await marks(t.app, text)).toEqual([text]);
+    },
+  );
+
+  it('takes no comment for the end of a transaction', async () => {
+    const text =
+      '-- commit later\n/* a */ select case when true then 1 /* b */ end';
+    await inTransaction(t.app, (db) => sql.raw(text).execute(db));
+  });
+
   it('takes an exclusive lock from a holder that has fallen silent', async () => {
     const database = t.app.get(Database);
     const [locked, resume] = [gate(), gate()];

@@ -1,6 +1,7 @@
 import type pg from 'pg';
 import { assertNotAbandoned } from '../../scope/index.js';
-import { rethrowOutage, TransactionError } from '../database.errors.js';
+import { TransactionError } from '../database.errors.js';
+import { queryAlone } from '../query-alone.js';
 import { Transaction } from '../transaction.js';
 import { inQueryForms } from './call-forms.js';
 import { joiningClient } from './joining-client.js';
@@ -28,9 +29,7 @@ export function joiningPool(source: pg.Pool): pg.Pool {
           'A transaction cannot begin in pool.query(). Use a client from pool.connect().',
         );
       }
-      return (
-        transaction?.query(config) ?? source.query(config).catch(rethrowOutage)
-      );
+      return transaction?.query(config) ?? queryAlone(source, config);
     }),
 
     connect(done?: Connected): Promise<pg.PoolClient> | void {
