@@ -14,7 +14,7 @@ import { createClient } from 'graphql-ws';
 import { setTimeout as delay } from 'node:timers/promises';
 import request from 'supertest';
 import { WebSocket } from 'ws';
-import { Public, Roles } from '../../src/auth/index.js';
+import { AuthStrategy, Public, Roles } from '../../src/auth/index.js';
 import { CurrentCaller } from '../../src/scope/index.js';
 import type { TestApp } from '../../src/testing/index.js';
 import { closeAfterEach } from '../../test/support/cleanup.js';
@@ -190,6 +190,41 @@ describe('the recipe', () => {
       { errors: [{ message: 'The credentials are missing or wrong.' }] },
     ]);
   });
+});
+
+it('signs in each operation of a socket that has one context for all', async () => {
+  const sessions = ['ann'];
+  @AuthStrategy()
+  class OneTimeLogin {
+    identify() {
+      const subject = sessions.pop();
+      return subject ? { subject, roles: [] } : undefined;
+    }
+  }
+  app = await open(
+    createCoreApp({
+      imports: [
+        GraphQLModule.forRoot({
+          driver: ApolloDriver,
+          autoSchemaFile: true,
+          fieldResolverEnhancers: ['guards'],
+          subscriptions: { 'graphql-ws': { context: (own: object) => own } },
+        }),
+      ],
+      providers: [OneTimeLogin, NotesResolver, Resource],
+    }),
+  );
+  const url = `${app.url.replace('http', 'ws')}/graphql`;
+  const client = createClient({ url, webSocketImpl: WebSocket, lazy: false });
+  await open({ close: () => client.dispose() });
+  const ask = async () =>
+    (await client.iterate({ query: '{ note { reader } }' }).next()).value;
+
+  expect(await ask()).toEqual({ data: { note: { reader: 'ann' } } });
+  expect((await ask()).errors).toMatchObject([
+    { message: 'The credentials are missing or wrong.' },
+  ]);
+  await allDisposed();
 });
 
 describe('without guards on fields', () => {

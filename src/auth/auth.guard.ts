@@ -11,11 +11,16 @@ import { Authenticator } from './authenticator.service.js';
 import type { Identity } from './identity.js';
 import { requestOf } from './message-credentials.js';
 
+interface SignIn {
+  operation: unknown;
+  identity: Promise<Identity>;
+}
+
 /** Closes every route, resolver and message handler that is not `@Public()`. */
 @Injectable()
 export class AuthGuard implements CanActivate {
   /** By GraphQL context: an operation signs in once, however many fields it has. */
-  private readonly operations = new WeakMap<object, Promise<Identity>>();
+  private readonly signIns = new WeakMap<object, SignIn>();
 
   constructor(
     @Inject(AUTH_OPTIONS) private readonly options: AuthModuleOptions,
@@ -39,15 +44,16 @@ export class AuthGuard implements CanActivate {
   }
 
   private identify(context: ExecutionContext): Promise<Identity> {
-    const operation: object = Object(
-      context.getType<string>() === 'graphql' && context.getArgByIndex(2),
+    const [, , shared, info] =
+      context.getType<string>() === 'graphql' ? context.getArgs() : [];
+    // An application may give all of a socket's operations one context.
+    const operation: unknown = info?.operation;
+    const last = this.signIns.get(shared);
+    if (last && last.operation === operation) return last.identity;
+    const identity = this.authenticator.identify(
+      requestOf(context, this.options.localOrigins),
     );
-    const identity =
-      this.operations.get(operation) ??
-      this.authenticator.identify(
-        requestOf(context, this.options.localOrigins),
-      );
-    this.operations.set(operation, identity);
+    this.signIns.set(Object(shared), { operation, identity });
     return identity;
   }
 }
