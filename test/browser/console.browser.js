@@ -92,6 +92,23 @@ void test('the console finds and changes tasks', async (t) => {
     await shop.total('state=cancelled', 60);
   });
 
+  await t.test('while a filter is half typed', async () => {
+    await open('/tasks');
+    const since = page.getByLabel('Created since');
+    await since.pressSequentially('111120301030A', { delay: 50 });
+    await page.waitForURL(/since=2030-11/);
+    await page.reload();
+    await since.pressSequentially('0304', { delay: 100 });
+    await page.waitForURL(/since=2030-0[34]/);
+
+    await open('/schedules');
+    await open('/tasks');
+    await page.getByLabel('Name', { exact: true }).pressSequentially('mail');
+    await page.goBack();
+    await button('Run now: stock.count').click({ trial: true });
+    assert.match(page.url(), /#\/schedules$/);
+  });
+
   await t.test('by keyboard alone', async () => {
     await open('/schedules');
     await page.keyboard.press('/');
@@ -196,7 +213,7 @@ void test('the console finds and changes tasks', async (t) => {
     await open('/failures');
     await button('Retry every group').click();
     await button('Retry 3 tasks').click(); // the mail, the batch and its member
-    await page.getByText('Retried 3 tasks.').waitFor();
+    await page.getByText('Retried 2 tasks.').waitFor(); // the batch follows its member
   });
 
   await t.test('and runs a schedule', async () => {

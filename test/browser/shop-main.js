@@ -101,7 +101,7 @@ const tasks = new Map([
   }),
   define({
     name: 'stock.count',
-    schedule: { cron: '0 3 1 1 *', timeZone: 'Europe/Paris' },
+    schedule: { cron: '0 3 1 1 *', timeZone: 'America/Argentina/Buenos_Aires' },
   }),
 ]);
 

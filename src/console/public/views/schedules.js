@@ -19,6 +19,7 @@ const COLUMNS = [
   },
   {
     title: 'Repeats',
+    kind: 'wide',
     cell: ({ cron, timeZone, everyMs }) =>
       cron
         ? html`<code>${cron}</code><small>${timeZone}</small>`

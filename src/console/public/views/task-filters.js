@@ -1,6 +1,6 @@
 // The form above the list of tasks. It only writes to the URL, and the list follows that.
 import { html, nothing } from '../lit.js';
-import { go, tasksHref } from '../route.js';
+import { currentRoute, go, tasksHref } from '../route.js';
 
 const STATES = ['queued', 'running', 'succeeded', 'failed', 'cancelled'];
 /** On a phone the fields start folded, or they would fill its screen. */
@@ -33,7 +33,14 @@ function localTime(time) {
 }
 
 export function filterForm(filter, tasks) {
-  const set = (key, value) => go(tasksHref({ ...filter, [key]: value }));
+  const set = (key, value) => {
+    // A field that is being edited also changes as it is removed, when the browser has gone back.
+    const { page, id } = currentRoute();
+    if (page === 'tasks' && !id) go(tasksHref({ ...filter, [key]: value }));
+  };
+  // Each key that is typed is a change, and a time that is half typed must not empty the field.
+  const setSince = ({ target }) =>
+    target.validity.valid && set('since', new Date(target.value).toJSON());
   const more = Object.keys(filter).filter((key) => key !== 'state').length;
   const field = ([key, [label, valueOf = () => '']]) =>
     html`<label>
@@ -75,8 +82,10 @@ export function filterForm(filter, tasks) {
           Created since
           <input
             type="datetime-local"
+            min="1970-01-01T00:00"
+            max="9999-12-31T23:59"
             .value=${localTime(filter.since)}
-            @change=${({ target }) => set('since', new Date(target.value).toJSON())}
+            @change=${setSince}
           />
         </label>
       </div>
