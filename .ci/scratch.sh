@@ -27,6 +27,7 @@ npm run -s make-mine -- shop >/dev/null
 npm ci --dry-run --ignore-scripts --offline >/dev/null # the lock file fits
 node "$repo/.ci/links.js"
 if grep -rl nest-tasks-starter . --exclude-dir=node_modules --exclude=LICENSE; then exit 1; fi
+if grep -E 'recipes|upgrade' package.json .github/workflows/ci.yml; then exit 1; fi
 npm run -s typecheck
 npm test
 node "$repo/.ci/blocks.js" docs/tutorial.md

@@ -17,7 +17,7 @@ export function ownManifest(text, name) {
     scripts: {
       ...without(
         scripts,
-        'bench chaos make-mine prepack prepare remove-examples test:interop test:recipes test:upgrade',
+        'bench chaos make-mine prepack prepare pretest:recipes remove-examples test:interop test:recipes test:upgrade',
       ),
       'test:inherited': 'npm test -- --config jest.inherited.config.js',
     },

@@ -92,6 +92,12 @@ fs.writeFileSync(
   '.gitignore',
   read('.gitignore').replace(/^\/(recipes|upgrade)\b.*\n/gm, ''),
 );
+const workflow = '.github/workflows/ci.yml';
+if (fs.existsSync(workflow))
+  fs.writeFileSync(
+    workflow,
+    read(workflow).replace(/ +with:\n.*# test:upgrade.*\n/, ''),
+  );
 await saveAll(files);
 
 const lock =
