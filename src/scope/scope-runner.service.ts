@@ -52,7 +52,7 @@ function contextIdFor(request: object): ContextId {
   }
 }
 
-/** Runs work in a dependency-injection scope of its own. The one place that makes scopes. */
+/** Runs work in a dependency-injection scope of its own. Requests and messages get theirs from Nest. */
 @Injectable()
 export class ScopeRunner {
   private readonly singletons = new Map<unknown, boolean>();

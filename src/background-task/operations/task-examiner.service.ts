@@ -125,7 +125,7 @@ export class TaskExaminer {
       job.attemptsStarted === 0
         ? 'It is not due yet'
         : task.run.error
-          ? 'It waits to be tried again'
+          ? 'It waits for its next run'
           : 'It has snoozed';
     return [{ for: 'time', message, until }];
   }

@@ -12,8 +12,8 @@ export const WITH_DATA = `${COLUMNS}, data, run`;
 export const GIVEN = `json_populate_recordset(null::task_holds, $2)`;
 
 /**
- * The table `task_holds`. Producers only add to it. Every other change is made inside `exclusively`,
- * so that the code which moves tasks never has to think about a second writer.
+ * The table `task_holds`. Producers add to it, and may change what a waiting task holds. Every move
+ * from stage to stage is made inside `exclusively`, and so never has to think about a second writer.
  */
 @Injectable()
 export class Holds {
