@@ -14,7 +14,12 @@ const on = (prisma: Prisma.TransactionClient): Orm => ({
   transaction: (work, serializable) =>
     prisma.$transaction(
       (tx) => work(on(tx).add, on(tx).transaction),
-      serializable ? { isolationLevel: 'Serializable' } : undefined,
+      // Its own limits, of 2 and 5 seconds, are too short for a busy machine.
+      {
+        maxWait: 30_000,
+        timeout: 30_000,
+        isolationLevel: serializable ? 'Serializable' : undefined,
+      },
     ),
 });
 

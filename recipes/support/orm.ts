@@ -54,7 +54,7 @@ export function describeOrm(
     }
 
     it('commits and rolls back rows with their tasks, in concurrent requests', async () => {
-      await Promise.allSettled(
+      const outcomes = await Promise.allSettled(
         times(16, (n) =>
           inTransaction(t.app, async () => {
             await write(`a ${n}`);
@@ -62,6 +62,9 @@ export function describeOrm(
             if (n % 2) await no();
           }),
         ),
+      );
+      expect(outcomes.map((each) => Object(each).reason?.message)).toEqual(
+        times(16, (n) => (n % 2 ? 'no' : undefined)),
       );
       await expectOnly(
         'a',
