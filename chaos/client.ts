@@ -60,9 +60,14 @@ export class Client {
 
   /** Has a task acknowledged, and removes it from the queue before it is due. */
   async loseOne(): Promise<void> {
-    const order = this.draw('a removal on purpose', 'plain');
-    await this.place(Object.assign(order, { delayMs: 600_000 }));
-    await this.api.insist('DELETE', `/outcomes/${order.receipts[0][0]}`);
+    // A request can fail on a connection that was closed while the checks held the thread.
+    for (let tries = 0; tries < 20; tries++) {
+      const order = this.draw('a removal on purpose', 'plain');
+      await this.place(Object.assign(order, { delayMs: 600_000 }));
+      const id = order.receipts[0]?.[0];
+      if (id) return void (await this.api.insist('DELETE', `/outcomes/${id}`));
+    }
+    throw new Error('No task to remove was acknowledged');
   }
 
   private draw(during: string, only?: Kind): Order {
