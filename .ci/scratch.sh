@@ -31,6 +31,7 @@ if grep -E 'recipes|upgrade' package.json .github/workflows/ci.yml; then exit 1;
 npm run -s typecheck
 npm test
 node "$repo/.ci/blocks.js" docs/tutorial.md
+rm -r src/home # the tutorial has replaced AppModule
 generate task send-digest mail
 generate client mail-gateway mail
 generate migration create-letters mail
