@@ -65,7 +65,9 @@ export class Client {
       const order = this.draw('a removal on purpose', 'plain');
       await this.place(Object.assign(order, { delayMs: 600_000 }));
       const id = order.receipts[0]?.[0];
-      if (id) return void (await this.api.insist('DELETE', `/outcomes/${id}`));
+      if (!id) continue;
+      await this.api.insist('DELETE', `/outcomes/${id}`);
+      return;
     }
     throw new Error('No task to remove was acknowledged');
   }
