@@ -112,7 +112,14 @@ export class TaskFinder {
       const released = await this.findHolds(names, states, sieve, found);
       add((await this.outbox.oldest()).map(fromNewJob));
       for (const name of names) await this.findJobs(name, places, sieve, found);
-      await read(released.filter((id) => !found.has(id)));
+      // On its way to the queue, a task has no job yet, or still the one from before its retry.
+      await read(
+        released.filter((id) => {
+          const { state } = found.get(id) ?? {};
+          if (!state) return states.includes('queued');
+          return state === 'failed' || state === 'cancelled';
+        }),
+      );
       // A task that nobody asked for has its own id as its correlation id.
       if (filter.correlationId) await read([filter.correlationId]);
     }
@@ -137,7 +144,7 @@ export class TaskFinder {
               case when stage <> 'succeeded' then left(run::json ->> 'error', ${ERROR_START}) end as error
          from task_holds
         where realm = $1 and queue = any($2) and adopted is null
-          and (stage = any($3) or (round > 1 and stage not in ('released', 'succeeded')) or parked)
+          and (stage = any($3) or (round > 1 and stage <> 'succeeded') or parked)
           and ($4::text is null or name = $4) and ($5::bigint is null or "createdAt" >= $5)
           and ${has('$6')} and ${has('$7')}
         order by position`,
