@@ -63,8 +63,9 @@ if isPlain and #tokens > 0 then
     redis.call('XADD', events, '*', 'event', 'active', 'jobId', id)
     ids[i], jobs[i] = id, { id, token, fields }
   end
-  if #ids > 0 then redis.call('LPUSH', active, unpack(ids)) end
-  if redis.call('EXISTS', base .. 'prioritized') == 1 then
+  if #ids > 0 then
+    redis.call('LPUSH', active, unpack(ids))
+    -- Also for the last job, as BullMQ does. Or a job that is put back would always return to the same worker.
     redis.call('ZADD', base .. 'marker', 0, '0')
   else
     redis.call('DEL', base .. 'pc')
