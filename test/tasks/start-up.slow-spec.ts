@@ -284,6 +284,9 @@ describeOnBackends('Schedules', (backend) => {
     const app = await using(createTaskApp(stores, options));
     await using(createTaskApp(stores, options));
 
+    // Ticks are also skipped while the first one is still on its way to run.
+    await eventually(() => expect(runs).toBeGreaterThan(0));
+    logs.lines.length = 0;
     await eventually(() =>
       expect(logs.matching('Skipped a tick of slow').length).toBeGreaterThan(4),
     );
