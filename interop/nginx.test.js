@@ -11,7 +11,7 @@ import { describe, it } from 'node:test';
 import { setTimeout as delay } from 'node:timers/promises';
 import { client, folder, freePorts, start } from './support.js';
 
-const [plain, secure, files, proxyPort] = await freePorts(4);
+const [plain, secure, lasting, files, proxyPort] = await freePorts(5);
 const content = randomBytes(300_000);
 const text = 'A line of text, é\n'.repeat(5000);
 
@@ -25,20 +25,25 @@ execFileSync(
   ),
   { cwd: folder, stdio: 'ignore' },
 );
+const site = `ssl_certificate cert; ssl_certificate_key key;
+  location /up/ { dav_methods PUT; create_full_put_path on; }
+  location /sized { if ($http_content_length = "") { return 411; } return 200 $server_protocol; }
+  location /signed { return 302 http://127.0.0.1:${files}/content.bin?signature=abc; }`;
 writeFileSync(
   `${folder}/nginx.conf`,
   `daemon off; master_process off; pid pid; error_log stderr crit; events {}
   http {
     access_log off; root www; gzip on;
     ${['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map((kind) => `${kind}_temp_path ${kind};`).join(' ')}
-    keepalive_requests 7; # so that connections close, and HTTP/2 gets its GOAWAY, all the time
     server {
       listen 127.0.0.1:${plain};
       listen 127.0.0.1:${secure} ssl http2;
-      ssl_certificate cert; ssl_certificate_key key;
-      location /up/ { dav_methods PUT; create_full_put_path on; }
-      location /sized { if ($http_content_length = "") { return 411; } return 200 $server_protocol; }
-      location /signed { return 302 http://127.0.0.1:${files}/content.bin?signature=abc; }
+      keepalive_requests 7; # so that connections close, and HTTP/2 gets its GOAWAY, all the time
+      ${site}
+    }
+    server {
+      listen 127.0.0.1:${lasting} ssl http2;
+      ${site}
     }
     server {
       listen 127.0.0.1:${files};
@@ -62,15 +67,19 @@ const [http, https] = [
 const times = (count, work) => Promise.all(Array.from({ length: count }, work));
 
 const routes = {
-  'HTTP/1.1': {},
-  'HTTP/1.1 through tinyproxy': { proxy },
-  'HTTPS through a tunnel': { tls, proxy },
-  'HTTP/2': { tls, http2: true },
-  'HTTP/2 through a tunnel': { tls, proxy, http2: true },
+  'HTTP/1.1': [http, {}],
+  'HTTP/1.1 through tinyproxy': [http, { proxy }],
+  'HTTPS through a tunnel': [https, { tls, proxy }],
+  'HTTP/2': [https, { tls, http2: true }],
+  // To a server that keeps its connections. tinyproxy closes a tunnel as soon as the server has, so
+  // the client's next frame draws a TCP reset, which drops what the proxy had yet to send.
+  'HTTP/2 through a tunnel': [
+    `https://127.0.0.1:${lasting}`,
+    { tls, proxy, http2: true },
+  ],
 };
 
-for (const [route, connection] of Object.entries(routes)) {
-  const baseUrl = 'tls' in connection ? https : http;
+for (const [route, [baseUrl, connection]] of Object.entries(routes)) {
   const api = await client(baseUrl, {
     connection,
     resilience: { retry: false },
@@ -87,7 +96,7 @@ for (const [route, connection] of Object.entries(routes)) {
         assert.ok(Buffer.concat(chunks).equals(content));
       }));
 
-    void it('answers 100 POSTs at once, none of them retried, while it closes connections', async () => {
+    void it('answers 100 POSTs at once, none of them retried', async () => {
       const versions = await times(100, () => api.post('/sized', { body: {} }));
       assert.deepEqual(
         new Set(versions),
