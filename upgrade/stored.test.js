@@ -50,8 +50,8 @@ for (const backend of BACKENDS) {
         assert.match(history.at(-1).stack, /Broken/);
         const { data } = await api.get('/v1/schedules');
         assert.deepEqual(
-          data.map(({ name }) => name),
-          ['ticking'],
+          data.map(({ name }) => name).sort(),
+          ['keyed-ticking', 'ticking'],
         );
       });
 

@@ -102,11 +102,6 @@ export class TaskDefinition {
     return this.payloads.encode(payload, type as Type<object> | undefined);
   }
 
-  /** A promise only for a schema. */
-  decodePayload(stored: StoredPayload): unknown {
-    return this.payloads.decode(stored);
-  }
-
   private checkKeys(): void {
     const { concurrency, debounce } = this.options;
     if (concurrency !== undefined) {

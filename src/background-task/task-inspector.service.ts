@@ -125,7 +125,7 @@ export class TaskInspector {
         .flatMap((id) => found.get(id) ?? [])
         .map(async (task) => ({
           ...(toTaskInfo(task) as TaskInfo<ResultOf<T>>),
-          payload: (await definition.decodePayload(task.data)) as Given<T>,
+          payload: (await definition.payloads.decode(task.data)) as Given<T>,
         })),
     );
   }

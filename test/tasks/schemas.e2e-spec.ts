@@ -213,7 +213,11 @@ describe('A Standard Schema as the payload', () => {
   it('is checked again at run, and gains the defaults that are new', async () => {
     const stored = async (payload: string) => {
       const options = { jobId: randomUUID(), priority: 50 };
-      await rawQueue(t.app).add('bare', { v: 2, payload }, options);
+      await rawQueue(t.app).add(
+        'bare',
+        { v: 2, settled: true, payload },
+        options,
+      );
       return t.app.queue.waitFor(options.jobId);
     };
     expect(await stored('{"limit":"ten"}')).toMatchObject({

@@ -77,4 +77,10 @@ export const TASKS = {
     queue: 'side',
     schedule: { everyMs: 1000, payload: { label: 'declared' } },
   }),
+  keyedTicking: scripted({
+    name: 'keyed-ticking',
+    queue: 'side',
+    concurrency: { key, max: 1 },
+    schedule: { everyMs: 500, payload: { label: 'keyed tick' } },
+  }),
 };

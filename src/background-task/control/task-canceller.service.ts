@@ -1,7 +1,7 @@
 import { Injectable } from '@nestjs/common';
 import { randomUUID } from 'node:crypto';
 import { idsOf, toPages } from '../storage/bulk.js';
-import type { Hold } from '../storage/hold.js';
+import { cancelReasonOf, type Hold } from '../storage/hold.js';
 import { COLUMNS, Holds } from '../storage/holds.repository.js';
 import { answered } from '../storage/outage.js';
 import { Outbox } from '../storage/outbox.service.js';
@@ -14,8 +14,6 @@ import { Endings } from '../waiting/endings.service.js';
 
 /** A field of the queue that changes with each cancel, so that workers poll one value for all tasks. */
 export const LAST_CANCEL = 'lastCancel';
-
-const REASON = 'The task was cancelled';
 
 /**
  * Cancels tasks, or all of a batch, from any process. A held task ends in its hold and a queued one
@@ -69,7 +67,7 @@ export class TaskCanceller {
     const held = holds.filter(({ stage }) =>
       [...HELD, 'working'].includes(stage),
     );
-    await this.endings.cancel(held, () => REASON);
+    await this.endings.cancel(held);
     return holds.filter(({ stage, parked }) => stage === 'released' || parked);
   }
 
@@ -77,7 +75,11 @@ export class TaskCanceller {
     tasks: { id: string; queue: string }[],
   ): Promise<void> {
     for (const [queue, page] of toPages(tasks)) {
-      const ended = await this.delivery.withdraw(queue, idsOf(page), REASON);
+      const ended = await this.delivery.withdraw(
+        queue,
+        idsOf(page),
+        cancelReasonOf(),
+      );
       if (ended.length === page.length) continue;
       const backend = this.queues.get(queue).getBackend();
       await answered(backend.setQueueMeta({ [LAST_CANCEL]: randomUUID() }));

@@ -96,7 +96,7 @@ export class TaskDrafts {
 /** Wraps a payload's text with its caller. */
 export function newJob(
   { name, queue, access }: Pick<TaskDefinition, 'name' | 'queue' | 'access'>,
-  { v, payload, transformed }: StoredPayload,
+  { v, payload, settled, transformed }: StoredPayload,
   { delayMs, runAt, priority, idempotencyKey: key }: EnqueueOptions,
   caller: Caller,
 ): NewJob {
@@ -114,6 +114,7 @@ export function newJob(
     data: {
       v,
       payload,
+      settled,
       transformed,
       caller: JSON.stringify({ subject, roles, tenant, correlationId }),
       trace: traceHeaders(),

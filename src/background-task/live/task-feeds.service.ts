@@ -30,7 +30,7 @@ export interface Snapshot {
 }
 
 /** One task's latest snapshot, read once for all its watchers in this process. */
-export class TaskFeed {
+class TaskFeed {
   watchers = 0;
   queue?: string;
   /** Cancelled, and replaced, when the snapshot may be out of date. */

@@ -38,7 +38,7 @@ function IsFilter(description: string): PropertyDecorator {
   );
 }
 
-export class TaskFilterDto implements TaskFilter {
+class TaskFilterDto implements TaskFilter {
   @ApiPropertyOptional({ enum: TASK_STATES, enumName: 'TaskState' })
   @MayBeAbsent()
   @IsIn(TASK_STATES)

@@ -1,6 +1,6 @@
 import type { Type } from '@nestjs/common';
 import { faultsOf, shapeFault, show, validateAs } from '../../common/index.js';
-import { SETTLED_VERSION } from '../storage/envelope.js';
+import { SETTLED } from '../storage/envelope.js';
 import { decode } from '../storage/plain-data.js';
 import { InvalidTaskError } from '../task.errors.js';
 import { build, flatten, restore, type Findings } from './class-payload.js';
@@ -47,14 +47,14 @@ export class ClassCodec extends PayloadCodec {
       );
     const text = this.toText(data);
     this.restored(type, text, 'reject');
-    return { v: findings.transformed ? SETTLED_VERSION : 1, payload: text };
+    return { v: 1, payload: text, ...(findings.transformed && SETTLED) };
   }
 
   /** Undeclared fields are kept, since a newer release may have enqueued the task. */
-  decode({ v, payload }: StoredPayload): object | undefined {
+  decode({ settled, payload }: StoredPayload): object | undefined {
     const { type } = this;
     if (!type) return undefined;
-    return v < SETTLED_VERSION && hasRules(type)
+    return !settled && hasRules(type)
       ? this.rebuilt(type, payload, 'keep')
       : this.restored(type, payload, 'keep');
   }

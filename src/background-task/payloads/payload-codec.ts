@@ -3,7 +3,10 @@ import type { Envelope } from '../storage/envelope.js';
 import { encode } from '../storage/plain-data.js';
 import { InvalidTaskError } from '../task.errors.js';
 
-export type StoredPayload = Pick<Envelope, 'v' | 'payload' | 'transformed'>;
+export type StoredPayload = Pick<
+  Envelope,
+  'v' | 'payload' | 'settled' | 'transformed'
+>;
 
 /** Turns one task's payloads into stored text and back, and checks them both ways. */
 export abstract class PayloadCodec {

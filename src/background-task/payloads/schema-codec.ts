@@ -7,7 +7,7 @@ import {
   type Origin,
   type Schema,
 } from '../../common/index.js';
-import { SETTLED_VERSION } from '../storage/envelope.js';
+import { SETTLED } from '../storage/envelope.js';
 import { decode } from '../storage/plain-data.js';
 import { InvalidTaskError } from '../task.errors.js';
 import { isLiteral, isPlainData } from './class-payload.js';
@@ -27,7 +27,7 @@ export class SchemaCodec extends PayloadCodec {
     if (output === undefined || !isPlainData(output))
       return this.encodeInput(input, output);
 
-    const stored = { v: SETTLED_VERSION, payload: this.toText(output) };
+    const stored = { ...SETTLED, payload: this.toText(output) };
     const again = await this.checkStored(stored);
     return again && show(again.value) === show(output)
       ? stored
@@ -40,7 +40,7 @@ export class SchemaCodec extends PayloadCodec {
       ? data
       : this.accepted(await this.check(data));
     // Of a second output, only the defaults that the schema has gained since are wanted.
-    if (stored.v >= SETTLED_VERSION)
+    if (stored.settled)
       output =
         isLiteral(data) && isLiteral(output) ? { ...output, ...data } : data;
     noteOrigin(output, data, this.schema);
@@ -49,7 +49,7 @@ export class SchemaCodec extends PayloadCodec {
 
   override peek(stored: StoredPayload): unknown {
     const data = dataOf(stored);
-    if (stored.v >= SETTLED_VERSION) return data;
+    if (stored.settled) return data;
     const checked = checkWith(this.schema, data ?? {});
     if (!('then' in checked)) return this.accepted(checked);
     checked.catch(() => {});
@@ -145,10 +145,10 @@ export class SchemaCodec extends PayloadCodec {
   }
 }
 
-/** An absent payload is stored as `null`, in version 1. */
-function dataOf({ v, payload }: StoredPayload): unknown {
+/** An absent payload is stored as `null`, and is not settled. */
+function dataOf({ settled, payload }: StoredPayload): unknown {
   const data = decode(payload);
-  return v < SETTLED_VERSION ? (data ?? undefined) : data;
+  return settled ? data : (data ?? undefined);
 }
 
 function differing(one: unknown, other: unknown): string[] {

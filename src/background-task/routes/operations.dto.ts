@@ -11,7 +11,7 @@ import type {
 import type { AttemptRecord } from '../storage/stored-attempt.js';
 import { ANY_JSON, TaskDto, TaskFailureDto } from './task.dto.js';
 
-export class CallerDto implements Caller {
+class CallerDto implements Caller {
   @ApiPropertyOptional()
   subject?: string;
 
@@ -34,7 +34,7 @@ export class TaskSummaryDto extends TaskDto implements TaskSummary {
   caller: CallerDto;
 }
 
-export class AttemptDto implements AttemptRecord {
+class AttemptDto implements AttemptRecord {
   @ApiProperty({ type: 'integer', nullable: true })
   attempt: number | null;
 
@@ -51,7 +51,7 @@ export class AttemptDto implements AttemptRecord {
   stack: string | null;
 }
 
-export class WaitDto implements Wait {
+class WaitDto implements Wait {
   @ApiProperty({
     enum: [
       'time',

@@ -109,7 +109,7 @@ export class AttemptRunner {
     context: AttemptContext,
     resolve: Resolve,
   ): Promise<unknown> {
-    const payload: unknown = await task.decodePayload(data);
+    const payload: unknown = await task.payloads.decode(data);
     const told = { id, name: task.name, attempt, caller, payload };
     return this.interceptors.around(told, resolve, async () => {
       try {

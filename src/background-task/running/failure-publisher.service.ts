@@ -3,7 +3,7 @@ import { setTimeout as delay } from 'node:timers/promises';
 import { ApplicationLifetime } from '../../scope/index.js';
 import { newJob } from '../enqueue/task-drafts.service.js';
 import { TaskKeys } from '../enqueue/task-keys.service.js';
-import { SETTLED_VERSION, type TaskJob } from '../storage/envelope.js';
+import { SETTLED, type TaskJob } from '../storage/envelope.js';
 import { toHold, type Hold } from '../storage/hold.js';
 import { idOf } from '../storage/ids.js';
 import { fromStoredError } from '../storage/stored-error.js';
@@ -73,7 +73,7 @@ export class FailurePublisher {
       // Still in its stored form, which no check or limit can then refuse.
       payload: JSON.parse(data.payload ?? 'null'),
     };
-    const stored = { v: SETTLED_VERSION, payload: JSON.stringify(event) };
+    const stored = { ...SETTLED, payload: JSON.stringify(event) };
     const job = newJob(subscriber, stored, {}, callerOf({ id, data }));
     job.opts.jobId = idOf(id, data.round, subscriber.name);
     job.data.failures = failures;

@@ -77,23 +77,19 @@ export class TaskWorker extends Worker<Envelope, string> {
     }
 
     const { id = '' } = job;
-    const request = {
-      token,
-      id,
-      result,
-      attempts: ++job.attemptsMade,
-      next: false,
-    };
-    const round = await this.record(() =>
-      this.claims.ask(Object.assign(request, { next: mayGoOn() })),
-    );
+    const attempts = ++job.attemptsMade;
+    let wantsNext = false;
+    const round = await this.record(() => {
+      wantsNext = mayGoOn();
+      return this.claims.ask({ token, id, result, attempts, next: wantsNext });
+    });
     if (!round?.done.includes(id)) {
       if (round)
         this.emit('error', new Error(`The lock on the job ${id} was lost`));
       return undefined;
     }
     this.aftermath.ofSuccess(job, result);
-    return request.next ? this.jobOf(round, token) : undefined;
+    return wantsNext ? this.jobOf(round, token) : undefined;
   }
 
   protected override async moveToActive(token: string): Promise<TaskJob> {

@@ -3,6 +3,7 @@ import { messageOf } from '../../common/index.js';
 import { Database } from '../../database/index.js';
 import { toPriority } from '../enqueue/option-checks.js';
 import {
+  KEYED_VERSION,
   type Envelope,
   type JobQueue,
   type TaskJob,
@@ -93,13 +94,15 @@ export class DeclaredSchedules implements OnApplicationBootstrap {
     for (const [task, schedule] of this.declared) {
       try {
         const rule = toRule(schedule);
+        const data = await task.encodePayload(schedule.payload);
+        if (task.options.concurrency) data.v = Math.max(data.v, KEYED_VERSION);
         plans.push({
           task,
           repeat:
             'cron' in rule
               ? { pattern: rule.cron, tz: rule.timeZone }
               : { every: rule.everyMs },
-          data: await task.encodePayload(schedule.payload),
+          data,
           priority: toPriority(schedule.priority),
         });
       } catch (error) {
@@ -128,8 +131,10 @@ export class DeclaredSchedules implements OnApplicationBootstrap {
         (['pattern', 'tz', 'every'] as const).every(
           (field) => old[field] === repeat[field],
         ) &&
-        old.template?.data?.payload === data.payload &&
-        old.template.opts?.priority === priority;
+        (['v', 'payload', 'settled'] as const).every(
+          (field) => old.template?.data?.[field] === data[field],
+        ) &&
+        old.template?.opts?.priority === priority;
       if (unchanged && (await queue.getJob(`repeat:${name}:${old.next}`)))
         continue;
       if (old) await queue.removeJobScheduler(name);

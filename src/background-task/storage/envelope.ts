@@ -3,10 +3,13 @@ import type { ScheduleRule, TaskAccess } from '../task.decorator.js';
 
 // The stored form of a task. Tasks that are already stored must still open after any change here.
 
-/** In version 1, each run applies the payload class's transforms. In this one, the enqueue has. */
-export const SETTLED_VERSION = 2;
-/** The latest that this release can run. A task is stored in the earliest that means the same. */
-export const ENVELOPE_VERSION = SETTLED_VERSION;
+/**
+ * The latest that this release can run. A worker leaves a later one alone, so a task is stored in the
+ * earliest whose workers run it rightly. Those of version 1 know no settled payload, key or series.
+ */
+export const ENVELOPE_VERSION = 2;
+export const SETTLED = { v: 2, settled: true };
+export const KEYED_VERSION = 2;
 export const DEFAULT_PRIORITY = 50;
 
 /** A job's `data`. A running attempt never writes it. */
@@ -14,6 +17,8 @@ export interface Envelope extends Marks {
   v: number;
   /** The text from `encode`. */
   payload: string;
+  /** The enqueue has applied the payload's transforms. Otherwise each run does. */
+  settled?: boolean;
   /** Its schema would change or refuse what it gave, so a run cannot check the payload again. */
   transformed?: boolean;
   /** A `Caller` as JSON. The ticks of a declared schedule have none. */

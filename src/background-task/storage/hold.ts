@@ -1,6 +1,6 @@
 import type { Stage } from '../task-life.js';
 import type { BatchProgress } from '../task.types.js';
-import type { NewJob } from './envelope.js';
+import { KEYED_VERSION, type NewJob } from './envelope.js';
 
 /** What a task waits for, and what waits for it. */
 export interface Terms {
@@ -80,10 +80,19 @@ function firstStage(terms: Terms, delayed: boolean): Stage {
   return terms.key && !terms.series && !delayed ? 'blocked' : 'scheduled';
 }
 
+/** Why the task of this hold, or without one any task, is cancelled. */
+export function cancelReasonOf(hold?: Hold): string {
+  return hold?.orphaned
+    ? `Its predecessor ${hold.after?.id} did not succeed`
+    : 'The task was cancelled';
+}
+
 /** The job of a hold that was loaded with its `data`. */
 export function toJob(hold: Hold): NewJob {
   const { id, queue, name, priority, createdAt, runAt, round } = hold;
   const data = JSON.parse(hold.data ?? '{}');
+  // A process of version 1 retries a job without a word to its hold. Its worker must not then run it.
+  if (hold.key ?? hold.series) data.v = Math.max(data.v, KEYED_VERSION);
   return {
     queue,
     name,

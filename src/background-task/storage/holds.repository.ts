@@ -1,4 +1,5 @@
 import { Injectable } from '@nestjs/common';
+import { HELD } from '../task-life.js';
 import { PAGE_SIZE, toPages } from './bulk.js';
 import type { Hold } from './hold.js';
 import { QueueBackend } from './queue-backend.js';
@@ -9,7 +10,7 @@ export const COLUMNS = `id, queue, name, stage, priority, "createdAt", "runAt", 
   after, key, max, series, "latestAt", batch, adopted, parked, orphaned, counts`;
 export const WITH_DATA = `${COLUMNS}, data, run`;
 /** The holds given as `$2`, as rows. */
-export const GIVEN = `json_populate_recordset(null::task_holds, $2)`;
+const GIVEN = `json_populate_recordset(null::task_holds, $2)`;
 
 /**
  * The table `task_holds`. Producers add to it, and may change what a waiting task holds. Every move
@@ -105,8 +106,9 @@ export class Holds {
   async count(queue: string): Promise<number> {
     const [{ count }] = await this.query<{ count: number }>(
       `select count(*)::int from task_holds where realm = $1 and queue = $2
-          and stage in ('awaiting', 'debouncing', 'scheduled', 'blocked') and parked is null`,
+          and stage = any($3) and parked is null`,
       queue,
+      HELD,
     );
     return count;
   }

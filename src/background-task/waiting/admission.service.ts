@@ -74,7 +74,7 @@ export class Admission {
                  lateral (select max ${line} limit 1) as head,
                  lateral (select count(*) from task_holds where permit = wanted.key) as taken,
                  lateral (select id ${line} limit greatest(head.max - taken.count, 0)) as next))
-       returning id, queue, name, priority, "createdAt", "runAt", round, key, parked, data, turn`,
+       returning id, queue, name, priority, "createdAt", "runAt", round, key, series, parked, data, turn`,
       idsOf(free),
       keys,
     );

@@ -2,7 +2,7 @@ import { Injectable } from '@nestjs/common';
 import { ApplicationLifetime } from '../../scope/index.js';
 import { Loop } from '../loop.js';
 import { distinct, PAGE_SIZE } from '../storage/bulk.js';
-import type { Hold } from '../storage/hold.js';
+import { cancelReasonOf, type Hold } from '../storage/hold.js';
 import { Holds } from '../storage/holds.repository.js';
 import { Admission } from './admission.service.js';
 import { Delivery } from './delivery.service.js';
@@ -79,10 +79,13 @@ export class Dispatcher {
   private async step(endings: Ending[]): Promise<Outcome> {
     const outcome = await this.holds.exclusively(() => this.move(endings));
     await this.deliver(outcome.released);
-    for (const { id, queue, parked, orphaned, after } of outcome.due) {
-      if (!parked || !orphaned) continue;
-      const reason = `Its predecessor ${after?.id} did not succeed`;
-      await this.delivery.withdraw(queue, [id], reason);
+    for (const hold of outcome.due) {
+      if (hold.parked && hold.orphaned)
+        await this.delivery.withdraw(
+          hold.queue,
+          [hold.id],
+          cancelReasonOf(hold),
+        );
     }
     // They may have ended already.
     this.report(await this.delivery.reconcile(outcome.adopted));

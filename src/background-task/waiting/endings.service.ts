@@ -1,6 +1,6 @@
 import { Injectable } from '@nestjs/common';
 import { distinct, idsOf, PAGE_SIZE } from '../storage/bulk.js';
-import { AT_ONCE, type Hold } from '../storage/hold.js';
+import { AT_ONCE, cancelReasonOf, type Hold } from '../storage/hold.js';
 import { COLUMNS, Holds } from '../storage/holds.repository.js';
 import { CANCELLED } from '../storage/stored-error.js';
 import type { Run, StoredTask } from '../storage/stored-task.js';
@@ -45,12 +45,12 @@ export class Endings {
   }
 
   /** Ends tasks that are held. The dispatcher's next pass passes that on. */
-  async cancel(holds: Hold[], reasonOf: (hold: Hold) => string): Promise<void> {
+  async cancel(holds: Hold[]): Promise<void> {
     for (const hold of holds)
       end(hold, 'cancelled', {
         attempts: 0,
         ...(hold.stage === 'working' && JSON.parse(hold.run ?? '{}')),
-        error: CANCELLED + reasonOf(hold),
+        error: CANCELLED + cancelReasonOf(hold),
       });
     await this.batches.count(holds);
     await this.holds.save(holds);
@@ -91,10 +91,7 @@ export class Endings {
     }
     await this.holds.remove(idsOf([...dropped]));
     await this.holds.save(followers.filter(({ after }) => !after));
-    await this.cancel(
-      followers.filter(({ orphaned }) => orphaned),
-      ({ after }) => `Its predecessor ${after?.id} did not succeed`,
-    );
+    await this.cancel(followers.filter(({ orphaned }) => orphaned));
     return followers.length === PAGE_SIZE;
   }
 

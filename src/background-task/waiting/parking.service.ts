@@ -5,7 +5,7 @@ import {
   overdueMs,
   type TaskJob,
 } from '../storage/envelope.js';
-import type { Terms } from '../storage/hold.js';
+import { cancelReasonOf, type Terms } from '../storage/hold.js';
 import { Holds } from '../storage/holds.repository.js';
 import { Jobs } from '../storage/jobs.js';
 import { fromJob, holdOf } from '../storage/stored-task.js';
@@ -43,7 +43,7 @@ export class Parking {
     const [hold] = await this.holds.find([task.id]);
     if (hold?.endedAt) {
       // It was cancelled, and the process that did so died before it got to the job.
-      const cancel = { reason: 'The task was cancelled', at: hold.endedAt };
+      const cancel = { reason: cancelReasonOf(hold), at: hold.endedAt };
       await this.jobs.mark(task.queue, task.id, { cancel });
     }
     return true;
