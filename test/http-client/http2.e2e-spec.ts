@@ -7,9 +7,10 @@ import {
 } from 'node:http2';
 import { createServer as createHttpsServer } from 'node:https';
 import type { Server } from 'node:net';
-import { PassThrough } from 'node:stream';
+import { PassThrough, Readable } from 'node:stream';
 import { buffer, text } from 'node:stream/consumers';
 import { createServer as createTlsServer } from 'node:tls';
+import { gzipSync } from 'node:zlib';
 import type { HttpClientOptions } from '../../src/http-client/index.js';
 import { eventually } from '../../src/testing/eventually.js';
 import { failure, selfSigned, times, useHttp } from './support.js';
@@ -169,6 +170,19 @@ describe('a reply over HTTP/2', () => {
     expect(await buffer(paused.body)).toHaveLength(5e6);
   });
 
+  it('keeps every line of a repeated header', async () => {
+    const line = [0, 'content-encoding', 'gzip'].flatMap((part) =>
+      typeof part === 'string' ? [part.length, ...Buffer.from(part)] : part,
+    );
+    const { http } = await clientOf(
+      byFrames((id) => [
+        frame(HEADERS, END_HEADERS, id, [0x88, ...line, ...line]),
+        frame(DATA, END_STREAM, id, [...gzipSync(gzipSync('ok'))]),
+      ]),
+    );
+    expect(await http.get('/')).toBe('ok');
+  });
+
   it('is refused for headers over the limit', async () => {
     const { http } = await clientOf(
       h2((stream) => say(stream, 'ok', { large: 'x'.repeat(2000) })),
@@ -213,6 +227,24 @@ describe('a request over HTTP/2', () => {
     );
   });
 
+  it('keeps a header that has spaces around its value', async () => {
+    const { http } = await clientOf(
+      h2((stream, headers) => say(stream, `[${String(headers.tenant)}]`)),
+    );
+    expect(await http.get('/', { headers: { tenant: ' a b\t' } })).toBe(
+      '[a b]',
+    );
+  });
+
+  it('fails, and the process lives, when its body is a stream of objects', async () => {
+    const { http } = await clientOf(h2(() => {}));
+    const body = Readable.from([{ row: 1 }]);
+    expect(await failure(http.put('/', { body }))).toMatchObject({
+      name: 'HttpInvalidRequestError',
+      message: expect.stringContaining('bytes or text'),
+    });
+  });
+
   it('is reset, and not ended, when its body fails', async () => {
     const body = new PassThrough();
     body.write('half');
@@ -242,6 +274,29 @@ describe('a request over HTTP/2', () => {
         expect(await http.post('/', { body: `${worker} ${n}` })).toBe('ok');
     });
     expect([taken.length, new Set(taken).size]).toEqual([40, 40]);
+  });
+
+  it('is sent again when its stream is refused', async () => {
+    const code = [0, 0, 0, constants.NGHTTP2_REFUSED_STREAM];
+    const { http } = await clientOf(
+      byFrames((id) =>
+        id === 1 ? [frame(RST_STREAM, 0, id, code)] : begun(id, END_STREAM),
+      ),
+    );
+    expect(await http.post('/', { body: 'a' })).toBe('ok');
+  });
+
+  it('is not sent again when a GOAWAY has accepted it, whatever its code', async () => {
+    let received = 0;
+    const code = [0, 0, 0, constants.NGHTTP2_REFUSED_STREAM];
+    const { http } = await clientOf(
+      byFrames((id) => {
+        received++;
+        return [frame(GOAWAY, 0, 0, [0, 0, 0, id, ...code])];
+      }),
+    );
+    expect((await failure(http.post('/'))).name).toBe('HttpNetworkError');
+    expect(received).toBe(1);
   });
 
   it('is sent again when a GOAWAY says that it was not processed, but not for ever', async () => {

@@ -2,12 +2,12 @@ import {
   constants,
   type ClientHttp2Session,
   type ClientHttp2Stream,
-  type IncomingHttpHeaders,
   type OutgoingHttpHeaders,
 } from 'node:http2';
-import { finished, Readable } from 'node:stream';
+import { finished, Readable, Transform } from 'node:stream';
 import { errors, type Dispatcher } from 'undici';
 import { messageOf } from '../../common/index.js';
+import type { HttpHeaders } from '../message.types.js';
 
 /**
  * `refused`: the server has said that it did not process the request, which may be sent again.
@@ -64,15 +64,20 @@ export class Http2Stream {
     ));
     const { id = 0 } = stream;
     sendBody(stream, body, this.reject);
-    stream.on('response', (headers) => this.begin(headers));
+    // Node's object of headers keeps only the first line of some, such as `Content-Encoding`.
+    stream.on('response', (headers, _flags, lines: string[] = []) =>
+      this.begin(Number(headers[':status']), toRaw(lines)),
+    );
     stream.on('readable', () => this.deliver());
     onEndOfStream(stream, () => {
       this.isWhole = true;
       this.deliver();
     });
     finished(stream, { writable: false }, (error) => {
+      // `rstCode` alone may be the code of a GOAWAY, which Node copies to the streams that it accepted.
       const isRefused =
-        stream.rstCode === constants.NGHTTP2_REFUSED_STREAM ||
+        (error?.code === 'ERR_HTTP2_STREAM_ERROR' &&
+          stream.rstCode === constants.NGHTTP2_REFUSED_STREAM) ||
         id > peer.lastStreamId;
       if (isRefused && this.state === 'waiting' && !(body instanceof Readable))
         return this.resolve('refused');
@@ -83,9 +88,8 @@ export class Http2Stream {
     });
   }
 
-  private begin(headers: IncomingHttpHeaders): void {
+  private begin(status: number, raw: Buffer[]): void {
     if (this.state === 'over') return;
-    const raw = toRaw(headers);
     if (raw.reduce((sum, { length }) => sum + length, 0) >= this.maxHeaderBytes)
       return this.reject(new errors.HeadersOverflowError());
     const { bodyTimeout } = this.options;
@@ -99,7 +103,7 @@ export class Http2Stream {
       this.deliver();
     };
     this.state = 'reading';
-    this.handler.onHeaders?.(Number(headers[':status']), raw, resume, '');
+    this.handler.onHeaders?.(status, raw, resume, '');
     this.deliver();
   }
 
@@ -136,7 +140,7 @@ function openStream(
   { method, path, headers, body }: Dispatcher.DispatchOptions,
   signal: AbortSignal,
 ): ClientHttp2Stream {
-  const { host, connection: _, ...others } = headers as OutgoingHttpHeaders;
+  const { host, connection: _, ...others } = trimmed(headers as HttpHeaders);
   const all: OutgoingHttpHeaders = { ':method': method, ':path': path };
   if (host) all[':authority'] = host;
   if (typeof body === 'string' || body instanceof Uint8Array)
@@ -152,6 +156,16 @@ function openStream(
   }
 }
 
+/** HTTP/1.1 ignores the spaces around a value. HTTP/2 forbids them, and a server may drop the header. */
+function trimmed(headers: HttpHeaders): HttpHeaders {
+  return Object.fromEntries(
+    Object.entries(headers).map(([name, value]) => [
+      name,
+      String(value).replace(/^[ \t]+|(?<![ \t])[ \t]+$/g, ''),
+    ]),
+  );
+}
+
 function sendBody(
   stream: ClientHttp2Stream,
   body: Dispatcher.DispatchOptions['body'],
@@ -161,8 +175,26 @@ function sendBody(
   if (typeof body === 'string' || ArrayBuffer.isView(body))
     return void stream.end(body);
   const source = body instanceof Readable ? body : Readable.from(body);
-  source.on('error', fail).pipe(stream);
+  source.on('error', fail).pipe(onlyBytes()).on('error', fail).pipe(stream);
   stream.once('close', () => source.destroy());
+}
+
+/** Writing anything else to a stream throws inside `pipe`, which would end the process. */
+function onlyBytes(): Transform {
+  return new Transform({
+    writableObjectMode: true,
+    writableHighWaterMark: 1,
+    transform(chunk: unknown, _encoding, done) {
+      if (typeof chunk === 'string' || ArrayBuffer.isView(chunk))
+        done(null, chunk);
+      else
+        done(
+          new errors.InvalidArgumentError(
+            'its body must be a stream of bytes or text',
+          ),
+        );
+    },
+  });
 }
 
 /**
@@ -178,12 +210,9 @@ function onEndOfStream(stream: ClientHttp2Stream, listener: () => void): void {
   };
 }
 
-/** Names and values in turn, as undici's handlers take them. */
-function toRaw(headers: IncomingHttpHeaders): Buffer[] {
-  return Object.entries(headers)
-    .filter(([name]) => !name.startsWith(':'))
-    .flatMap(([name, values = []]) =>
-      [values].flat().flatMap((value) => [name, value]),
-    )
+/** Names and values in turn, without `:status`, as undici's handlers take them. */
+function toRaw(lines: string[]): Buffer[] {
+  return lines
+    .filter((_, at) => !lines[at - (at % 2)].startsWith(':'))
     .map((text) => Buffer.from(text, 'latin1'));
 }
