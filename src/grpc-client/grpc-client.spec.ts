@@ -179,6 +179,7 @@ describe('registration', () => {
     [{ tls: { ca: 'ca.pem' } }, 'tls needs PEM'],
     [{ tls: { key: 'hunter2' } }, 'tls needs PEM'],
     [{ metadata: { token: 'hunter2\n' } }, 'metadata "token"'],
+    [{ metadata: { Connection: 'close' } }, 'metadata "Connection"'],
     [{ retry: { attempts: 6 } }, 'retry.attempts must be'],
     [{ retry: { codes: [] } }, 'retry.codes must'],
     [{ retry: { methods: ['Nope'] } }, 'no method "Nope"'],
@@ -189,6 +190,12 @@ describe('registration', () => {
     expect(error.message).toContain('OrdersClient');
     expect(error.message).toContain(cause);
     expect(inspect(error)).not.toContain('hunter2');
+  });
+
+  it('keeps metadata that has spaces around its value', async () => {
+    const { grpc, calls } = await setUp({}, { metadata: { tenant: ' a b ' } });
+    await grpc.call('GetOrder', {});
+    expect(calls[0].metadata.get('tenant')).toEqual(['a b']);
   });
 
   it('cancels calls at shutdown and refuses later ones', async () => {
@@ -409,6 +416,23 @@ describe('errors', () => {
     expect(error.details).toBe('[redacted] [redacted] [redacted]');
     expect(inspect([error, grpc], { depth: 9 })).not.toContain('hunter2');
   });
+
+  it.each([undefined, 5])(
+    'still arrive when a metadata value is %s',
+    async (value) => {
+      const { grpc, calls } = await setUp(
+        {},
+        { metadata: { a: value as never } },
+      );
+      const abort = new AbortController();
+      const open = failure(
+        grpc.call('PlaceOrder', {}, { signal: abort.signal }),
+      );
+      await eventually(() => expect(calls).toHaveLength(1));
+      abort.abort();
+      expect((await open).code).toBe('CANCELLED');
+    },
+  );
 
   it('does not quote a malformed value from an interceptor', async () => {
     const { grpc } = await setUp(
