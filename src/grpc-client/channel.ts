@@ -7,48 +7,30 @@ import {
 import { X509Certificate } from 'node:crypto';
 import { dirname, resolve } from 'node:path';
 import { messageOf } from '../common/index.js';
-import { fromWire, loadMessageTypes, toWire } from './codec.js';
+import { decode, encode, loadMessageTypes } from './codec.js';
 import { inRange, type GrpcClientOptions } from './grpc-client.options.js';
 
 export type Method = MethodDefinition<object, object>;
-
-/** These must match the flags of proto-loader-gen-types in docs/grpc.md, or its types are wrong. */
-export const PROTO_OPTIONS = {
-  longs: String,
-  enums: String,
-  defaults: true,
-  oneofs: true,
-};
 
 /** Reads the service's methods from the .proto file. */
 export function loadMethods(options: GrpcClientOptions): Method[] {
   const { proto, service, includeDirs = [dirname(proto)] } = options;
   const services = Object.entries(
-    loadSync(resolve(proto), { ...PROTO_OPTIONS, includeDirs }),
+    loadSync(resolve(proto), { includeDirs }),
   ).filter(
     (entry): entry is [string, ServiceDefinition] =>
       typeof entry[1].format !== 'string',
   );
   const found = services.find(([name]) => name === service);
-  if (found) return withExactValues(found[1], options);
-  const names = services.map(([name]) => name).join(', ') || 'none';
-  throw new Error(`${proto} has no service "${service}". It has: ${names}`);
-}
-
-function withExactValues(
-  service: ServiceDefinition,
-  options: GrpcClientOptions,
-): Method[] {
-  return loadMessageTypes(options).map(({ name, request, reply }) => {
-    const method = service[name];
-    return {
-      ...method,
-      requestSerialize: (message) =>
-        method.requestSerialize(toWire(request, message)),
-      responseDeserialize: (bytes) =>
-        fromWire(reply, method.responseDeserialize(bytes)),
-    };
-  });
+  if (!found) {
+    const names = services.map(([name]) => name).join(', ') || 'none';
+    throw new Error(`${proto} has no service "${service}". It has: ${names}`);
+  }
+  return loadMessageTypes(options).map(({ name, request, reply }) => ({
+    ...found[1][name],
+    requestSerialize: (message) => encode(request, message),
+    responseDeserialize: (bytes) => decode(reply, bytes),
+  }));
 }
 
 /** Finds a method by its name in the .proto file or in camel case, as the generated types allow. */

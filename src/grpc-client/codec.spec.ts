@@ -6,12 +6,13 @@ import { GrpcClient } from './index.js';
 // The server echoes bytes, so that it shares no fault with the client's codec.
 const server = new Server();
 const received: string[] = [];
+let reply: Buffer | undefined;
 let grpc;
 
 beforeAll(async () => {
   const echo = ({ request }, done) => {
     received.push(request.toString('hex'));
-    done(null, request);
+    done(null, reply ?? request);
   };
   const same = (bytes: Buffer) => bytes;
   server.register('/lab.Values/Send', echo, same, same, 'unary');
@@ -27,7 +28,10 @@ beforeAll(async () => {
     channelOptions: { 'grpc.enable_http_proxy': 0 },
   });
 });
-beforeEach(() => (received.length = 0));
+beforeEach(() => {
+  received.length = 0;
+  reply = undefined;
+});
 afterAll(() => {
   grpc.close();
   server.forceShutdown();
@@ -57,7 +61,49 @@ describe('the key of a map', () => {
   );
 });
 
+describe('a reply', () => {
+  it('has an empty message where the entry of a map leaves its value out', async () => {
+    reply = Buffer.from('b201030a0161', 'hex');
+    expect((await grpc.call('Send', {})).byName).toMatchObject({
+      a: { title: '' },
+    });
+  });
+
+  it('can be sent back as it is', async () => {
+    const first = await grpc.call('Send', {
+      card: 'a',
+      rank: 0,
+      details: { fields: { a: { numberValue: 1 } } },
+      extra: { '@type': 'types/lab.Sample', count: 1 },
+    });
+    expect(await grpc.call('Send', first)).toEqual(first);
+  });
+});
+
+describe('a request', () => {
+  it('sends only the fields that it was given, also from a class', async () => {
+    class Row {
+      other = 'not in the message';
+      get count() {
+        return 1;
+      }
+    }
+    await grpc.call('Send', {});
+    await grpc.call('Send', new Row());
+    expect(received).toEqual(['', '1001']);
+  });
+});
+
 describe('a value', () => {
+  it.each(['+/8=', '-_8', new Uint8Array([251, 255])])(
+    'for bytes may be %j',
+    async (data) => {
+      expect((await grpc.call('Send', { data })).data.toString('hex')).toBe(
+        'fbff',
+      );
+    },
+  );
+
   it('at the edge of its field arrives unchanged', async () => {
     const sample = {
       cents: '-9223372036854775808',
@@ -87,7 +133,23 @@ describe('a value', () => {
     [{ title: { en: 'a' } }, 'title must be well-formed text'],
     [{ title: '😀'.slice(0, 1) }, 'title must be well-formed text'],
     [{ at: new Date(1) }, 'at must be the fields of Timestamp'],
-    [{ parts: 'none' }, 'array expected'],
+    [{ parts: 'none' }, 'parts must be an array'],
+    [{ parts: [new Map()] }, 'parts must be the fields of Sample'],
+    [Promise.resolve({}), 'the request must be the fields of Sample'],
+    [{ byString: new Set('a') }, 'byString must be a plain object'],
+    [{ byString: { '\ud800': 1 } }, 'a key of byString'],
+    [{ title: new Date(1) }, 'title must be well-formed text'],
+    [{ title: ['a', 'b'] }, 'title must be well-formed text'],
+    [{ title: () => 'a' }, 'title must be well-formed text'],
+    [{ tags: ['a', null] }, 'tags must not hold null'],
+    [{ tags: Array(1) }, 'tags must not hold null'],
+    [{ data: new ArrayBuffer(1) }, 'data must be a Buffer'],
+    [{ data: new Uint16Array([300]) }, 'data must be a Buffer'],
+    [{ data: 'hi' }, 'data must be a Buffer'],
+    [{ card: 'a', iban: 'b' }, 'payment takes one field, not card and iban'],
+    [{ by_name: { a: {} } }, 'by_name must be written byName'],
+    [{ extra: { typeUrl: 'a' } }, 'extra.typeUrl must be written type_url'],
+    [{ details: { a: 1 } }, 'details must be the fields of Struct'],
   ])("that does not fit is the caller's fault: %j", async (sample, cause) => {
     const refusal = {
       code: 'INVALID_ARGUMENT',

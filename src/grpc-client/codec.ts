@@ -1,6 +1,5 @@
 import { existsSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
-import { types } from 'node:util';
 import protobuf, { type Field, type Type } from 'protobufjs';
 import type { GrpcClientOptions } from './grpc-client.options.js';
 import { checkScalar, keyFromWire, keyToWire } from './scalars.js';
@@ -8,11 +7,15 @@ import { checkScalar, keyFromWire, keyToWire } from './scalars.js';
 /** As deep as protobufjs goes. It refuses what is deeper. */
 const MAX_DEPTH = 100;
 
-/** What to do at each single value, and at each key of a map. `path` is for errors. */
-interface Visitor {
-  value(field: Field, value: unknown, path: string): unknown;
-  key(type: string, key: string, path: string): string;
-}
+/** These must match the flags of proto-loader-gen-types in docs/grpc.md, or its types are wrong. */
+export const PROTO_OPTIONS = {
+  longs: String,
+  enums: String,
+  defaults: true,
+  oneofs: true,
+};
+
+type Fields = Record<string, unknown>;
 
 /** The types of each method's messages. proto-loader reads them too, but keeps them to itself. */
 export function loadMessageTypes({
@@ -32,80 +35,145 @@ export function loadMessageTypes({
   }));
 }
 
-/** A copy that protobufjs encodes faithfully. Throws for a value that it would cut, wrap or drop. */
-export function toWire(type: Type, request: object): object {
-  return copy(
-    type,
-    request,
-    { value: checkScalar, key: keyToWire },
-    '',
-    0,
-  ) as object;
+/** Throws for a value that protobufjs would cut, wrap or drop. */
+export function encode(type: Type, request: object): Buffer {
+  const message = type.fromObject(checkMessage(type, request, '', 0));
+  return type.encode(message).finish() as Buffer;
 }
 
-/** A decoded reply, with the keys of its maps as they were sent. */
-export function fromWire(type: Type, reply: object): object {
-  return copy(
-    type,
-    reply,
-    { value: (_field, value) => value, key: keyFromWire },
-    '',
-    0,
-  ) as object;
+export function decode(type: Type, bytes: Buffer): object {
+  const message = type.decode(bytes);
+  mendMaps(type, message);
+  return type.toObject(message, PROTO_OPTIONS);
 }
 
-/** Leaves what has the wrong shape as it is, for protobufjs to refuse. */
-function copy(
-  type: Type,
+/** A copy that protobufjs encodes faithfully. `path` is for errors. */
+function checkMessage(
+  declared: Type,
   message: unknown,
-  visitor: Visitor,
-  parent: string,
+  path: string,
   depth: number,
-): unknown {
-  if (!isRecord(message) || depth > MAX_DEPTH) return message;
-  // It has no fields, so a `Timestamp` would go out as 1970.
-  if (types.isDate(message))
-    throw new TypeError(
-      `${parent.slice(0, -1)} must be the fields of ${type.name}, not a Date`,
-    );
-  const result = { ...message };
-  for (const field of packedType(type, message).fieldsArray) {
-    const { name, resolvedType } = field;
-    const given = message[name];
-    // A field named `valueOf`, when it is not given, is still found on every object.
-    if (given === undefined || given === null || typeof given === 'function')
-      continue;
-    const path = parent + name;
-    const one = (value: unknown): unknown =>
-      resolvedType instanceof protobuf.Type
-        ? copy(resolvedType, value, visitor, `${path}.`, depth + 1)
-        : visitor.value(field, value, path);
-
-    if (field instanceof protobuf.MapField) {
-      if (!isRecord(given) || given instanceof Map)
-        throw new TypeError(`${path} must be a plain object`);
-      result[name] = Object.fromEntries(
-        Object.entries(given).map(([key, value]) => [
-          visitor.key(field.keyType, key, `a key of ${path}`),
-          one(value),
-        ]),
+): Fields {
+  if (depth > MAX_DEPTH)
+    throw new RangeError(`the request is over ${MAX_DEPTH} levels deep`);
+  if (declared.fieldsArray.length === 0) return {}; // `Empty` may be given as nothing
+  if (!isFields(message)) throw notFieldsOf(declared, path);
+  const type = packedType(declared, message);
+  checkNames(type, message, path);
+  // With a prototype, it would have a value for a field named `constructor` or `valueOf`.
+  const result: Fields = Object.create(null);
+  if (type !== declared) result['@type'] = message['@type'];
+  for (const field of type.fieldsArray) {
+    const { name } = field;
+    if (isGiven(message, name))
+      result[name] = checkField(field, message[name], join(path, name), depth);
+  }
+  for (const { name, oneof } of type.oneofsArray) {
+    const given = oneof.filter((member) => member in result);
+    if (given.length > 1)
+      throw new TypeError(
+        `${join(path, name)} takes one field, not ${given.join(' and ')}`,
       );
-    } else if (!field.repeated) result[name] = one(given);
-    else if (Array.isArray(given)) result[name] = given.map(one);
   }
   return result;
 }
 
+/** Other properties are left out, as those of an entity must be, unless they were clearly meant to be sent. */
+function checkNames(type: Type, message: Fields, path: string): void {
+  for (const key of Object.keys(message)) {
+    if (key === '@type' || type.get(key) || !isGiven(message, key)) continue;
+    const meant = type.fieldsArray.find(
+      ({ name }) => lettersOf(name) === lettersOf(key),
+    );
+    if (meant && !isGiven(message, meant.name))
+      throw new TypeError(`${join(path, key)} must be written ${meant.name}`);
+    // Plain JSON would go out as an empty `Struct`.
+    if (/^\.google\.protobuf\.(Struct|Value)$/.test(type.fullName))
+      throw notFieldsOf(type, path);
+  }
+}
+
+function checkField(
+  field: Field,
+  given: unknown,
+  path: string,
+  depth: number,
+): unknown {
+  const check = (value: unknown): unknown => {
+    if (value === undefined || value === null)
+      throw new TypeError(`${path} must not hold null or undefined`);
+    return field.resolvedType instanceof protobuf.Type
+      ? checkMessage(field.resolvedType, value, path, depth + 1)
+      : checkScalar(field, value, path);
+  };
+  if (field instanceof protobuf.MapField) {
+    if (!isFields(given)) throw new TypeError(`${path} must be a plain object`);
+    return Object.fromEntries(
+      Object.entries(given).map(([key, value]) => [
+        keyToWire(field.keyType, key, `a key of ${path}`),
+        check(value),
+      ]),
+    );
+  }
+  if (!field.repeated) return check(given);
+  if (!Array.isArray(given)) throw new TypeError(`${path} must be an array`);
+  return Array.from(given, check);
+}
+
+/** Gives the maps of a decoded message their keys as they were sent, and the empty messages that a server left out. */
+function mendMaps(type: Type, decoded: object): void {
+  const message = decoded as Fields;
+  for (const field of type.fieldsArray) {
+    const { name, resolvedType } = field;
+    if (!Object.hasOwn(message, name)) continue;
+    const inner = resolvedType instanceof protobuf.Type ? resolvedType : null;
+    let values = field.repeated
+      ? (message[name] as unknown[])
+      : [message[name]];
+    if (field instanceof protobuf.MapField) {
+      const entries = Object.entries(message[name] as Fields).map(
+        ([key, value]) => [
+          keyFromWire(field.keyType, key),
+          value ?? inner?.create(),
+        ],
+      );
+      message[name] = Object.fromEntries(entries);
+      values = entries.map(([, value]) => value);
+    }
+    if (inner) for (const value of values) mendMaps(inner, value as object);
+  }
+}
+
 /** An `Any` may be given as the fields of the message that its `@type` names. */
-function packedType(
-  type: Type,
-  { '@type': url }: Record<string, unknown>,
-): Type {
+function packedType(type: Type, { '@type': url }: Fields): Type {
   return type.fullName === '.google.protobuf.Any' && typeof url === 'string'
     ? type.lookupType(url.slice(url.lastIndexOf('/') + 1))
     : type;
 }
 
-function isRecord(value: unknown): value is Record<string, unknown> {
-  return typeof value === 'object' && value !== null && !Array.isArray(value);
+/** A `Date`, a `Map` or a promise has no fields, and would go out as an empty message. */
+function isFields(value: unknown): value is Fields {
+  return Object.prototype.toString.call(value) === '[object Object]';
+}
+
+/** An inherited method, such as `valueOf`, is not a value. */
+function isGiven(message: Fields, name: string): boolean {
+  const value = message[name];
+  return typeof value === 'function'
+    ? Object.hasOwn(message, name)
+    : value !== undefined && value !== null;
+}
+
+function notFieldsOf(type: Type, path: string): TypeError {
+  return new TypeError(
+    `${path || 'the request'} must be the fields of ${type.name}`,
+  );
+}
+
+function join(path: string, name: string): string {
+  return path ? `${path}.${name}` : name;
+}
+
+function lettersOf(name: string): string {
+  return name.replaceAll('_', '').toLowerCase();
 }

@@ -1,3 +1,4 @@
+import { types } from 'node:util';
 import protobuf, { type Field } from 'protobufjs';
 
 const INTEGER_TYPE = /^(int|uint|sint|fixed|sfixed)(32|64)$/;
@@ -24,12 +25,15 @@ export function checkScalar(
     throw new TypeError(`${path} must be true or false`);
   if (type === 'string' && !isText(value))
     throw new TypeError(`${path} must be well-formed text`);
-  return value;
+  return type === 'bytes' ? toBytes(value, path) : value;
 }
 
 /** protobufjs writes a key by its truth, so `'false'` would go out as true. */
 export function keyToWire(type: string, key: string, path: string): string {
-  if (type === 'string') return key;
+  if (type === 'string') {
+    if (key.isWellFormed()) return key;
+    throw new TypeError(`${path} must be well-formed text`);
+  }
   if (type !== 'bool') return String(toInteger(type, key, path));
   if (key !== 'true' && key !== 'false')
     throw new RangeError(`${path} must be true or false`);
@@ -66,12 +70,28 @@ function isUnsigned(type: string): boolean {
   return /^(uint|fixed)/.test(type);
 }
 
-/** protobufjs would send `[object Object]`, or bytes that are no UTF-8. */
+/** protobufjs sends whatever `String` gives. That suits a number or an id's class, but little else. */
 function isText(value: unknown): boolean {
-  const text = String(value);
-  return typeof value === 'string'
-    ? text.isWellFormed()
-    : text !== '[object Object]';
+  if (typeof value === 'string') return value.isWellFormed();
+  if (
+    typeof value === 'function' ||
+    Array.isArray(value) ||
+    types.isDate(value)
+  )
+    return false;
+  return !/^\[object \w+\]$/.test(String(value));
+}
+
+/** protobufjs takes text as base64, and sends no bytes at all for what has no `length`. */
+function toBytes(value: unknown, path: string): Uint8Array {
+  if (types.isUint8Array(value)) return value;
+  if (typeof value === 'string') {
+    const bytes = Buffer.from(value, 'base64');
+    const spellings = [bytes.toString('base64'), bytes.toString('base64url')];
+    const unpadded = (text: string): string => text.replace(/==?$/, '');
+    if (spellings.map(unpadded).includes(unpadded(value))) return bytes;
+  }
+  throw new TypeError(`${path} must be a Buffer, a Uint8Array or base64`);
 }
 
 /** A float loses digits by its nature, but must not become infinite. */
