@@ -95,7 +95,7 @@ describe('a request', () => {
 });
 
 describe('a value', () => {
-  it.each(['+/8=', '-_8', new Uint8Array([251, 255])])(
+  it.each([['+/8='], ['-_8'], [new Uint8Array([251, 255])], [[251, 255]]])(
     'for bytes may be %j',
     async (data) => {
       expect((await grpc.call('Send', { data })).data.toString('hex')).toBe(

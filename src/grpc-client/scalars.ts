@@ -85,6 +85,8 @@ function isText(value: unknown): boolean {
 /** protobufjs takes text as base64, and sends no bytes at all for what has no `length`. */
 function toBytes(value: unknown, path: string): Uint8Array {
   if (types.isUint8Array(value)) return value;
+  if (Array.isArray(value) && value.every((byte) => byte === (byte & 255)))
+    return Uint8Array.from(value);
   if (typeof value === 'string') {
     const bytes = Buffer.from(value, 'base64');
     const spellings = [bytes.toString('base64'), bytes.toString('base64url')];
