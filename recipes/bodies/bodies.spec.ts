@@ -1,8 +1,10 @@
 import { Body, Controller, Post } from '@nestjs/common';
 import { createHmac } from 'node:crypto';
+import { request as httpRequest, type ServerResponse } from 'node:http';
 import request from 'supertest';
-import type { TestApp } from '../../src/testing/index.js';
+import { eventually, type TestApp } from '../../src/testing/index.js';
 import { createCoreApp } from '../../test/support/core.js';
+import { captureLogs } from '../../test/support/logs.js';
 import { FormsSetup } from './forms.setup.js';
 import { UploadsController } from './uploads.controller.js';
 import { WebhooksController } from './webhooks.controller.js';
@@ -15,24 +17,42 @@ class EchoController {
   }
 }
 
+const logs = captureLogs();
 let app: TestApp;
 const post = (path: string) => request(app.url).post(path);
 beforeAll(async () => {
   app = await createCoreApp({
     controllers: [EchoController, UploadsController, WebhooksController],
     providers: [FormsSetup, { provide: 'WEBHOOK_SECRET', useValue: 'secret' }],
+    override: logs.override,
   });
 });
 afterAll(() => app.close());
 
 it('takes an upload within its limit', async () => {
   const upload = (bytes: number) =>
-    post('/v1/uploads').attach('file', Buffer.alloc(bytes), 'a.bin');
-  await upload(1234).expect(201, { bytes: 1234 });
+    post('/v1/uploads').attach('file', Buffer.alloc(bytes), 'résumé 日本.pdf');
+  await upload(1234).expect(201, { name: 'résumé 日本.pdf', bytes: 1234 });
   await upload(500_001)
     .expect(413)
     .expect('Content-Type', /problem\+json/);
   await post('/v1/uploads').expect(400, /File is required/);
+});
+
+it('does not log an upload that its client gave up as a failure', async () => {
+  const upload = httpRequest(`${app.url}/v1/uploads`, {
+    method: 'POST',
+    headers: { 'Content-Type': 'multipart/form-data; boundary=b' },
+  }).on('error', () => {});
+  let response: ServerResponse | undefined;
+  // The body starts to flow when multer reads it.
+  app.server.once('request', (incoming, outgoing) => {
+    response = outgoing;
+    incoming.once('resume', () => upload.destroy());
+  });
+  upload.write('--b\r\n');
+  await eventually(() => expect(response?.statusCode).toBe(499));
+  expect(logs.matching('/v1/uploads failed')).toEqual([]);
 });
 
 it.each([

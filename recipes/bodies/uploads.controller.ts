@@ -14,11 +14,15 @@ export class UploadsController {
   @Post()
   @ApiConsumes('multipart/form-data')
   @UseInterceptors(
-    FileInterceptor('file', { limits: { fileSize: 500_000, fields: 0 } }),
+    FileInterceptor('file', {
+      limits: { fileSize: 500_000, fields: 0 },
+      defParamCharset: 'utf8', // or a name such as résumé.pdf is read as Latin-1
+    }),
   )
   upload(@UploadedFile(new ParseFilePipe()) file: Express.Multer.File): {
+    name: string;
     bytes: number;
   } {
-    return { bytes: file.size };
+    return { name: file.originalname, bytes: file.size };
   }
 }

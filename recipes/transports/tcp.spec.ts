@@ -15,7 +15,16 @@ import { IsInt } from 'class-validator';
 import { EventEmitter, once } from 'node:events';
 import type { Server } from 'node:net';
 import { setTimeout as delay } from 'node:timers/promises';
-import { interval, lastValueFrom, map, take, toArray } from 'rxjs';
+import {
+  defer,
+  interval,
+  lastValueFrom,
+  map,
+  NEVER,
+  startWith,
+  take,
+  toArray,
+} from 'rxjs';
 import { AuthModule, Public, Roles } from '../../src/auth/index.js';
 import {
   BackgroundTaskModule,
@@ -35,6 +44,7 @@ import {
 } from '../../src/testing/index.js';
 import { closeAfterEach } from '../../test/support/cleanup.js';
 import { createCoreApp } from '../../test/support/core.js';
+import { captureLogs } from '../../test/support/logs.js';
 import {
   allDisposed,
   ProbeModule,
@@ -85,6 +95,23 @@ class ProbeHandler {
       map(() => this.me()),
     );
   }
+
+  @MessagePattern('deferred')
+  deferred() {
+    return defer(async () => {
+      steps.emit('started');
+      await once(steps, 'go');
+      return (await this.queue.enqueue(ReportTask)).caller.subject;
+    });
+  }
+
+  @MessagePattern('endless')
+  endless() {
+    return NEVER.pipe(startWith('first'));
+  }
+
+  @EventPattern('counted')
+  counted(@Payload() _count: Count) {}
 
   @EventPattern('late')
   async late(@Payload() _data: object) {
@@ -223,6 +250,45 @@ it('lets a handler finish before the queue closes', async () => {
     { caller: { subject: 'ann' } },
   ]);
   await closed;
+});
+
+it('waits at a shutdown for a handler that returned an Observable', async () => {
+  const app = await createCoreApp(options(ProbeModule));
+  const { stopping, graceOver } = app.get(ApplicationLifetime);
+  const reply = (await clientOf(app, tokenOf('ann'))).ask('deferred');
+  await once(steps, 'started');
+  const closed = app.close();
+  await eventually(() => expect(stopping.cancelled).toBe(true));
+  const gaveUp = graceOver.cancelled;
+  steps.emit('go');
+  expect([await reply, gaveUp]).toEqual(['ann', false]);
+  await closed;
+});
+
+it('ends a stream that outlasts the grace period, and says why', async () => {
+  const env = { SHUTDOWN_GRACE_MS: '100' };
+  const app = await createCoreApp({ ...options(ProbeModule), env });
+  const { client } = await clientOf(app, tokenOf('ann'));
+  let closed: Promise<void> | undefined;
+  await expect(
+    client.send('endless', {}).forEach(() => void (closed = app.close())),
+  ).rejects.toMatchObject({ statusCode: 503 });
+  await closed;
+});
+
+it('logs a refused event, whose sender hears nothing', async () => {
+  const logs = captureLogs();
+  const app = await open(
+    createCoreApp({
+      ...options(),
+      configure: undefined,
+      override: (builder) => logs.override(options().override!(builder)),
+    }),
+  );
+  (await clientOf(app, '')).client.emit('counted', { count: 'one' });
+  await eventually(() =>
+    expect(logs.matching('counted: count must be an integer')).toHaveLength(1),
+  );
 });
 
 it('does not start a microservice that no guard would reach', async () => {

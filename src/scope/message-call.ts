@@ -74,10 +74,15 @@ export class MessageCall {
   }
 
   /** The same for a stream of replies, from its subscription to its end. */
-  stream(replies: Observable<unknown>): Observable<unknown> {
+  stream(
+    replies: Observable<unknown>,
+    inFlight?: InFlight,
+  ): Observable<unknown> {
     return new Observable((subscriber) => {
       const release = holdContextOf(this.owner);
-      const end = (): void => void withAmbient(this.ambient, release);
+      inFlight?.enter();
+      const end = (): void =>
+        void withAmbient(this.ambient, release).then(() => inFlight?.leave());
       return withAmbient(this.ambient, () =>
         replies.pipe(finalize(end)).subscribe(subscriber),
       );

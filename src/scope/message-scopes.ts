@@ -30,12 +30,16 @@ InterceptorsConsumer.prototype.intercept = function (...step) {
   if (!call) return intercept.apply(this, step);
 
   const scopes = interceptors.find((each) => each instanceof RequestScopes);
+  // A microservice's Observable is work that a sender waits for. A gateway's is mostly a feed.
+  const draining = transport === 'rpc' ? scopes : undefined;
   const handle = async (): Promise<unknown> => {
     try {
       const result = await call.run(next, scopes?.inFlight);
       if (types.isGeneratorObject(result) && Symbol.asyncIterator in result)
         call.bind(result as unknown as AsyncGenerator);
-      return result;
+      return draining && isObservable(result)
+        ? draining.withinGrace(result)
+        : result;
     } catch (error) {
       // Global filters do not reach gateways, so nothing else would tell the client the reason.
       throw transport === 'ws' && !hasFilters(method, instance.constructor)
@@ -47,7 +51,9 @@ InterceptorsConsumer.prototype.intercept = function (...step) {
     .run(() =>
       intercept.call(this, interceptors, args, instance, method, handle, type),
     )
-    .then((result) => (isObservable(result) ? call.stream(result) : result));
+    .then((result) =>
+      isObservable(result) ? call.stream(result, draining?.inFlight) : result,
+    );
 };
 
 function hasFilters(...targets: object[]): boolean {

@@ -1,6 +1,7 @@
 import {
   HttpException,
   Injectable,
+  ServiceUnavailableException,
   type CallHandler,
   type ExecutionContext,
   type NestInterceptor,
@@ -9,7 +10,7 @@ import { HttpAdapterHost, type ContextId } from '@nestjs/core';
 import { REQUEST_CONTEXT_ID } from '@nestjs/core/router/request/request-constants.js';
 import { randomUUID } from 'node:crypto';
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { finalize, type Observable } from 'rxjs';
+import { finalize, Observable, takeUntil } from 'rxjs';
 import { InFlight } from '../common/index.js';
 import { withAmbient, type ScopeState } from './ambient.js';
 import { ApplicationLifetime } from './application-lifetime.service.js';
@@ -36,7 +37,10 @@ export class RequestScopes implements NestInterceptor {
   /** The requests and message handlers that a shutdown waits for. */
   readonly inFlight = new InFlight();
 
-  constructor(adapterHost: HttpAdapterHost, lifetime: ApplicationLifetime) {
+  constructor(
+    adapterHost: HttpAdapterHost,
+    private readonly lifetime: ApplicationLifetime,
+  ) {
     // Ahead of the body parser, so that its errors have a correlation id too.
     adapterHost.init$.subscribe(() =>
       adapterHost.httpAdapter?.use(this.open.bind(this)),
@@ -55,6 +59,18 @@ export class RequestScopes implements NestInterceptor {
     }
     open.holds++;
     return next.handle().pipe(finalize(() => this.release(request)));
+  }
+
+  /** Fails a handler's stream when the grace period is over, since it may have no end of its own. */
+  withinGrace(replies: Observable<unknown>): Observable<unknown> {
+    const overdue = new Observable((subscriber) =>
+      this.lifetime.graceOver.subscribe(() =>
+        subscriber.error(
+          new ServiceUnavailableException('This process is shutting down.'),
+        ),
+      ),
+    );
+    return replies.pipe(takeUntil(overdue));
   }
 
   private open(

@@ -18,6 +18,10 @@ import {
 } from './problem-details.js';
 
 const logger = new Logger('Http');
+const messageLogger = new Logger('Microservice');
+
+/** How Node and multer fail a body whose sender has gone. */
+const BODY_ABORTED = /^(aborted|Request (aborted|closed))$/;
 
 /** Answers every error as problem+json. What went wrong inside is logged, never sent. */
 @Catch()
@@ -27,11 +31,22 @@ export class ProblemDetailsFilter implements ExceptionFilter {
       const http = host.switchToHttp();
       sendProblem(thrown, http.getRequest(), http.getResponse());
     } else if (host.getType() === 'rpc' && thrown instanceof HttpException) {
+      logRefusal(thrown, host);
       return throwError(() => errorReply(thrown));
     }
     // On other transports, this leaves the error to Nest's own handling.
     return undefined;
   }
+}
+
+/** Nest logs nothing that a filter has answered, and the sender of an event gets no answer. */
+function logRefusal(exception: HttpException, host: ArgumentsHost): void {
+  const context = Object(host.switchToRpc().getContext());
+  const pattern = context.getPattern?.() ?? context.getChannel?.() ?? 'Message';
+  const reason = `${pattern}: ${exception.message}`;
+  const status = exception.getStatus();
+  if (status < 500 || status === 503) messageLogger.warn(reason);
+  else messageLogger.error(reason, exception);
 }
 
 /** The filter's work, for middleware that runs outside Nest's routes. */
@@ -40,7 +55,7 @@ export function sendProblem(
   request: Request,
   response: Response,
 ): void {
-  const exception = toHttpException(thrown);
+  const exception = toHttpException(thrown, request);
   const status = exception.getStatus();
   const [path] = request.originalUrl.split('?');
   if (status === 503)
@@ -75,12 +90,14 @@ export function sendProblem(
   response.type('application/problem+json').json(problem);
 }
 
-function toHttpException(thrown: unknown): HttpException {
+function toHttpException(thrown: unknown, request: Request): HttpException {
   if (thrown instanceof HttpException) return thrown;
   // Express and its body parser mark the errors that are the client's and safe to show.
   const { expose, status, message } = Object(thrown);
   if (expose === true && typeof status === 'number')
     return new HttpException(message, status);
+  if (request.readableAborted && BODY_ABORTED.test(message))
+    return new HttpException('The client closed the connection.', 499);
   return (
     hintsOf(thrown).toHttpException?.() ??
     new InternalServerErrorException(
