@@ -39,7 +39,7 @@ export interface TaskContext<Checkpoint = unknown> {
   readonly attempt: number;
   /** Aborts on timeout, on cancel, and when a shutdown's grace is over. */
   readonly signal: AbortSignal;
-  /** What `checkpoint` last stored, in this attempt or an earlier one. */
+  /** What `checkpoint` was last given, in this attempt or an earlier one. */
   readonly lastCheckpoint: Checkpoint | undefined;
   /** The time of the tick that this task is for, if a schedule made it. */
   readonly scheduledFor: Date | undefined;
@@ -47,7 +47,7 @@ export interface TaskContext<Checkpoint = unknown> {
   progress(value: unknown): Promise<void>;
   /** Adds a partial result for those who watch the task. */
   emit(chunk: unknown): Promise<void>;
-  /** Stores where the next attempt should resume. */
+  /** Stores where the next attempt should resume. Inside a transaction, it does so once that has committed. */
   checkpoint(state: Checkpoint): Promise<void>;
   /**
    * Return this from `run` to have it run again after so many milliseconds or at that time, or

@@ -59,6 +59,7 @@ describe('A task interceptor', () => {
     async intercept(task: InterceptedTask, next: () => Promise<unknown>) {
       const { name, caller, payload } = task;
       steps.push(`outer ${name} ${caller.subject} ${Object(payload).data}`);
+      if (Object(payload).data === 'careless') return void next();
       try {
         return await next();
       } catch (error) {
@@ -102,6 +103,32 @@ describe('A task interceptor', () => {
     );
     await expect(run).rejects.toThrow('took over 300 ms');
     expect(steps).toContain('saw TaskTimeoutError');
+  });
+
+  it('keeps no checkpoint for work that its transaction rolled back', async () => {
+    const task = await t.app.queue.enqueue(
+      Thrice,
+      script(async ({ task, unitOfWork }) => {
+        if (task.lastCheckpoint === 3) return 'resumed';
+        while (task.lastCheckpoint !== 3) {
+          const row = Number(task.lastCheckpoint ?? 0);
+          if (row === 2 && task.attempt === 1) throw new Error('once');
+          const text = `row ${row}`;
+          await unitOfWork.db.insertInto('marks').values({ text }).execute();
+          await task.checkpoint(row + 1);
+        }
+        return task.snooze(0);
+      }),
+    );
+    expect((await t.app.queue.waitFor(task)).result).toBe('resumed');
+    expect(await marks(t.app, 'row')).toEqual(['row 0', 'row 1', 'row 2']);
+  });
+
+  it('fails a task that it does not wait for', async () => {
+    const payload = script(() => Promise.reject(new Error('late')), 'careless');
+    await expect(t.app.tasks.run(Once, payload)).rejects.toThrow(
+      'The interceptor Outer returned while the task was running',
+    );
   });
 
   it('fails start-up without an intercept method', async () => {

@@ -1,5 +1,6 @@
 import { Logger } from '@nestjs/common';
 import { messageOf } from '../../common/index.js';
+import { Transaction } from '../../database/index.js';
 import { ScopeEndedError, type ScopeState } from '../../scope/index.js';
 import type { TaskSettings } from '../background-task.options.js';
 import { toDelay } from '../enqueue/option-checks.js';
@@ -23,6 +24,7 @@ export class AttemptContext implements TaskContext {
   /** Set by `snooze`. */
   snoozeUntil?: number;
   private record: RunRecord;
+  private checkpointText?: string;
   private lastWrite?: Promise<unknown>;
   private nextSave?: Promise<void>;
   private pendingWrites = 0;
@@ -37,6 +39,7 @@ export class AttemptContext implements TaskContext {
     private readonly settings: TaskSettings,
   ) {
     this.record = store.record;
+    this.checkpointText = store.record.checkpoint;
   }
 
   get signal(): AbortSignal {
@@ -44,22 +47,23 @@ export class AttemptContext implements TaskContext {
   }
 
   get lastCheckpoint(): unknown {
-    return this.record.checkpoint === undefined
+    return this.checkpointText === undefined
       ? undefined
-      : decode(this.record.checkpoint);
+      : decode(this.checkpointText);
   }
 
   async progress(value: unknown): Promise<void> {
-    await this.save({ progress: this.toText(value, 'progress') }).catch(
-      (error: unknown) =>
-        new Logger('BackgroundTask').warn(
-          `Could not store the progress: ${messageOf(error)}`,
-        ),
-    );
+    await this.trySave('progress', this.toText(value, 'progress'));
   }
 
   async checkpoint(state: unknown): Promise<void> {
-    await this.save({ checkpoint: this.toText(state, 'checkpoint') });
+    const checkpoint = (this.checkpointText = this.toText(state, 'checkpoint'));
+    const transaction = Transaction.current();
+    if (!transaction) return this.save({ checkpoint });
+    // Stored any sooner, it would make the next attempt skip work that was rolled back.
+    transaction.afterCommit(() => {
+      if (!this.ended) void this.trySave('checkpoint', checkpoint);
+    });
   }
 
   async emit(chunk: unknown): Promise<void> {
@@ -92,6 +96,17 @@ export class AttemptContext implements TaskContext {
       );
     }
     return encode(value, label, this.settings.maxChunkBytes);
+  }
+
+  private trySave(
+    field: 'progress' | 'checkpoint',
+    text: string,
+  ): Promise<void> {
+    return this.save({ [field]: text }).catch((error: unknown) =>
+      new Logger('BackgroundTask').warn(
+        `Could not store the ${field}: ${messageOf(error)}`,
+      ),
+    );
   }
 
   /** Changes made while a save waits for its turn go with that save. */

@@ -6,6 +6,7 @@ import {
   interceptorOptionsOf,
   type TaskInterceptorHandler,
 } from '../task-interceptor.decorator.js';
+import { PermanentTaskError } from '../task.errors.js';
 import type { InterceptedTask } from '../task.types.js';
 
 /** The `@TaskInterceptor` classes of every module. A faulty one fails start-up. */
@@ -44,7 +45,25 @@ export class Interceptors {
   ): Promise<unknown> {
     if (from === this.tokens.length) return run();
     return resolve<TaskInterceptorHandler>(this.tokens[from]).then((each) =>
-      each.intercept(task, () => this.around(task, resolve, run, from + 1)),
+      through(each, task, () => this.around(task, resolve, run, from + 1)),
     );
   }
+}
+
+/** One that forgets to await `next` would make a success of a task that is still running. */
+async function through(
+  interceptor: TaskInterceptorHandler,
+  task: InterceptedTask,
+  next: () => Promise<unknown>,
+): Promise<unknown> {
+  let running: Promise<unknown> | undefined;
+  const result = await interceptor.intercept(
+    task,
+    () => (running = next().finally(() => (running = undefined))),
+  );
+  if (!running) return result;
+  running.catch(() => {});
+  throw new PermanentTaskError(
+    `The interceptor ${interceptor.constructor.name} returned while the task was running. Return or await next().`,
+  );
 }
