@@ -7,6 +7,7 @@ import {
   TaskSchedules,
   type TaskContext,
 } from '../../src/background-task/index.js';
+import { Dispatcher } from '../../src/background-task/waiting/dispatcher.service.js';
 import { Database } from '../../src/database/index.js';
 import { expose } from '../shared/expose.js';
 import { until } from '../shared/load.js';
@@ -97,6 +98,7 @@ expose({
       'all that can be are released',
       async () => (await held()) === before + blocked,
     );
+    await get(Dispatcher).catchUp(); // which is the rest of the enqueue's work
     return drainRate(count, () => bullQueue.resume());
   },
 

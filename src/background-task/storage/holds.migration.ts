@@ -42,7 +42,7 @@ export const createTaskHolds: Migration = {
       create index task_holds_awaiting on task_holds (realm, predecessor, turn) where stage = 'awaiting';
       create unique index task_holds_debouncing on task_holds (series) where stage = 'debouncing';
       create index task_holds_blocked on task_holds (key, turn) where stage = 'blocked';
-      create index task_holds_permits on task_holds (permit) where permit is not null;
+      create index task_holds_permits on task_holds (permit, turn) where permit is not null;
       create index task_holds_released on task_holds (realm, position) where stage = 'released';
       create index task_holds_series on task_holds (series) where series is not null and "endedAt" is null;
       create index task_holds_members on task_holds (batch, position) where batch is not null;

@@ -67,13 +67,15 @@ export class Admission {
   async release(free: Hold[], keys: string[]): Promise<Hold[]> {
     if (free.length === 0 && keys.length === 0) return [];
     const line = `from task_holds where key = wanted.key and stage = 'blocked' order by turn`;
+    // Read in order, or the planner takes a bitmap, which visits all that have ended since the last vacuum.
+    const permits = `from task_holds where permit = wanted.key order by turn`;
     const released = await this.holds.load<Hold & { turn: number }>(
       `update task_holds set stage = 'released', round = round + 1, "lookAt" = null
         where realm = $1 and id = any($2::text[] || array(
           select next.id from unnest($3::uuid[]) as wanted(key),
                  lateral (select max ${line} limit 1) as head,
-                 lateral (select count(*) from task_holds where permit = wanted.key) as taken,
-                 lateral (select id ${line} limit greatest(head.max - taken.count, 0)) as next))
+                 lateral (select count(*) from (select ${permits} limit head.max) as used) as taken,
+                 lateral (select id ${line} limit head.max - taken.count) as next))
        returning id, queue, name, priority, "createdAt", "runAt", round, key, series, parked, data, turn`,
       idsOf(free),
       keys,

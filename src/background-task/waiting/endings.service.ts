@@ -7,6 +7,9 @@ import type { Run, StoredTask } from '../storage/stored-task.js';
 import { isFinal, type FinalState } from '../task-life.js';
 import { Batches } from './batches.service.js';
 
+/** All that ending a released hold needs of it. Reading the rest would take as long again. */
+const TO_END = 'id, queue, stage, round, key, series, batch, adopted';
+
 /** The one event that held tasks wait for: this task has ended. */
 export interface Ending {
   id: string;
@@ -34,7 +37,7 @@ export class Endings {
     for (const ending of endings.toSorted((a, b) => a.round - b.round))
       latest.set(ending.id, ending);
     const ended: Hold[] = [];
-    for (const hold of await this.holds.find([...latest.keys()])) {
+    for (const hold of await this.holds.find([...latest.keys()], TO_END)) {
       const ending = latest.get(hold.id);
       if (ending && hold.stage === 'released' && ending.round >= hold.round)
         ended.push(end(hold, ending.state, ending.run));
