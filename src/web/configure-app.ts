@@ -10,6 +10,7 @@ import { ApplicationLifetime, applyAppSetups } from '../scope/index.js';
 import { admission } from './admission.middleware.js';
 import { refuseLargeBodies, useJsonBodies } from './body-parser.js';
 import { useBrowserPolicy } from './browser-policy.js';
+import { useExpressMessages } from './express-messages.js';
 import { serveOpenApi } from './openapi.js';
 
 /** The options to create the application with, in `main.ts` and in tests alike. */
@@ -26,6 +27,7 @@ export const APP_OPTIONS: NestApplicationOptions = {
 export function configureApp(app: NestExpressApplication): void {
   app.useLogger(app.get(AppLogger));
   const settings = app.get(Settings);
+  useExpressMessages(app);
   app.set('trust proxy', settings.TRUST_PROXY_HOPS);
   app.use(app.get(RequestObserver).middleware);
   useBrowserPolicy(app, settings);

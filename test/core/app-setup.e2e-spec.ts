@@ -1,5 +1,8 @@
 import { Controller, Injectable, Post, RawBody, Scope } from '@nestjs/common';
+import { HttpAdapterHost } from '@nestjs/core';
 import type { NestExpressApplication } from '@nestjs/platform-express';
+import { once } from 'node:events';
+import { get, type Server } from 'node:http';
 import request from 'supertest';
 import { AppSetup } from '../../src/scope/index.js';
 import { createTestApp } from '../../src/testing/index.js';
@@ -54,4 +57,24 @@ it.each([
   [ScopedSetup, 'must be singletons'],
 ])('refuses %p', async (setup, reason) => {
   await expect(createTestApp({ providers: [setup] })).rejects.toThrow(reason);
+});
+
+it("makes requests as Express wants them, and lets a WebSocket's take fields of its own", async () => {
+  const app = await open(createCoreApp());
+  const server: Server = app.server;
+  const prototypes: unknown[] = [];
+  server.prependOnceListener('request', (...messages) =>
+    prototypes.push(...messages.map(Object.getPrototypeOf)),
+  );
+  await request(app.url).get('/health/live').expect(200);
+  const express = app.get(HttpAdapterHost).httpAdapter.getInstance();
+  expect(prototypes[0]).toBe(express.request);
+  expect(prototypes[1]).toBe(express.response);
+
+  const headers = { connection: 'upgrade', upgrade: 'websocket' };
+  get(app.url, { headers }).on('error', () => {});
+  const [handshake, socket] = await once(server, 'upgrade');
+  socket.destroy();
+  handshake.query = { room: 7 };
+  expect(handshake.query).toEqual({ room: 7 });
 });
