@@ -10,6 +10,7 @@ import {
   type ScopeState,
 } from './ambient.js';
 import { Cancellation } from './cancellation.js';
+import './context-slots.js';
 import { disposeContext } from './disposal.js';
 
 /** How long cancelled work may take to stop, and then how long its disposal is waited for. */

@@ -51,7 +51,7 @@ export class ClassCodec extends PayloadCodec {
   }
 
   /** Undeclared fields are kept, since a newer release may have enqueued the task. */
-  decode({ settled, payload }: StoredPayload): object | undefined {
+  decode({ settled, payload }: StoredPayload): unknown {
     const { type } = this;
     if (!type) return undefined;
     return !settled && hasRules(type)
