@@ -49,10 +49,10 @@ for (const backend of BACKENDS) {
         const { history } = await api.get(`/v1/tasks/${ids.failed}/details`);
         assert.match(history.at(-1).stack, /Broken/);
         const { data } = await api.get('/v1/schedules');
-        assert.deepEqual(
-          data.map(({ name }) => name).sort(),
-          ['keyed-ticking', 'ticking'],
-        );
+        assert.deepEqual(data.map(({ name }) => name).sort(), [
+          'keyed-ticking',
+          'ticking',
+        ]);
       });
 
       void it('keeps its idempotency keys', async () => {

@@ -450,6 +450,8 @@ describeOnBackends('Tasks that wait', (backend) => {
       await eventually(async () =>
         expect(await job.getState()).toBe('delayed'),
       );
+      // So that a worker which knows no keys leaves it alone.
+      expect((await rawQueue(t.app).getJob(jobId))?.data.v).toBe(2);
       stuck.finish();
       expect(await queue.waitFor(jobId)).toMatchObject({
         state: 'succeeded',

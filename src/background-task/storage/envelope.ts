@@ -42,6 +42,8 @@ export interface Envelope extends Marks {
 
 /** The part of an envelope that changes after the enqueue. */
 export interface Marks {
+  /** Raised when a job that is in its queue already is given a key. */
+  v?: number;
   /** How often its hold has been released. It tells this life of the task from one before a retry. */
   round?: number;
   /** Its hold was released within a key's limit. */

@@ -2,6 +2,7 @@ import { Injectable } from '@nestjs/common';
 import { TaskKeys } from '../enqueue/task-keys.service.js';
 import {
   followsInQueue,
+  KEYED_VERSION,
   overdueMs,
   type TaskJob,
 } from '../storage/envelope.js';
@@ -39,6 +40,8 @@ export class Parking {
       return false;
     }
 
+    if (terms.key && job.data.v < KEYED_VERSION)
+      await this.jobs.mark(task.queue, task.id, { v: KEYED_VERSION });
     if (await this.writer.park(holdOf(task, terms))) return true;
     const [hold] = await this.holds.find([task.id]);
     if (hold?.endedAt) {
