@@ -39,7 +39,7 @@ export interface TaskContext<Checkpoint = unknown> {
   readonly attempt: number;
   /** Aborts on timeout, on cancel, and when a shutdown's grace is over. */
   readonly signal: AbortSignal;
-  /** What `checkpoint` was last given, in this attempt or an earlier one. */
+  /** What `checkpoint` was last given and no rollback undid, in this attempt or an earlier one. */
   readonly lastCheckpoint: Checkpoint | undefined;
   /** The time of the tick that this task is for, if a schedule made it. */
   readonly scheduledFor: Date | undefined;

@@ -37,6 +37,11 @@ export class Transaction {
     return this;
   }
 
+  /** Whether what was done inside it may yet commit. */
+  get undecided(): boolean {
+    return this.heir.open;
+  }
+
   /** Whether anything waits for the turn that is under way. */
   get contended(): boolean {
     return this.turns > 1;

@@ -13,7 +13,7 @@ import {
 } from '../../src/background-task/index.js';
 import { FailurePublisher } from '../../src/background-task/running/failure-publisher.service.js';
 import { PutBack } from '../../src/background-task/running/task-worker.js';
-import { UnitOfWork } from '../../src/database/index.js';
+import { Database, UnitOfWork } from '../../src/database/index.js';
 import { CurrentCaller } from '../../src/scope/index.js';
 import { eventually } from '../../src/testing/index.js';
 import { Hasty, Once, script, Thrice } from '../fixtures/scripted.module.js';
@@ -124,10 +124,29 @@ describe('A task interceptor', () => {
     expect(await marks(t.app, 'row')).toEqual(['row 0', 'row 1', 'row 2']);
   });
 
+  it('shows no checkpoint of a savepoint that was rolled back', async () => {
+    const { result, checkpoint } = await t.app.tasks.run(
+      Once,
+      script(async ({ task }) => {
+        const client = await t.app.get(Database).pool.connect();
+        const seen = [];
+        for (const end of ['commit', 'rollback']) {
+          await client.query('begin');
+          await task.checkpoint(end);
+          await client.query(end);
+          seen.push(task.lastCheckpoint);
+        }
+        client.release();
+        return seen;
+      }),
+    );
+    expect([result, checkpoint]).toEqual([['commit', 'commit'], 'commit']);
+  });
+
   it('fails a task that it does not wait for', async () => {
     const payload = script(() => Promise.reject(new Error('late')), 'careless');
     await expect(t.app.tasks.run(Once, payload)).rejects.toThrow(
-      'The interceptor Outer returned while the task was running',
+      'The interceptor Outer returned before its task had ended',
     );
   });
 
@@ -136,6 +155,26 @@ describe('A task interceptor', () => {
     TaskInterceptor()(Empty as never);
     await expect(createCoreApp({ providers: [Empty] })).rejects.toThrow(
       '@TaskInterceptor on Empty: the class needs an intercept method',
+    );
+  });
+});
+
+describe('A checkpoint', () => {
+  const t = useTaskApp('PostgreSQL');
+
+  it("is refused in an ORM's own transaction, whose rollback it would outlive", async () => {
+    const inside = script(async ({ task }) => {
+      const client = await t.app.get(Database).pool.connect();
+      await client.query('begin');
+      try {
+        await task.checkpoint(1);
+      } finally {
+        await client.query('rollback');
+        client.release();
+      }
+    });
+    await expect(t.app.tasks.run(Once, inside)).rejects.toThrow(
+      'A checkpoint cannot join a transaction that an ORM began',
     );
   });
 });

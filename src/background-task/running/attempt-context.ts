@@ -1,6 +1,6 @@
 import { Logger } from '@nestjs/common';
 import { messageOf } from '../../common/index.js';
-import { Transaction } from '../../database/index.js';
+import { ForeignTransaction, Transaction } from '../../database/index.js';
 import { ScopeEndedError, type ScopeState } from '../../scope/index.js';
 import type { TaskSettings } from '../background-task.options.js';
 import { toDelay } from '../enqueue/option-checks.js';
@@ -24,7 +24,8 @@ export class AttemptContext implements TaskContext {
   /** Set by `snooze`. */
   snoozeUntil?: number;
   private record: RunRecord;
-  private checkpointText?: string;
+  /** The last checkpoint of each transaction that may yet commit, in their order. */
+  private tentative: { transaction: Transaction; checkpoint: string }[] = [];
   private lastWrite?: Promise<unknown>;
   private nextSave?: Promise<void>;
   private pendingWrites = 0;
@@ -39,7 +40,6 @@ export class AttemptContext implements TaskContext {
     private readonly settings: TaskSettings,
   ) {
     this.record = store.record;
-    this.checkpointText = store.record.checkpoint;
   }
 
   get signal(): AbortSignal {
@@ -47,9 +47,10 @@ export class AttemptContext implements TaskContext {
   }
 
   get lastCheckpoint(): unknown {
-    return this.checkpointText === undefined
-      ? undefined
-      : decode(this.checkpointText);
+    const { checkpoint } =
+      this.tentative.findLast(({ transaction }) => transaction.undecided) ??
+      this.record;
+    return checkpoint === undefined ? undefined : decode(checkpoint);
   }
 
   async progress(value: unknown): Promise<void> {
@@ -57,9 +58,18 @@ export class AttemptContext implements TaskContext {
   }
 
   async checkpoint(state: unknown): Promise<void> {
-    const checkpoint = (this.checkpointText = this.toText(state, 'checkpoint'));
+    const checkpoint = this.toText(state, 'checkpoint');
+    if (ForeignTransaction.current())
+      await ForeignTransaction.refuse('A checkpoint');
     const transaction = Transaction.current();
     if (!transaction) return this.save({ checkpoint });
+
+    transaction.assertOpen();
+    this.tentative = this.tentative
+      .filter(
+        ({ transaction: its }) => its.undecided && its.heir !== transaction,
+      )
+      .concat({ transaction, checkpoint });
     // Stored any sooner, it would make the next attempt skip work that was rolled back.
     transaction.afterCommit(() => {
       if (!this.ended) void this.trySave('checkpoint', checkpoint);

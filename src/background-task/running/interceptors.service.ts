@@ -50,20 +50,25 @@ export class Interceptors {
   }
 }
 
-/** One that forgets to await `next` would make a success of a task that is still running. */
+/** One that does not await `next` would make a success of a task that has yet to end. */
 async function through(
   interceptor: TaskInterceptorHandler,
   task: InterceptedTask,
   next: () => Promise<unknown>,
 ): Promise<unknown> {
+  const fault = (): Error =>
+    new PermanentTaskError(
+      `The interceptor ${interceptor.constructor.name} returned before its task had ended. Return or await next().`,
+    );
   let running: Promise<unknown> | undefined;
-  const result = await interceptor.intercept(
-    task,
-    () => (running = next().finally(() => (running = undefined))),
+  let hasReturned = false;
+  const result = await interceptor.intercept(task, () =>
+    hasReturned
+      ? Promise.reject(fault())
+      : (running = next().finally(() => (running = undefined))),
   );
+  hasReturned = true;
   if (!running) return result;
-  running.catch(() => {});
-  throw new PermanentTaskError(
-    `The interceptor ${interceptor.constructor.name} returned while the task was running. Return or await next().`,
-  );
+  await running.catch(() => {}); // it keeps its scope, its slot and its key until it ends
+  throw fault();
 }
