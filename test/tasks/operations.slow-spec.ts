@@ -385,7 +385,7 @@ describeOnBackends('Operating', (backend) => {
             ? { name: 'RangeError', message: `try\n${attempt}` }
             : null,
         stack:
-          attempt < 3 ? expect.stringContaining('operations.e2e-spec') : null,
+          attempt < 3 ? expect.stringContaining('operations.slow-spec') : null,
       })),
     );
 
