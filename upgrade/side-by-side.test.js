@@ -1,15 +1,15 @@
 // A rolling deploy. The released worker knows every task class, and none of the newer rules.
 import assert from 'node:assert/strict';
 import { after, before, describe, it } from 'node:test';
-import { BACKENDS, Fleet } from './support/fleet.js';
+import { BACKENDS, Fleet, SLOTS } from './support/fleet.js';
 import { valuesOf } from './support/ledger.js';
 import { released, today } from './support/releases.js';
-import { keepsTheKeys, keepsTheRules } from './support/rules.js';
+import { keepsTheRules } from './support/rules.js';
 import { until } from './support/until.js';
 
 for (const backend of BACKENDS) {
   void describe(`Both releases on ${backend}`, () => {
-    let fleet, ledger, api, old, left;
+    let fleet, ledger, api, old, transformed, retried, freeKey;
 
     before(async () => {
       fleet = await Fleet.create(backend);
@@ -19,25 +19,32 @@ for (const backend of BACKENDS) {
         fleet.start(today, 'api'),
       ]);
       // The first enqueue opens connections, and can time out on a busy machine.
-      await until(() => api.enqueue('plain', { label: 'first' }));
+      await until(() => api.enqueue('keyed', { label: 'first' }));
     });
     after(() => fleet.close());
 
     void describe('with only a released worker', () => {
-      keepsTheRules(() => ({ api, ledger }));
+      keepsTheRules(['released'], () => ({ api, ledger }));
 
-      void it('leaves a task that is keyed, debounced or already transformed', async () => {
-        const payload = { label: 'left', note: 'a' };
-        left = [
-          await api.enqueue('keyed', payload),
-          await api.enqueue('debounced', payload),
-          await api.enqueue('transformed', { ...payload, at: '2020-01-02' }),
-        ];
-        await api.act('run', left[1]);
-        // It finds a task only once that is in the queue.
-        for (const id of left) await until(() => old.task(id));
+      void it('leaves a payload that is already transformed', async () => {
+        const payload = { label: 'once', note: 'a', at: '2020-01-02' };
+        transformed = await api.enqueue('transformed', payload);
         await api.overtake();
-        assert.deepEqual(ledger.runs('left'), []);
+        assert.deepEqual(ledger.runs('once'), []);
+      });
+
+      void it('leaves a keyed task that the released code retries', async () => {
+        const payload = { label: 'retried' };
+        ledger.script(payload.label, () => ({ fail: 'Broken' }));
+        retried = await api.enqueue('keyed', payload);
+        await api.reaches('failed', retried);
+        freeKey = ledger.hold(payload.label);
+        await api.enqueue('keyed', payload);
+        await ledger.seen(2, payload.label);
+        await api.overtake();
+        await old.act('retry', retried);
+        await api.overtake();
+        assert.equal(ledger.runs(payload.label).length, 2);
       });
 
       // The limit that docs/production.md states: no code that knows the key sees these in time.
@@ -55,42 +62,29 @@ for (const backend of BACKENDS) {
     void describe('with a worker of each', () => {
       before(() => fleet.start(today, 'worker'));
 
-      void it("has today's run what was left, and transform nothing twice", async () => {
-        for (const id of left) await api.reaches('succeeded', id);
-        const notes = valuesOf(ledger.runs('left'), 'note');
-        assert.deepEqual(notes.sort(), ['a', 'a', 'a!']);
+      void it("has today's run the transformed payload as it is", async () => {
+        await api.reaches('succeeded', transformed);
+        assert.deepEqual(valuesOf(ledger.runs('once'), 'note'), ['a!']);
       });
 
-      void it('keeps the key of a task that the released code retries', async () => {
-        const payload = { label: 'retried' };
-        ledger.script(payload.label, () => ({ fail: 'Broken' }));
-        const failed = await api.enqueue('keyed', payload);
-        await api.reaches('failed', failed);
-        const open = ledger.hold(payload.label);
-        await api.enqueue('keyed', payload);
-        await ledger.seen(2, payload.label);
-        await old.act('retry', failed);
+      void it("has today's run the retried task in its turn", async () => {
         await api.overtake();
-        open();
-        await api.reaches('succeeded', failed);
-        const runs = ledger.runs(payload.label);
+        freeKey();
+        await api.reaches('succeeded', retried);
+        const runs = ledger.runs('retried');
         assert.deepEqual(valuesOf(runs, 'atOnce'), [1, 1, 1]);
-        assert.deepEqual(
-          new Set(valuesOf(runs, 'release')),
-          new Set(['today']),
-        );
+        assert.equal(runs[2].release, 'today');
       });
 
       void it("leaves a declared schedule's keyed ticks to today's", async () => {
         // Those from before today's worker started are the released code's own.
         const count = ledger.runs('keyed tick').length;
-        const ticks = await ledger.seen(count + 5, 'keyed tick');
+        const ticks = await ledger.seen(count + 3, 'keyed tick');
         const releases = valuesOf(ticks.slice(count), 'release');
         assert.deepEqual(new Set(releases), new Set(['today']));
       });
 
-      keepsTheRules(() => ({ api, ledger }));
-      keepsTheKeys(() => ({ api, ledger }));
+      keepsTheRules(['released', 'today'], () => ({ api, ledger }));
 
       void it('shares the tasks that the released code enqueues, and runs each once', async () => {
         const open = ledger.hold('shared');
@@ -133,7 +127,8 @@ for (const backend of BACKENDS) {
       });
 
       void it('keeps a pause and run-time schedules when a released worker starts, and no ticks overlap', async () => {
-        const labels = ['tick a', 'tick b'];
+        // More than one worker has slots for.
+        const labels = Array.from({ length: SLOTS + 1 }, (_, i) => `tick ${i}`);
         const open = ledger.hold(...labels);
         await api.post('/v1/queues/side/pause');
         for (const label of [...labels, 'clock'])
@@ -144,15 +139,13 @@ for (const backend of BACKENDS) {
         assert.deepEqual(ledger.runs(...labels), []);
 
         await api.post('/v1/queues/side/resume');
-        await ledger.seen(labels.length, ...labels);
+        const first = await ledger.seen(labels.length, ...labels);
+        assert.equal(new Set(valuesOf(first, 'release')).size, 2);
         await ledger.seen(ledger.runs('clock').length + 2, 'clock');
         open();
         for (const label of labels) {
-          for (const { subject, atOnce, release } of await ledger.seen(
-            2,
-            label,
-          ))
-            assert.deepEqual([subject, atOnce, release], ['ops', 1, 'today']);
+          for (const { subject, atOnce } of await ledger.seen(2, label))
+            assert.deepEqual([subject, atOnce], ['ops', 1]);
         }
       });
     });

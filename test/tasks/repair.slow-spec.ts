@@ -133,7 +133,7 @@ describeOnBackends('Between the queue and the holds', (backend) => {
       ),
     );
     expect(await endsOf(app, tasks)).toEqual(['succeeded', 'succeeded']);
-    expect(seen).toEqual([1, 2, 2].map((version) => [version, undefined]));
+    expect(seen).toEqual(times(3, () => [1, undefined]));
   });
 
   it('a worker that lacks the queue of a predecessor leaves its continuations alone', async () => {

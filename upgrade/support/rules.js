@@ -4,14 +4,68 @@ import { SLOTS } from './fleet.js';
 import { valuesOf } from './ledger.js';
 import { until } from './until.js';
 
-let labels = 0;
+/** Declares a test for each rule that came after the release. `workers` names the releases at work. */
+export function keepsTheRules(workers, context) {
+  const rule = (title, test) =>
+    void it(title, () =>
+      test({ ...context(), label: `${title} ${workers.length}` }),
+    );
 
-const ruleOn = (context) => (title, test) =>
-  void it(title, () => test({ ...context(), label: `rule ${++labels} ` }));
+  rule(
+    "keeps a key's order, retries included",
+    async ({ api, ledger, label }) => {
+      // One key for each slot, so every worker has to take part.
+      const keys = Array.from(
+        { length: SLOTS * workers.length },
+        (_, i) => label + i,
+      );
+      const allBusy = ledger.seen(keys.length, ...keys);
+      for (const key of keys) {
+        ledger.script(key, async ({ note, attempt }) => {
+          await allBusy;
+          if (note === 'a' && attempt === 1)
+            return { fail: 'Busy', retryAfterMs: 200 };
+          if (note === 'b') return { fail: 'Broken' };
+        });
+        for (const note of 'abc')
+          await api.enqueue('keyed', { label: key, note });
+      }
+      await ledger.seen(keys.length * 4, ...keys);
+      for (const key of keys) {
+        assert.equal(valuesOf(ledger.runs(key), 'note').join(''), 'aabc');
+        assert.deepEqual(valuesOf(ledger.runs(key), 'atOnce'), [1, 1, 1, 1]);
+      }
+      const releases = valuesOf(ledger.runs(...keys), 'release');
+      assert.deepEqual(new Set(releases), new Set(workers));
+    },
+  );
 
-/** Declares a test for each rule that came after the release, and that its worker keeps by itself. */
-export function keepsTheRules(context) {
-  const rule = ruleOn(context);
+  rule("keeps a key's limit", async ({ api, ledger, label }) => {
+    const open = ledger.hold(label);
+    for (const note of 'abcde') await api.enqueue('paired', { label, note });
+    await ledger.seen(2, label);
+    await api.overtake();
+    open();
+    const runs = await ledger.seen(5, label);
+    assert.equal(Math.max(...valuesOf(runs, 'atOnce')), 2);
+  });
+
+  rule('debounces, also during a run', async ({ api, ledger, label }) => {
+    const open = ledger.hold(label);
+    let id;
+    for (const notes of ['abc', 'de']) {
+      for (const note of notes)
+        id = await api.enqueue('debounced', { label, note });
+      await api.overtake();
+      await api.act('run', id);
+      await ledger.seen(1, label);
+    }
+    await api.overtake();
+    open();
+    await api.reaches('succeeded', id);
+    assert.deepEqual(valuesOf(ledger.runs(label), 'note'), ['c', 'e']);
+    assert.deepEqual(valuesOf(ledger.runs(label), 'atOnce'), [1, 1]);
+  });
 
   rule(
     'counts a batch, and retries what failed',
@@ -59,81 +113,6 @@ export function keepsTheRules(context) {
     },
   );
 
-  rule('starts nothing in a paused queue', async ({ api, ledger, label }) => {
-    await api.post('/v1/queues/tasks/pause');
-    const batch = { payloads: [{ label }] };
-    const ids = [
-      await api.enqueue('plain', { label }),
-      (await api.post('/orders/plain/batch', batch)).id,
-    ];
-    await until(async () => {
-      const queues = await api.get('/v1/queues');
-      assert.equal(queues.find(({ name }) => name === 'tasks').held, 0);
-    });
-    await api.overtake('side');
-    const runs = ledger.runs(label);
-    await api.post('/v1/queues/tasks/resume');
-    assert.deepEqual(runs, []);
-    for (const id of ids) await api.reaches('succeeded', id);
-  });
-}
-
-/** Declares a test for each rule whose tasks the released worker leaves for today's. */
-export function keepsTheKeys(context) {
-  const rule = ruleOn(context);
-
-  rule(
-    "keeps a key's order, retries included",
-    async ({ api, ledger, label }) => {
-      const keys = Array.from({ length: SLOTS }, (_, i) => label + i);
-      const allBusy = ledger.seen(keys.length, ...keys);
-      for (const key of keys) {
-        ledger.script(key, async ({ note, attempt }) => {
-          await allBusy;
-          if (note === 'a' && attempt === 1)
-            return { fail: 'Busy', retryAfterMs: 200 };
-          if (note === 'b') return { fail: 'Broken' };
-        });
-        for (const note of 'abc')
-          await api.enqueue('keyed', { label: key, note });
-      }
-      await ledger.seen(keys.length * 4, ...keys);
-      for (const key of keys) {
-        assert.equal(valuesOf(ledger.runs(key), 'note').join(''), 'aabc');
-        assert.deepEqual(valuesOf(ledger.runs(key), 'atOnce'), [1, 1, 1, 1]);
-      }
-      const releases = valuesOf(ledger.runs(...keys), 'release');
-      assert.deepEqual(new Set(releases), new Set(['today']));
-    },
-  );
-
-  rule("keeps a key's limit", async ({ api, ledger, label }) => {
-    const open = ledger.hold(label);
-    for (const note of 'abcde') await api.enqueue('paired', { label, note });
-    await ledger.seen(2, label);
-    await api.overtake();
-    open();
-    const runs = await ledger.seen(5, label);
-    assert.equal(Math.max(...valuesOf(runs, 'atOnce')), 2);
-  });
-
-  rule('debounces, also during a run', async ({ api, ledger, label }) => {
-    const open = ledger.hold(label);
-    let id;
-    for (const notes of ['abc', 'de']) {
-      for (const note of notes)
-        id = await api.enqueue('debounced', { label, note });
-      await api.overtake();
-      await api.act('run', id);
-      await ledger.seen(1, label);
-    }
-    await api.overtake();
-    open();
-    await api.reaches('succeeded', id);
-    assert.deepEqual(valuesOf(ledger.runs(label), 'note'), ['c', 'e']);
-    assert.deepEqual(valuesOf(ledger.runs(label), 'atOnce'), [1, 1]);
-  });
-
   rule(
     'frees a key by cancelling its running task',
     async ({ api, ledger, label }) => {
@@ -148,4 +127,21 @@ export function keepsTheKeys(context) {
       assert.deepEqual(valuesOf(ledger.runs(label), 'id'), [first, second]);
     },
   );
+
+  rule('starts nothing in a paused queue', async ({ api, ledger, label }) => {
+    await api.post('/v1/queues/tasks/pause');
+    const ids = [
+      await api.enqueue('plain', { label }),
+      await api.enqueue('keyed', { label }),
+    ];
+    await until(async () => {
+      const queues = await api.get('/v1/queues');
+      assert.equal(queues.find(({ name }) => name === 'tasks').held, 0);
+    });
+    await api.overtake('side');
+    const runs = ledger.runs(label);
+    await api.post('/v1/queues/tasks/resume');
+    assert.deepEqual(runs, []);
+    for (const id of ids) await api.reaches('succeeded', id);
+  });
 }

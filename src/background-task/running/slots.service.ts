@@ -174,7 +174,7 @@ export class Slots {
   }
 
   private mark(job: TaskJob, waitsSince: number | null): Promise<void> {
-    return this.jobs.mark(job.queueName, String(job.id), { waitsSince });
+    return this.jobs.mark(job.queueName, [String(job.id)], { waitsSince });
   }
 }
 

@@ -9,6 +9,7 @@ import type { ScheduleRule, TaskAccess } from '../task.decorator.js';
  */
 export const ENVELOPE_VERSION = 2;
 export const SETTLED = { v: 2, settled: true };
+/** For a job that has a key or a series, while no hold makes room for it there. */
 export const KEYED_VERSION = 2;
 export const DEFAULT_PRIORITY = 50;
 
@@ -42,7 +43,7 @@ export interface Envelope extends Marks {
 
 /** The part of an envelope that changes after the enqueue. */
 export interface Marks {
-  /** Raised when a job that is in its queue already is given a key. */
+  /** Raised to `KEYED_VERSION`. */
   v?: number;
   /** How often its hold has been released. It tells this life of the task from one before a retry. */
   round?: number;

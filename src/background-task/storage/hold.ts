@@ -1,6 +1,6 @@
 import type { Stage } from '../task-life.js';
 import type { BatchProgress } from '../task.types.js';
-import { KEYED_VERSION, type NewJob } from './envelope.js';
+import type { NewJob } from './envelope.js';
 
 /** What a task waits for, and what waits for it. */
 export interface Terms {
@@ -91,8 +91,6 @@ export function cancelReasonOf(hold?: Hold): string {
 export function toJob(hold: Hold): NewJob {
   const { id, queue, name, priority, createdAt, runAt, round } = hold;
   const data = JSON.parse(hold.data ?? '{}');
-  // A process of version 1 retries a job without a word to its hold. Its worker must not then run it.
-  if (hold.key ?? hold.series) data.v = Math.max(data.v, KEYED_VERSION);
   return {
     queue,
     name,

@@ -108,10 +108,10 @@ export abstract class Jobs {
 
   async mark(
     queue: string,
-    id: string,
+    ids: string[],
     marks: Amendment['marks'],
   ): Promise<void> {
-    await this.amend(queue, [id], {
+    await this.amend(queue, ids, {
       marks,
       from: [],
       to: { place: 'waiting' },

@@ -76,7 +76,7 @@ export class Admission {
                  lateral (select max ${line} limit 1) as head,
                  lateral (select count(*) from (select ${permits} limit head.max) as used) as taken,
                  lateral (select id ${line} limit head.max - taken.count) as next))
-       returning id, queue, name, priority, "createdAt", "runAt", round, key, series, parked, data, turn`,
+       returning id, queue, name, priority, "createdAt", "runAt", round, key, parked, data, turn`,
       idsOf(free),
       keys,
     );

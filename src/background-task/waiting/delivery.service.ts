@@ -1,6 +1,7 @@
 import { Injectable } from '@nestjs/common';
 import { randomUUID } from 'node:crypto';
 import { distinct, idsOf, sizeOfJob, toPages } from '../storage/bulk.js';
+import { KEYED_VERSION } from '../storage/envelope.js';
 import { toJob, type Hold } from '../storage/hold.js';
 import { Holds, WITH_DATA } from '../storage/holds.repository.js';
 import { Jobs, type Amendment } from '../storage/jobs.js';
@@ -48,6 +49,23 @@ export class Delivery {
       from: ['waiting', 'delayed'],
       to: { place: 'failed', error: CANCELLED + reason },
     });
+  }
+
+  /** A process of version 1 retries a job without a word to its hold. Its worker must not then run it. */
+  async guard(ended: Hold[], endings: Ending[]): Promise<void> {
+    const exposed = new Set(
+      idsOf(
+        endings.filter(
+          ({ state, version = 1 }) =>
+            state !== 'succeeded' && version < KEYED_VERSION,
+        ),
+      ),
+    );
+    const retriable = ended.filter(
+      ({ id, key, series }) => exposed.has(id) && (key ?? series),
+    );
+    for (const [queue, page] of toPages(retriable))
+      await this.jobs.mark(queue, idsOf(page), { v: KEYED_VERSION });
   }
 
   /** Looks for released tasks in their queues. Delivers those that never came, and tells which have ended. */

@@ -17,6 +17,7 @@ const MAX_REPORTED = 10 * PAGE_SIZE;
 
 /** What a step leaves to be done to the queue, once it has committed. */
 interface Outcome {
+  ended: Hold[];
   released: Hold[];
   adopted: Hold[];
   due: Hold[];
@@ -79,6 +80,7 @@ export class Dispatcher {
   private async step(endings: Ending[]): Promise<Outcome> {
     const outcome = await this.holds.exclusively(() => this.move(endings));
     await this.deliver(outcome.released);
+    await this.delivery.guard(outcome.ended, endings);
     for (const hold of outcome.due) {
       if (hold.parked && hold.orphaned)
         await this.delivery.withdraw(
@@ -102,7 +104,7 @@ export class Dispatcher {
     );
     const keys = distinct([...ended, ...due].map(({ key }) => key));
     const released = await this.admission.release(free, keys);
-    return { released, adopted, due };
+    return { ended, released, adopted, due };
   }
 
   private async deliver(released: Hold[]): Promise<void> {

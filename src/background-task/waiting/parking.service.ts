@@ -36,18 +36,18 @@ export class Parking {
     const follows = followsInQueue(job) && job.data.after;
     if (follows) terms.after = await this.predecessor(follows, task.queue);
     if (!terms.key && !terms.after && !(follows && overdueMs(job) < 0)) {
-      if (follows) await this.jobs.mark(task.queue, task.id, { after: null });
+      if (follows) await this.jobs.mark(task.queue, [task.id], { after: null });
       return false;
     }
 
     if (terms.key && job.data.v < KEYED_VERSION)
-      await this.jobs.mark(task.queue, task.id, { v: KEYED_VERSION });
+      await this.jobs.mark(task.queue, [task.id], { v: KEYED_VERSION });
     if (await this.writer.park(holdOf(task, terms))) return true;
     const [hold] = await this.holds.find([task.id]);
     if (hold?.endedAt) {
       // It was cancelled, and the process that did so died before it got to the job.
       const cancel = { reason: cancelReasonOf(hold), at: hold.endedAt };
-      await this.jobs.mark(task.queue, task.id, { cancel });
+      await this.jobs.mark(task.queue, [task.id], { cancel });
     }
     return true;
   }
