@@ -2,7 +2,9 @@ import { IsInt } from 'class-validator';
 import { randomUUID } from 'node:crypto';
 import request from 'supertest';
 import { Task, TaskMonitor } from '../../src/background-task/index.js';
+import { Holds } from '../../src/background-task/storage/holds.repository.js';
 import { Retention } from '../../src/background-task/storage/retention.service.js';
+import { Dispatcher } from '../../src/background-task/waiting/dispatcher.service.js';
 import { CurrentCaller } from '../../src/scope/index.js';
 import { eventually } from '../../src/testing/index.js';
 import { Once, script, Thrice } from '../fixtures/scripted.module.js';
@@ -507,6 +509,25 @@ describeOnBackends('Tasks that wait', (backend) => {
       });
       expect((await t.app.tasks.fastForward(first)).result).toEqual([2, 'bob']);
       expect((await t.app.tasks.fastForward(other)).result).toEqual([3, 'cy']);
+    });
+
+    it('runs the last payload last, also while an overdue one is out of sight', async () => {
+      const older = await edit('outrun', 'older');
+      // As an outage leaves it: closed to edits, and not looked at yet.
+      await t.app
+        .get(Holds)
+        .query(
+          `update task_holds set stage = 'scheduled' where realm = $1 and id = $2`,
+          older.id,
+        );
+      const newer = await edit('outrun', 'newer');
+      await t.app.queue.runNow(newer);
+      await t.app.get(Dispatcher).catchUp();
+      const [hold] = await t.app.get(Holds).find([newer.id]);
+      expect(hold.stage).toBe('debouncing');
+      await t.app.queue.runNow(older);
+      expect((await t.app.queue.waitFor(newer)).state).toBe('succeeded');
+      expect((await t.app.queue.get(older.id))?.state).toBe('succeeded');
     });
 
     it('makes one task of many at once, and of many in one call', async () => {

@@ -41,7 +41,10 @@ export class Admission {
   /** Moves on the holds whose time has come, and resolves with those that no key holds back. */
   async advance(holds: Hold[]): Promise<Hold[]> {
     const now = Date.now();
-    const busy = await this.busySeries(holds);
+    const { busy, closed } = await this.seriesOf(holds);
+    // The one that still takes edits has the latest payload, so it must run last.
+    const isBehind = ({ series, stage }: Hold): boolean =>
+      busy.has(series) || (stage === 'debouncing' && closed.has(series));
     const free = new Set<Hold>();
     for (const hold of holds) {
       hold.lookAt = undefined;
@@ -49,7 +52,7 @@ export class Admission {
       if (hold.counts)
         Object.assign(hold, settle(hold)); // an empty batch, past its predecessor
       else if (hold.runAt > now) hold.lookAt = hold.runAt;
-      else if (busy.has(hold.series)) hold.lookAt = now + SERIES_RECHECK_MS;
+      else if (isBehind(hold)) hold.lookAt = now + SERIES_RECHECK_MS;
       else {
         if (hold.series) busy.add(hold.series);
         if (hold.key) hold.stage = 'blocked';
@@ -83,15 +86,21 @@ export class Admission {
     return released.sort((a, b) => a.turn - b.turn);
   }
 
-  private async busySeries(holds: Hold[]): Promise<Set<string | undefined>> {
+  /** The series with a task under way, and those with one that takes no more edits and has yet to go. */
+  private async seriesOf(
+    holds: Hold[],
+  ): Promise<Record<'busy' | 'closed', Set<string | undefined>>> {
+    const found = { busy: new Set<string>(), closed: new Set<string>() };
     const wanted = distinct(holds.map(({ series }) => series));
-    if (wanted.length === 0) return new Set();
-    const rows = await this.holds.query<{ series: string }>(
-      `select series from task_holds
-        where realm = $1 and series = any($2) and "endedAt" is null and stage in ('blocked', 'released')`,
+    if (wanted.length === 0) return found;
+    const rows = await this.holds.query<{ series: string; stage: string }>(
+      `select series, stage from task_holds
+        where realm = $1 and series = any($2) and "endedAt" is null and stage in ('scheduled', 'blocked', 'released')`,
       wanted,
     );
-    return new Set(rows.map(({ series }) => series));
+    for (const { series, stage } of rows)
+      found[stage === 'scheduled' ? 'closed' : 'busy'].add(series);
+    return found;
   }
 }
 

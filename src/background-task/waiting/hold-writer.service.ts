@@ -69,7 +69,7 @@ export class HoldWriter {
     const series = [...last.keys()].sort();
     // Transactions that follow each other closely keep a hold locked, and the dispatcher out.
     await this.holds.query(
-      `update task_holds as late set stage = 'scheduled'
+      `update task_holds as late set stage = 'scheduled', "lookAt" = "runAt"
         where realm = $1 and series = any($2) and stage = 'debouncing' and "latestAt" < $3
           and not exists (select from task_holds where series = late.series and "endedAt" is null and id <> late.id)`,
       series,
