@@ -67,6 +67,14 @@ for (const backend of BACKENDS) {
         assert.deepEqual(valuesOf(ledger.runs('once'), 'note'), ['a!']);
       });
 
+      void it("has today's get what the released one puts back, under a fleet-wide limit too", async () => {
+        const payload = { label: 'narrow', note: 'a', at: '2020-01-02' };
+        for (let i = 0; i < 10; i++)
+          await api.reaches('succeeded', await api.enqueue('narrow', payload));
+        const releases = valuesOf(ledger.runs('narrow'), 'release');
+        assert.deepEqual(releases, Array(10).fill('today'));
+      });
+
       void it("has today's run the retried task in its turn", async () => {
         await api.overtake();
         freeKey();

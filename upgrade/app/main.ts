@@ -7,7 +7,11 @@ import { OrdersController } from './orders.controller.js';
 import { TASKS } from './tasks.js';
 
 @Module({
-  imports: [AppModule, BackgroundTaskModule.registerQueue({ name: 'side' })],
+  imports: [
+    AppModule,
+    BackgroundTaskModule.registerQueue({ name: 'side' }),
+    BackgroundTaskModule.registerQueue({ name: 'narrow', concurrency: 1 }),
+  ],
   controllers: [OrdersController],
   providers: Object.values(TASKS),
 })

@@ -66,6 +66,7 @@ export const TASKS = {
   plain: scripted({ name: 'plain' }),
   side: scripted({ name: 'side', queue: 'side' }),
   transformed: scripted({ name: 'transformed', payload: Transformed }),
+  narrow: scripted({ name: 'narrow', queue: 'narrow', payload: Transformed }),
   keyed: scripted({ name: 'keyed', concurrency: { key, max: 1 } }),
   paired: scripted({ name: 'paired', concurrency: { key, max: 2 } }),
   debounced: scripted({

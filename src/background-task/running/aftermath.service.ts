@@ -7,7 +7,7 @@ import { Delivery } from '../waiting/delivery.service.js';
 import { Dispatcher } from '../waiting/dispatcher.service.js';
 import { endingOf } from '../waiting/endings.service.js';
 
-/** What a worker does once a job has left its hands. An ordinary task's success costs nothing here. */
+/** What a worker does as a job leaves its hands. An ordinary task's success costs nothing here. */
 @Injectable()
 export class Aftermath {
   constructor(
@@ -21,6 +21,13 @@ export class Aftermath {
     if (!job.data.round) return;
     Object.assign(job, { returnvalue, finishedOn: Date.now() });
     this.dispatcher.report(endingOf(fromJob(job, 'completed')));
+  }
+
+  /** Notes that a delay to come is meant: see `Marks.look`. A job with a hold may yet get version 2. */
+  async beforeAnyOther(job: TaskJob): Promise<void> {
+    const { id = '', queueName, data, attemptsStarted: look } = job;
+    if (data.v > 1 || data.round)
+      await this.jobs.mark(queueName, [id], { look });
   }
 
   /** A cancel or a `runNow` that came while the worker had the job could only leave a mark. */

@@ -7,6 +7,8 @@ import { QueueUnavailableError } from '../task.errors.js';
 import type { Aftermath } from './aftermath.service.js';
 
 const RETRY_MS = 250;
+const SECOND_LOOK_MS = 50;
+const SECOND_LOOKS_APART_MS = 250;
 
 /** Thrown to give a job back without using an attempt: to the front of the line, or for so long. */
 export class PutBack extends Error {
@@ -24,6 +26,7 @@ export class TaskWorker extends Worker<Envelope, string> {
   /** The slots that tasks have lent while they wait for others. */
   lent = 0;
   private readonly claims: Claims;
+  private secondLookAt = 0;
 
   constructor(
     name: string,
@@ -63,11 +66,12 @@ export class TaskWorker extends Worker<Envelope, string> {
     try {
       result = await this.runJob(job);
     } catch (error) {
-      await this.record(() =>
-        error instanceof PutBack
+      await this.record(async () => {
+        await this.aftermath.beforeAnyOther(job);
+        await (error instanceof PutBack
           ? this.putBack(job, error)
-          : job.moveToFailed(Object(error), token, false),
-      );
+          : job.moveToFailed(Object(error), token, false));
+      });
       await this.record(() => this.aftermath.ofAnyOther(job));
       return next();
     }
@@ -103,8 +107,18 @@ export class TaskWorker extends Worker<Envelope, string> {
   ): Promise<TaskJob> {
     const job = jobs.find((each) => each.token === token);
     if (job) Object(this).updateDelays();
-    else Object(this).updateDelays(limitedMs, limitedMs > 0 ? 0 : nextDue);
+    else if (limitedMs > 0) Object(this).updateDelays(limitedMs);
+    else Object(this).updateDelays(0, this.nextLook(nextDue));
     return this.nextJobFromJobData(job, job?.id, token);
+  }
+
+  /** A worker that finds nothing may have lost to one that puts the job back, and no signal is sure to tell it. */
+  private nextLook(nextDue: number): number {
+    const now = Date.now();
+    if (now > this.secondLookAt + SECOND_LOOKS_APART_MS)
+      this.secondLookAt = now + SECOND_LOOK_MS;
+    if (this.secondLookAt <= now) return nextDue;
+    return Math.min(nextDue || Infinity, this.secondLookAt);
   }
 
   private putBack(

@@ -32,6 +32,9 @@ export interface Round {
 /**
  * Records one worker's successes and claims their successors, many in one step, where BullMQ takes a
  * round trip and a commit for each job. The rules are BullMQ's: priority, pause and both limits.
+ *
+ * With nothing in line, the next delayed job is taken early if a worker of version 1 only put it back
+ * (see `Marks.look`). Once it is due, that worker would be first again, having less to do for a claim.
  */
 export abstract class Claims {
   private gathered?: { requests: Request[]; round: Promise<Round> };

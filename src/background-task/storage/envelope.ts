@@ -45,6 +45,11 @@ export interface Envelope extends Marks {
 export interface Marks {
   /** Raised to `KEYED_VERSION`. */
   v?: number;
+  /**
+   * Its `attemptsStarted` when a worker that knows version 2 last gave it back. A job of version 2 that
+   * is delayed after a later look was put back by a worker of version 1, and has no reason to wait.
+   */
+  look?: number;
   /** How often its hold has been released. It tells this life of the task from one before a retry. */
   round?: number;
   /** Its hold was released within a key's limit. */
@@ -60,6 +65,9 @@ export interface Marks {
   /** Only from a retry by the release of format 1: lost workers from before it, which no longer count. */
   forgivenStalls?: number;
 }
+
+/** The marks that an amendment never lowers, so that a late one does no harm. */
+export const RISING_MARKS: (keyof Marks)[] = ['v', 'look'];
 
 export interface CancelMark {
   reason: string;

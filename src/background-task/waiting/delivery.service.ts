@@ -52,17 +52,9 @@ export class Delivery {
   }
 
   /** A process of version 1 retries a job without a word to its hold. Its worker must not then run it. */
-  async guard(ended: Hold[], endings: Ending[]): Promise<void> {
-    const exposed = new Set(
-      idsOf(
-        endings.filter(
-          ({ state, version = 1 }) =>
-            state !== 'succeeded' && version < KEYED_VERSION,
-        ),
-      ),
-    );
+  async guard(ended: Hold[]): Promise<void> {
     const retriable = ended.filter(
-      ({ id, key, series }) => exposed.has(id) && (key ?? series),
+      ({ stage, key, series }) => stage !== 'succeeded' && (key ?? series),
     );
     for (const [queue, page] of toPages(retriable))
       await this.jobs.mark(queue, idsOf(page), { v: KEYED_VERSION });

@@ -80,7 +80,7 @@ export class Dispatcher {
   private async step(endings: Ending[]): Promise<Outcome> {
     const outcome = await this.holds.exclusively(() => this.move(endings));
     await this.deliver(outcome.released);
-    await this.delivery.guard(outcome.ended, endings);
+    await this.delivery.guard(outcome.ended);
     for (const hold of outcome.due) {
       if (hold.parked && hold.orphaned)
         await this.delivery.withdraw(

@@ -15,15 +15,12 @@ export interface Ending {
   id: string;
   /** An ending from before a retry has a lower round than the hold, and is ignored. */
   round: number;
-  /** Of its job's envelope. */
-  version?: number;
   state: FinalState;
   run: Run;
 }
 
 export function endingOf({ id, data, state, run }: StoredTask): Ending[] {
-  const { round = 0, v: version } = data;
-  return isFinal(state) ? [{ id, round, version, state, run }] : [];
+  return isFinal(state) ? [{ id, round: data.round ?? 0, state, run }] : [];
 }
 
 /** What follows when a task ends. Call it inside `Holds.exclusively`. */

@@ -40,8 +40,10 @@ export class Parking {
       return false;
     }
 
-    if (terms.key && job.data.v < KEYED_VERSION)
-      await this.jobs.mark(task.queue, [task.id], { v: KEYED_VERSION });
+    if (terms.key) {
+      const marks = { v: KEYED_VERSION, look: job.attemptsStarted };
+      await this.jobs.mark(task.queue, [task.id], marks);
+    }
     if (await this.writer.park(holdOf(task, terms))) return true;
     const [hold] = await this.holds.find([task.id]);
     if (hold?.endedAt) {

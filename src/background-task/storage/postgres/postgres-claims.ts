@@ -11,14 +11,12 @@ import { rethrowAsPassing, SERVER_MS } from './postgres-queue.js';
 const PROMOTE_AT_ONCE = 500;
 const KEPT_EVENTS = 10_000;
 
-type Source = 'line' | 'due';
-
 /** One statement and one commit. */
 export class PostgresClaims extends Claims {
   private nextDue = 0;
   private hasLimits: boolean;
   private eventsSinceTrim = 0;
-  private readonly statements: Record<Source, string>;
+  private readonly statement: string;
 
   constructor(
     private readonly database: TaskDatabase,
@@ -28,10 +26,7 @@ export class PostgresClaims extends Claims {
   ) {
     super(options);
     this.hasLimits = options.limiter !== undefined;
-    this.statements = {
-      line: exchangeStatement(schema, line(schema)),
-      due: exchangeStatement(schema, due(schema)),
-    };
+    this.statement = exchangeStatement(schema);
   }
 
   protected exchange(requests: Request[]): Promise<Round> {
@@ -39,15 +34,11 @@ export class PostgresClaims extends Claims {
   }
 
   private async serve(requests: Request[]): Promise<Round> {
-    // An idle worker takes a due job in one step. In two, BullMQ's own worker would always be first,
-    // and one of an earlier release would keep putting back a task that only this one can run.
-    const takesDue = this.isDue() && requests.every(({ id }) => !id);
-    if (this.isDue() && !takesDue) await this.promote();
+    if (this.isDue()) await this.promote();
     const wasLimited = this.hasLimits;
-    const round = await this.send(requests, takesDue ? 'due' : 'line');
+    const round = await this.send(requests);
     const mayHaveMore =
-      round.limitedMs === 0 &&
-      (takesDue || this.isDue() || this.hasLimits !== wasLimited);
+      round.limitedMs === 0 && (this.isDue() || this.hasLimits !== wasLimited);
     const rest = mayHaveMore ? unserved(requests, round) : [];
     if (rest.length === 0) return round;
 
@@ -62,10 +53,7 @@ export class PostgresClaims extends Claims {
     return this.nextDue > 0 && this.nextDue <= Date.now();
   }
 
-  private async send(
-    requests: Request[],
-    source: Source = 'line',
-  ): Promise<Round> {
+  private async send(requests: Request[]): Promise<Round> {
     const { queue, hasLimits } = this;
     const { lockDuration, limiter } = this.options;
     const ask = async (): Promise<Round & { hasLimits: boolean }> => {
@@ -80,7 +68,7 @@ export class PostgresClaims extends Claims {
       ];
       const [{ round }] = await this.database.query<{
         round: Round & { hasLimits: boolean };
-      }>(this.statements[source], values, { prepare: true });
+      }>(this.statement, values, { prepare: true });
       return round;
     };
     // A limit needs its lock first, and then a statement that sees what the last holder did.
@@ -124,23 +112,8 @@ export class PostgresClaims extends Claims {
   }
 }
 
-function line(schema: string): string {
-  return `select id from ${schema}.job where queue = $1 and state = 'waiting'
-           order by priority, seq limit (select size from room) for update skip locked`;
-}
-
-/** Those that would be first in line once promoted, if the line is empty. */
-function due(schema: string): string {
-  return `select id from (
-            select id, priority, process_at_ms, seq from ${schema}.job
-             where queue = $1 and state = 'delayed' and process_at_ms <= $3
-               and (select min(priority) from ${schema}.job where queue = $1 and state = 'waiting') is null
-             order by process_at_ms limit ${PROMOTE_AT_ONCE} for update skip locked) as page
-           order by priority, process_at_ms, seq limit (select size from room)`;
-}
-
 /** `$1` queue, `$2` requests, `$3` the worker's time, `$4` lock, `$5` and `$6` rate limit, `$7` whether the limits are locked. */
-function exchangeStatement(schema: string, source: string): string {
+function exchangeStatement(schema: string): string {
   return `
     with request as (
       select * from json_to_recordset($2) as request(token text, id text, result text, next boolean)),
@@ -168,8 +141,17 @@ function exchangeStatement(schema: string, source: string): string {
                case when concurrency is not null then concurrency + (select count(*) from done)
                  - (select count(*) from ${schema}.job where queue = $1 and state = 'active') end)) end as size
         from setting, spent),
+    line as (
+      select id from ${schema}.job where queue = $1 and state = 'waiting'
+       order by priority, seq limit (select size from room) for update skip locked),
+    put_back as (
+      select id from ${schema}.job
+       where not exists (select from line) and (select size from room) > 0 and queue = $1
+         and id = (select id from ${schema}.job where queue = $1 and state = 'delayed' order by process_at_ms limit 1)
+         and state::text = 'delayed' and attempts_started > 0 and data ->> 'v' = '2'
+         and attempts_started > coalesce((data ->> 'look')::int, 0) for update skip locked),
     next as (
-      select id, row_number() over () as n from (${source}) as line),
+      select id, row_number() over () as n from (table line union all table put_back) as found),
     taken as (
       update ${schema}.job
          set state = 'active', delay_ms = 0, processed_at_ms = $3, attempts_started = attempts_started + 1, stalled_marked = false,

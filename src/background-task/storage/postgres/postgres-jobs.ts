@@ -1,6 +1,6 @@
 import { setImmediate } from 'node:timers/promises';
 import type { Place } from '../../task-life.js';
-import type { NewJob } from '../envelope.js';
+import { RISING_MARKS, type NewJob } from '../envelope.js';
 import {
   ERROR_START,
   Jobs,
@@ -15,6 +15,9 @@ import type { TaskDatabase } from '../task-database.js';
 
 const SCAN_PAGE = 2000;
 const ROUND = `coalesce((data ->> 'round')::int, 0)`;
+const RISEN = RISING_MARKS.map(
+  (mark) => `'${mark}', greatest(data -> '${mark}', $3 -> '${mark}')`,
+).join();
 
 /** Jobs as rows of BullMQ's table. Every statement joins the surrounding transaction. */
 export class PostgresJobs extends Jobs {
@@ -88,7 +91,7 @@ export class PostgresJobs extends Jobs {
              failed_reason = case when $7 then null else failed_reason end`,
             to.afresh ?? false,
           ];
-    const marked = `data = jsonb_strip_nulls(data || $3)`;
+    const marked = `data = jsonb_strip_nulls(data || $3 || jsonb_build_object(${RISEN}))`;
     const rows = await this.query<{ id: string }>(
       `with found as (
          select id, state::text = any($5) as moves from ${schema}.job

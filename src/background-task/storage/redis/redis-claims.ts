@@ -22,8 +22,23 @@ const FIELDS = [
   'stacktrace',
 ];
 
+/** Whether a worker of version 1 has put this delayed job back. The payload's own quotes are escaped. */
+const IS_PUT_BACK = `
+local function isPutBack(id)
+  local started = id and redis.call('HGET', ARGV[1] .. id, 'ats')
+  local data = started and redis.call('HGET', ARGV[1] .. id, 'data')
+  return data and string.find(data, '"v":2[,}]') and tonumber(started) > tonumber(string.match(data, '"look":(%d+)') or 0)
+end
+`;
+
+/** Makes the next delayed job due if it was put back, and wakes no worker. ARGV: the queue's key prefix. */
+const HASTEN = `${IS_PUT_BACK}
+local id = redis.call('ZRANGE', ARGV[1] .. 'delayed', 0, 0)[1]
+if isPutBack(id) then redis.call('ZADD', ARGV[1] .. 'delayed', 0x1000, id) end
+`;
+
 /** ARGV: the queue's key prefix, the requests as JSON, the time, the lock's length, and whether the worker has a rate limit. */
-const EXCHANGE = `
+const EXCHANGE = `${IS_PUT_BACK}
 local base, now = ARGV[1], ARGV[3]
 local active, events = base .. 'active', base .. 'events'
 local done, locks, scored, tokens, jobs = {}, {}, {}, {}, {}
@@ -48,7 +63,8 @@ if #done > 0 then
 end
 
 local paused, concurrency, max = unpack(redis.call('HMGET', base .. 'meta', 'paused', 'concurrency', 'max'))
-local nextDue = math.floor((redis.call('ZRANGE', base .. 'delayed', 0, 0, 'WITHSCORES')[2] or 0) / 0x1000)
+local delayed = redis.call('ZRANGE', base .. 'delayed', 0, 0, 'WITHSCORES')
+local nextDue = math.floor((delayed[2] or 0) / 0x1000)
 local isPlain = not (paused or concurrency or max or ARGV[5] == 'true' or (nextDue > 0 and nextDue <= tonumber(now))
   or redis.call('EXISTS', base .. 'wait') == 1)
 
@@ -71,7 +87,8 @@ if isPlain and #tokens > 0 then
     redis.call('DEL', base .. 'pc')
   end
 end
-return cjson.encode({ done = done[1] and done, jobs = jobs[1] and jobs, nextDue = nextDue, isPlain = isPlain })
+return cjson.encode({ done = done[1] and done, jobs = jobs[1] and jobs, nextDue = nextDue, isPlain = isPlain,
+  hasPutBack = #jobs == 0 and isPutBack(delayed[1]) })
 `;
 
 /** With its `FIELDS` as they were before the claim. */
@@ -81,8 +98,9 @@ interface Reply {
   done?: string[];
   jobs?: Claimed[];
   nextDue: number;
-  /** Whether there was only the line to look at: no pause, no limit, and no job due or put back. */
+  /** Whether there was only the line to look at: no pause, no limit, and no job due or requeued. */
   isPlain: boolean;
+  hasPutBack?: boolean;
 }
 
 /** One script. Where the queue's state is not plain, BullMQ's own claims the successors. */
@@ -99,9 +117,11 @@ export class RedisClaims extends Claims {
 
   protected async exchange(requests: Request[]): Promise<Round> {
     const client = await this.backend.client;
-    if (!this.clients.has(client))
+    if (!this.clients.has(client)) {
       client.defineCommand('exchangeJobs', { numberOfKeys: 0, lua: EXCHANGE });
-    this.clients.add(client);
+      client.defineCommand('hastenJob', { numberOfKeys: 0, lua: HASTEN });
+      this.clients.add(client);
+    }
     const now = Date.now();
     // BullMQ stores a result as JSON.
     const stored = requests.map(({ token, next, id, attempts, result }) =>
@@ -115,6 +135,7 @@ export class RedisClaims extends Claims {
       jobs = [],
       nextDue,
       isPlain,
+      hasPutBack,
     }: Reply = JSON.parse(
       await client.runCommand('exchangeJobs', [
         this.base,
@@ -130,19 +151,29 @@ export class RedisClaims extends Claims {
       limitedMs: 0,
       nextDue,
     };
-    if (isPlain) return round;
+    if (isPlain && !hasPutBack) return round;
 
-    round.nextDue = 0;
-    // What was recorded must reach the worker, however this goes.
-    await Promise.allSettled(
-      unserved(requests, round).map(async ({ token }) => {
-        const [job, id, limitedMs = 0, due = 0] =
-          await this.backend.moveToActive(token);
-        if (job) round.jobs.push(Object.assign(job, { id, token }));
-        else Object.assign(round, { limitedMs, nextDue: due });
-      }),
-    );
+    // What was recorded must reach the worker, however the rest goes.
+    const idle = unserved(requests, round);
+    if (!isPlain) {
+      round.nextDue = 0;
+      await Promise.allSettled(idle.map((slot) => this.claim(slot, round)));
+    }
+    // BullMQ tells no `nextDue` while a pause or a limit leaves no room.
+    if (hasPutBack && idle[0] && !round.jobs[0] && round.nextDue > 0) {
+      await client
+        .runCommand('hastenJob', [this.base])
+        .then(() => this.claim(idle[0], round))
+        .catch(() => {});
+    }
     return round;
+  }
+
+  private async claim({ token }: Request, round: Round): Promise<void> {
+    const [job, id, limitedMs = 0, nextDue = 0] =
+      await this.backend.moveToActive(token);
+    if (job) round.jobs.push(Object.assign(job, { id, token }));
+    else Object.assign(round, { limitedMs, nextDue });
   }
 }
 

@@ -1,3 +1,4 @@
+import { RISING_MARKS } from '../envelope.js';
 import { ERROR_START } from '../jobs.js';
 
 // Lua for `RedisJobs`, on BullMQ's own keys. In each, ARGV[1] is the queue's key prefix.
@@ -121,6 +122,7 @@ const amendJobs = `
 local amendment, now = cjson.decode(ARGV[2]), ARGV[3]
 local marks, to, from, moved = amendment.marks, amendment.to, {}, {}
 for _, place in ipairs(amendment.from) do from[place] = true end
+local rises = { ${RISING_MARKS.map((mark) => `${mark} = true`).join()} }
 
 for i = 4, #ARGV do
   local id = ARGV[i]
@@ -129,6 +131,7 @@ for i = 4, #ARGV do
   if text and (not marks.round or roundOf(text) < marks.round) then
     local data = cjson.decode(text)
     for mark, value in pairs(marks) do
+      if rises[mark] then value = math.max(value, data[mark] or value) end
       if value == cjson.null then data[mark] = nil else data[mark] = value end
     end
     redis.call('HSET', key, 'data', cjson.encode(data))
