@@ -221,6 +221,15 @@ describe('a body', () => {
     expect(requests.map(({ body }) => body.length)).toEqual([300_000, 300_000]);
   });
 
+  it('that is a stream of objects is refused by name', async () => {
+    const { http } = await pair({}, ok);
+    const body = Readable.from(['text', { row: 1 }]);
+    expect(await failure(http.put('/', { body }))).toMatchObject({
+      name: 'HttpInvalidRequestError',
+      message: expect.stringContaining('bytes or text'),
+    });
+  });
+
   it('takes its length along when a handler replaces it', async () => {
     const packing: HttpHandler = {
       handle: (request, next) => next({ ...request, body: gzipSync('other') }),

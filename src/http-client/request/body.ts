@@ -14,7 +14,7 @@ import {
   URLENCODED,
 } from './form.js';
 import { toJson } from './json.js';
-import { isPackagedForm, sourceOf, Upload } from './upload.js';
+import { isPackagedForm, onlyBytes, sourceOf, Upload } from './upload.js';
 
 const BYTES = 'application/octet-stream';
 
@@ -86,9 +86,14 @@ export function toWire({ body, headers }: HttpRequest): Wire | Promise<Wire> {
       },
     };
   }
-  if (!(body instanceof Upload) || !body.length) return { body, headers };
+  const bytes =
+    body instanceof Readable && body.readableObjectMode
+      ? onlyBytes(body)
+      : body;
+  if (!(body instanceof Upload) || !body.length)
+    return { body: bytes, headers };
   return body.length.then((length) => ({
-    body,
+    body: bytes,
     headers:
       length === undefined
         ? headers

@@ -6,9 +6,11 @@ import {
   PassThrough,
   pipeline,
   Readable,
+  Transform,
   type Stream,
 } from 'node:stream';
 import { promisify } from 'node:util';
+import { errors } from 'undici';
 import { messageOf } from '../../common/index.js';
 import type { Cancellation } from '../../scope/index.js';
 import { HttpCancelledError } from '../http-client.errors.js';
@@ -68,6 +70,21 @@ export function sourceOf(body: unknown): Source | undefined {
       }),
     };
   return undefined;
+}
+
+/** Writing anything else to a connection is a network error at best, and with HTTP/2 ends the process. */
+export function onlyBytes(source: Readable): Readable {
+  const checked = new Transform({
+    writableObjectMode: true,
+    writableHighWaterMark: 1,
+    transform(chunk: unknown, _encoding, done) {
+      if (typeof chunk === 'string' || ArrayBuffer.isView(chunk))
+        return done(null, chunk);
+      const fault = 'its body must be a stream of bytes or text';
+      done(new errors.InvalidArgumentError(fault));
+    },
+  });
+  return pipeline(source, checked, () => {});
 }
 
 /** The length of a file, or of a message that is passed on, if nothing has been read of it yet. */

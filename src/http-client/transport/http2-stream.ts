@@ -4,7 +4,7 @@ import {
   type ClientHttp2Stream,
   type OutgoingHttpHeaders,
 } from 'node:http2';
-import { finished, Readable, Transform } from 'node:stream';
+import { finished, Readable } from 'node:stream';
 import { errors, type Dispatcher } from 'undici';
 import { messageOf } from '../../common/index.js';
 import type { HttpHeaders } from '../message.types.js';
@@ -175,26 +175,9 @@ function sendBody(
   if (typeof body === 'string' || ArrayBuffer.isView(body))
     return void stream.end(body);
   const source = body instanceof Readable ? body : Readable.from(body);
-  source.on('error', fail).pipe(onlyBytes()).on('error', fail).pipe(stream);
+  if (source.errored) return fail(source.errored); // while it waited for a connection
+  source.on('error', fail).pipe(stream);
   stream.once('close', () => source.destroy());
-}
-
-/** Writing anything else to a stream throws inside `pipe`, which would end the process. */
-function onlyBytes(): Transform {
-  return new Transform({
-    writableObjectMode: true,
-    writableHighWaterMark: 1,
-    transform(chunk: unknown, _encoding, done) {
-      if (typeof chunk === 'string' || ArrayBuffer.isView(chunk))
-        done(null, chunk);
-      else
-        done(
-          new errors.InvalidArgumentError(
-            'its body must be a stream of bytes or text',
-          ),
-        );
-    },
-  });
 }
 
 /**
