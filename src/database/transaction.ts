@@ -19,7 +19,7 @@ const ENDED_BY_HAND =
 export class Transaction {
   protected open = true;
   protected failure?: TransactionError;
-  protected readonly commitHooks = new Set<() => void>();
+  protected readonly commitHooks = new Map<unknown, () => void>();
   /** The turns that are under way or waiting. */
   protected turns = 0;
   private lastTurn: Promise<unknown> = Promise.resolve();
@@ -89,9 +89,9 @@ export class Transaction {
     });
   }
 
-  /** Calls `hook` after a successful commit: once, however often it was given. */
-  afterCommit(hook: () => void): void {
-    this.commitHooks.add(hook);
+  /** Calls `hook` after a successful commit. Of those given under one key, only the last is kept. */
+  afterCommit(hook: () => void, key: unknown = hook): void {
+    this.commitHooks.set(key, hook);
   }
 
   /** Begins, runs `work`, commits or rolls back, and gives the connection back. */

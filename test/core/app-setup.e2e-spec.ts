@@ -1,6 +1,9 @@
 import { Controller, Injectable, Post, RawBody, Scope } from '@nestjs/common';
 import { HttpAdapterHost } from '@nestjs/core';
-import type { NestExpressApplication } from '@nestjs/platform-express';
+import {
+  ExpressAdapter,
+  type NestExpressApplication,
+} from '@nestjs/platform-express';
 import { once } from 'node:events';
 import { get, type Server } from 'node:http';
 import request from 'supertest';
@@ -77,4 +80,14 @@ it("makes requests as Express wants them, and lets a WebSocket's take fields of 
   socket.destroy();
   handshake.query = { room: 7 };
   expect(handshake.query).toEqual({ room: 7 });
+});
+
+it('serves from inside another Express application', async () => {
+  const app = await open(createCoreApp());
+  const inner = app.get(HttpAdapterHost).httpAdapter.getInstance();
+  const outer = new ExpressAdapter().getInstance().use('/inner', inner);
+  const { body } = await request(outer)
+    .get('/inner/v1/tasks?state=failed')
+    .expect(200);
+  expect(body.data).toEqual([]);
 });

@@ -20,7 +20,7 @@ import { Hasty, Once, script, Thrice } from '../fixtures/scripted.module.js';
 import { Ordered, WaitingModule } from '../fixtures/waiting.module.js';
 import { describeOnBackends } from '../support/backends.js';
 import { createCoreApp } from '../support/core.js';
-import { aborted, never, times } from '../support/gate.js';
+import { aborted, gate, never, times } from '../support/gate.js';
 import {
   as,
   blocking,
@@ -34,6 +34,7 @@ import {
 
 describe('A task interceptor', () => {
   const steps: string[] = [];
+  let lateNext: () => Promise<unknown>;
   beforeEach(() => steps.splice(0));
 
   @TaskInterceptor()
@@ -60,6 +61,7 @@ describe('A task interceptor', () => {
       const { name, caller, payload } = task;
       steps.push(`outer ${name} ${caller.subject} ${Object(payload).data}`);
       if (Object(payload).data === 'careless') return void next();
+      if (Object(payload).data === 'late') return void (lateNext = next);
       try {
         return await next();
       } catch (error) {
@@ -150,6 +152,13 @@ describe('A task interceptor', () => {
     );
   });
 
+  it('cannot start its task once it has returned', async () => {
+    const payload = script(() => steps.push('ran'), 'late');
+    await t.app.tasks.run(Once, payload);
+    await expect(lateNext()).rejects.toThrow('The interceptor Outer returned');
+    expect(steps).not.toContain('ran');
+  });
+
   it('fails start-up without an intercept method', async () => {
     class Empty {}
     TaskInterceptor()(Empty as never);
@@ -161,6 +170,20 @@ describe('A task interceptor', () => {
 
 describe('A checkpoint', () => {
   const t = useTaskApp('PostgreSQL');
+
+  it('is refused once its transaction has ended', async () => {
+    const payload = script(async ({ task, unitOfWork }) => {
+      const ended = gate();
+      const { late } = await unitOfWork.transaction(async () => ({
+        late: ended.opened.then(() => task.checkpoint(1)),
+      }));
+      ended.open();
+      await late;
+    });
+    await expect(t.app.tasks.run(Once, payload)).rejects.toThrow(
+      'This transaction has ended',
+    );
+  });
 
   it("is refused in an ORM's own transaction, whose rollback it would outlive", async () => {
     const inside = script(async ({ task }) => {

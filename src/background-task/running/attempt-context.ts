@@ -73,7 +73,7 @@ export class AttemptContext implements TaskContext {
     // Stored any sooner, it would make the next attempt skip work that was rolled back.
     transaction.afterCommit(() => {
       if (!this.ended) void this.trySave('checkpoint', checkpoint);
-    });
+    }, this);
   }
 
   async emit(chunk: unknown): Promise<void> {

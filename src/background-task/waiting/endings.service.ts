@@ -7,7 +7,7 @@ import type { Run, StoredTask } from '../storage/stored-task.js';
 import { isFinal, type FinalState } from '../task-life.js';
 import { Batches } from './batches.service.js';
 
-/** All that ending a released hold needs of it. Reading the rest would take as long again. */
+/** All that ending a released hold needs. The rest would take as long again to read, and is unset on what `record` gives. */
 const TO_END = 'id, queue, stage, round, key, series, batch, adopted';
 
 /** The one event that held tasks wait for: this task has ended. */

@@ -93,7 +93,9 @@ export class Savepoint extends Transaction {
         throw this.fail(error);
       }
       this.released = true;
-      this.commitHooks.forEach((hook) => this.parent.afterCommit(hook));
+      this.commitHooks.forEach((hook, key) =>
+        this.parent.afterCommit(hook, key),
+      );
       this.finish();
     });
   }
