@@ -89,6 +89,66 @@ export function describeOrm(
       await expectOnly('c', ['c kept', 'c unbound', 'c beside']);
     });
 
+    it('keeps what runs beside a nested transaction out of its rollback, and its stragglers in', async () => {
+      const [began, late] = [gate(), gate()];
+      let straggler: Promise<unknown> | undefined;
+      await inTransaction(t.app, () =>
+        orm.transaction(async (add, nest) => {
+          await add('g beside');
+          await Promise.all([
+            began.opened.then(() => write('g beside', async () => {})),
+            nest(async (add) => {
+              await write('g lost', add);
+              began.open();
+              straggler = late.opened.then(() => write('g late', add));
+              await no();
+            }).catch(String),
+          ]);
+          await setImmediate();
+          late.open();
+          await expect(straggler).rejects.toThrow('has ended');
+          await nest(async (add, nest) => {
+            await nest((add) => write('g deep', add).then(no)).catch(String);
+            await write('g kept', add);
+          });
+        }),
+      );
+      await expectOnly('g', ['g beside', 'g kept']);
+    });
+
+    it('forgets a checkpoint with the nested transaction that made it', async () => {
+      const { checkpoint } = await t.app.tasks.run(
+        Once,
+        script(({ task, unitOfWork }) =>
+          unitOfWork.transaction(() =>
+            orm.transaction(async (_, nest) => {
+              await nest(() => task.checkpoint('kept'));
+              await nest(() => task.checkpoint('lost').then(no)).catch(String);
+            }),
+          ),
+        ),
+      );
+      expect(checkpoint).toBe('kept');
+    });
+
+    it('fails when a nested rollback takes a row from beside it', async () => {
+      const [began, added] = [gate(), gate()];
+      const work = () =>
+        orm.transaction((add, nest) =>
+          Promise.all([
+            began.opened.then(() => add('h')).then(() => added.open()),
+            nest(async () => {
+              await setImmediate();
+              began.open();
+              await added.opened.then(no);
+            }).catch(String),
+          ]),
+        );
+      expect(await inTransaction(t.app, work).catch(inspect)).toContain(
+        'overlapped',
+      );
+    });
+
     it('refuses an isolation level that the transaction does not have', async () => {
       const strict = () => orm.transaction((add) => write('d', add), true);
       const error = await inTransaction(t.app, strict).catch(inspect);

@@ -160,6 +160,21 @@ describe('Database.pool', () => {
     expect(await marks(t.app, 'hand')).toEqual(['hand kept', 'hand kept']);
   });
 
+  it("gives a client's own savepoints their meaning in SQL", async () => {
+    const steps = `savepoint A, lost, savepoint "B", lost, rollback to a, lost, savepoint c, lost,
+      rollback to savepoint "a", kept, savepoint d, kept, release a, savepoint a, lost, savepoint a,
+      release a, rollback to a, savepoint open, kept`;
+    await inTransaction(t.app, () =>
+      orm(pool, async (client) => {
+        for (const step of steps.split(/,\s+/))
+          await (step.includes(' ')
+            ? client.query(step)
+            : mark(step === 'kept' ? client : pool, `named ${step}`));
+      }),
+    );
+    expect(await marks(t.app, 'named')).toEqual(times(3, () => 'named kept'));
+  });
+
   it('does not pass a savepoint for committed when a failure in it was swallowed', async () => {
     await inTransaction(t.app, async () => {
       for (const fail of [

@@ -2,19 +2,24 @@ import type pg from 'pg';
 import { ambient } from '../../scope/index.js';
 import { Transaction } from '../transaction.js';
 import { resumeWith } from './resume-with.js';
+import { SavepointStack } from './savepoint-stack.js';
 import { Savepoint } from './savepoint.js';
 import { answerTo, type Control } from './statements.js';
 
 /** A client's statements inside one of our transactions, where its own becomes a savepoint. */
 export class JoinedSession {
-  savepoint?: Savepoint;
+  private readonly stack = new SavepointStack();
   /** An ORM also rolls back after a `begin` or a `commit` that failed. */
   private hasBegun = false;
+
+  get savepoint(): Savepoint | undefined {
+    return this.stack.top;
+  }
 
   async query(
     transaction: Transaction,
     config: pg.QueryConfig,
-    { kind, modes }: Control,
+    { kind, modes, name }: Control,
   ): Promise<pg.QueryResult> {
     const { savepoint } = this;
     if (kind === 'begin') {
@@ -24,27 +29,33 @@ export class JoinedSession {
       return answerTo('BEGIN');
     }
     if (kind === 'rollback' && this.hasBegun) {
-      if (savepoint) await this.end(savepoint, savepoint.rollBack());
+      await this.stack.end(0, 'rollBack');
       return answerTo('ROLLBACK');
     }
     if (!savepoint) return transaction.query(config);
     if (kind === 'commit') {
-      await this.end(savepoint, savepoint.commit());
+      await this.stack.end(0, 'commit').catch(async (error: unknown) => {
+        await this.stack.end(0, 'rollBack');
+        throw error;
+      });
       return answerTo('COMMIT');
     }
+    if (name) return this.nest(savepoint, config, kind, name);
+
+    this.stack.admitStatement();
     if (kind !== 'modes' && kind !== 'setting')
       return innermost(savepoint).query(config);
     // The ORM may still be setting up, and call the user's function only after this.
     const result = await (kind === 'modes'
       ? savepoint.setModes(modes).then(() => answerTo('SET'))
       : innermost(savepoint).query(config));
-    await enter(savepoint);
+    if (!savepoint.name) await enter(savepoint);
     return result;
   }
 
   /** A savepoint that was left open is rolled back, as its transaction would be with its connection. */
   release(): void {
-    if (this.savepoint) void this.savepoint.rollBack();
+    void this.stack.end(0, 'rollBack');
   }
 
   private async begin(parent: Transaction, modes: string): Promise<void> {
@@ -54,21 +65,28 @@ export class JoinedSession {
       await savepoint.rollBack();
       throw error;
     });
-    await enter((this.savepoint = savepoint));
+    this.stack.push(savepoint);
+    await enter(savepoint);
   }
 
-  /** Only the code that ended the savepoint is let out of it, and not what still runs inside. */
-  private async end(savepoint: Savepoint, ended: Promise<void>): Promise<void> {
-    const sender = ambient();
-    this.savepoint = undefined;
-    try {
-      await ended;
-    } finally {
-      await resumeWith(
-        { transaction: savepoint.parent },
-        (state) => state === sender && Transaction.current() === savepoint,
-      );
+  /** `savepoint`, `release` or `rollback to`, with which an ORM nests a transaction in its own. */
+  private async nest(
+    top: Savepoint,
+    config: pg.QueryConfig,
+    kind: Control['kind'],
+    name: string,
+  ): Promise<pg.QueryResult> {
+    if (kind === 'savepoint') {
+      this.stack.admitStatement();
+      const savepoint = await Savepoint.begin(innermost(top), name);
+      this.stack.push(savepoint);
+      await enter(savepoint);
+      return answerTo('SAVEPOINT');
     }
+    const at = this.stack.indexOf(name);
+    if (at < 0) return innermost(top).query(config);
+    await this.stack.end(at, kind === 'release' ? 'commit' : 'rollBack');
+    return answerTo(kind === 'release' ? 'RELEASE' : 'ROLLBACK');
   }
 }
 

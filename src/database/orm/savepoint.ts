@@ -27,21 +27,26 @@ export class Savepoint extends Transaction {
 
   private constructor(
     readonly parent: Transaction,
+    /** The ORM's name for it, quoted, if it is nested in the ORM's transaction. */
+    readonly name: string | undefined,
     private readonly endTurn: () => void,
   ) {
     super(parent.client);
   }
 
-  static async begin(parent: Transaction): Promise<Savepoint> {
+  static async begin(parent: Transaction, name?: string): Promise<Savepoint> {
     const savepoint = await new Promise<Savepoint>((resolve) => {
       void parent.inTurn(
-        () => new Promise<void>((end) => resolve(new Savepoint(parent, end))),
+        () =>
+          new Promise<void>((end) => resolve(new Savepoint(parent, name, end))),
       );
     });
-    await savepoint.send('savepoint orm').catch((error: unknown) => {
-      savepoint.finish();
-      throw error;
-    });
+    await savepoint
+      .send(`savepoint ${name ?? 'orm'}`)
+      .catch((error: unknown) => {
+        savepoint.finish();
+        throw error;
+      });
     return savepoint;
   }
 
@@ -83,13 +88,13 @@ export class Savepoint extends Transaction {
     if (others) await this.send(`set transaction ${others}`);
   }
 
+  /** After a failure it stays open, for its rollback. */
   commit(): Promise<void> {
     return this.inTurn(async () => {
       try {
         if (this.failure) throw this.failure;
-        await this.execute('release savepoint orm');
+        await this.execute(`release savepoint ${this.name ?? 'orm'}`);
       } catch (error) {
-        await this.undo();
         throw this.fail(error);
       }
       this.released = true;
@@ -135,7 +140,9 @@ export class Savepoint extends Transaction {
         'two transactions in it overlapped, and one rolled back',
       );
     try {
-      await this.execute('rollback to savepoint orm; release savepoint orm');
+      await this.execute(
+        `rollback to savepoint ${this.name ?? 'orm; release savepoint orm'}`,
+      );
       this.finish();
     } catch (error) {
       this.abort(error);
