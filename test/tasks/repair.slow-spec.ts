@@ -1,11 +1,13 @@
 import { Worker } from 'bullmq';
 import { randomUUID } from 'node:crypto';
 import { TaskMonitor } from '../../src/background-task/index.js';
+import { Holds } from '../../src/background-task/storage/holds.repository.js';
 import { Jobs } from '../../src/background-task/storage/jobs.js';
 import { QueueBackend } from '../../src/background-task/storage/queue-backend.js';
 import { TaskDatabase } from '../../src/background-task/storage/task-database.js';
 import { Delivery } from '../../src/background-task/waiting/delivery.service.js';
 import { Dispatcher } from '../../src/background-task/waiting/dispatcher.service.js';
+import type { Ending } from '../../src/background-task/waiting/endings.service.js';
 import { eventually, type TestApp } from '../../src/testing/index.js';
 import { Once, script, scriptedTask } from '../fixtures/scripted.module.js';
 import { Ordered, Single, WaitingModule } from '../fixtures/waiting.module.js';
@@ -134,6 +136,28 @@ describeOnBackends('Between the queue and the holds', (backend) => {
     );
     expect(await endsOf(app, tasks)).toEqual(['succeeded', 'succeeded']);
     expect(seen).toEqual(times(3, () => [1, undefined]));
+  });
+
+  it('a failure that a process of version 1 has already retried frees no key', async () => {
+    const { app } = await setUp();
+    const dispatcher = app.get(Dispatcher);
+    const told: Ending[] = [];
+    dispatcher.report = (endings) => void told.push(...endings);
+    // Or the rescuer would tell of the failure.
+    app.get(Delivery).reconcile = async () => [];
+    const [first, next] = await app.queue.enqueueMany(Ordered, [
+      failing('key'),
+      script(undefined, 'key'),
+    ]);
+    await eventually(() => expect(told).toHaveLength(1));
+    const job = await rawQueue(app).getJob(first.id);
+    expect(job?.data.v).toBe(2);
+    await rawQueue(app).pause();
+    await job?.retry();
+
+    await dispatcher.record(told);
+    const holds = await app.get(Holds).find([next.id]);
+    expect(holds).toMatchObject([{ stage: 'blocked' }]);
   });
 
   it('a worker that lacks the queue of a predecessor leaves its continuations alone', async () => {

@@ -1,6 +1,6 @@
 import { Injectable } from '@nestjs/common';
 import { WakeUps } from '../control/wake-ups.service.js';
-import type { TaskJob } from '../storage/envelope.js';
+import { KEYED_VERSION, type TaskJob } from '../storage/envelope.js';
 import { Jobs } from '../storage/jobs.js';
 import { fromJob } from '../storage/stored-task.js';
 import { Delivery } from '../waiting/delivery.service.js';
@@ -23,11 +23,15 @@ export class Aftermath {
     this.dispatcher.report(endingOf(fromJob(job, 'completed')));
   }
 
-  /** Notes that a delay to come is meant: see `Marks.look`. A job with a hold may yet get version 2. */
-  async beforeAnyOther(job: TaskJob): Promise<void> {
+  /**
+   * Notes that a delay to come is meant: see `Marks.look`. A keyed job is guarded before its last failure
+   * shows, since a retry by a process of version 1 writes back the envelope that it has read.
+   */
+  async beforeAnyOther(job: TaskJob, ends: boolean): Promise<void> {
     const { id = '', queueName, data, attemptsStarted: look } = job;
-    if (data.v > 1 || data.round)
-      await this.jobs.mark(queueName, [id], { look });
+    if (data.v === 1 && !data.round) return;
+    const marks = ends && data.keyed ? { look, v: KEYED_VERSION } : { look };
+    await this.jobs.mark(queueName, [id], marks);
   }
 
   /** A cancel or a `runNow` that came while the worker had the job could only leave a mark. */

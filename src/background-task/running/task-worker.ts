@@ -66,8 +66,9 @@ export class TaskWorker extends Worker<Envelope, string> {
     try {
       result = await this.runJob(job);
     } catch (error) {
+      const ends = !(error instanceof PutBack) && job.opts.attempts === 0;
       await this.record(async () => {
-        await this.aftermath.beforeAnyOther(job);
+        await this.aftermath.beforeAnyOther(job, ends);
         await (error instanceof PutBack
           ? this.putBack(job, error)
           : job.moveToFailed(Object(error), token, false));

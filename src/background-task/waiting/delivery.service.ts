@@ -51,13 +51,22 @@ export class Delivery {
     });
   }
 
-  /** A process of version 1 retries a job without a word to its hold. Its worker must not then run it. */
-  async guard(ended: Hold[]): Promise<void> {
-    const retriable = ended.filter(
-      ({ stage, key, series }) => stage !== 'succeeded' && (key ?? series),
+  /**
+   * A process of version 1 retries a job without a word to its hold. So before an ending frees a key,
+   * the job gets a version that its worker leaves alone. Resolves with the endings that still stand.
+   */
+  async guard(endings: Ending[]): Promise<Ending[]> {
+    const retriable = await this.holds.find(
+      idsOf(endings.filter(({ state }) => state !== 'succeeded')),
     );
-    for (const [queue, page] of toPages(retriable))
+    const keyed = retriable.filter(({ key, series }) => key ?? series);
+    const present = new Map<unknown, Ending[]>();
+    for (const [queue, page] of toPages(keyed)) {
       await this.jobs.mark(queue, idsOf(page), { v: KEYED_VERSION });
+      for (const job of await this.jobs.read(queue, idsOf(page)))
+        present.set(job.id, endingOf(fromJob(job, job.place)));
+    }
+    return endings.flatMap((ending) => present.get(ending.id) ?? ending);
   }
 
   /** Looks for released tasks in their queues. Delivers those that never came, and tells which have ended. */

@@ -17,7 +17,6 @@ const MAX_REPORTED = 10 * PAGE_SIZE;
 
 /** What a step leaves to be done to the queue, once it has committed. */
 interface Outcome {
-  ended: Hold[];
   released: Hold[];
   adopted: Hold[];
   due: Hold[];
@@ -77,10 +76,10 @@ export class Dispatcher {
     return due.length + endings.length > 0 ? 0 : LOCKED_MS;
   }
 
-  private async step(endings: Ending[]): Promise<Outcome> {
+  private async step(reported: Ending[]): Promise<Outcome> {
+    const endings = await this.delivery.guard(reported);
     const outcome = await this.holds.exclusively(() => this.move(endings));
     await this.deliver(outcome.released);
-    await this.delivery.guard(outcome.ended);
     for (const hold of outcome.due) {
       if (hold.parked && hold.orphaned)
         await this.delivery.withdraw(
@@ -104,7 +103,7 @@ export class Dispatcher {
     );
     const keys = distinct([...ended, ...due].map(({ key }) => key));
     const released = await this.admission.release(free, keys);
-    return { ended, released, adopted, due };
+    return { released, adopted, due };
   }
 
   private async deliver(released: Hold[]): Promise<void> {
