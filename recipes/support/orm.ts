@@ -131,22 +131,41 @@ export function describeOrm(
       expect(checkpoint).toBe('kept');
     });
 
-    it('fails when a nested rollback takes a row from beside it', async () => {
-      const [began, added] = [gate(), gate()];
+    it('loses no row from beside a nested rollback in silence', async () => {
       const work = () =>
         orm.transaction((add, nest) =>
-          Promise.all([
-            began.opened.then(() => add('h')).then(() => added.open()),
-            nest(async () => {
-              await setImmediate();
-              began.open();
-              await added.opened.then(no);
-            }).catch(String),
+          Promise.allSettled([
+            nest((add) => add('h lost').then(no)),
+            // In the next tick, so that it is sent while the nested one begins.
+            setImmediate().then(() =>
+              add('h').then(() => write('h', async () => {})),
+            ),
           ]),
         );
-      expect(await inTransaction(t.app, work).catch(inspect)).toContain(
-        'overlapped',
-      );
+      const outcome = await inTransaction(t.app, work).catch(inspect);
+      // Or the row came first, and is kept with its task.
+      if (typeof outcome === 'string') expect(outcome).toContain('overlapped');
+      await expectOnly('h', typeof outcome === 'string' ? [] : ['h']);
+    });
+
+    it('keeps nothing of a branch that goes on after its transaction has failed', async () => {
+      let branch: Promise<unknown> | undefined;
+      const fail = (add: Add) => {
+        branch = Promise.resolve(add('i 1')).then(async () => {
+          await add('i 2');
+          await write('i 3', add);
+        });
+        return Promise.all([branch, no()]);
+      };
+      await inTransaction(t.app, async () => {
+        await orm.transaction(async (_, nest) => {
+          await nest(fail).catch(String);
+          await branch?.catch(String);
+        });
+        await orm.transaction(fail).catch(String);
+        await branch?.catch(String);
+      });
+      await expectOnly('i', []);
     });
 
     it('refuses an isolation level that the transaction does not have', async () => {

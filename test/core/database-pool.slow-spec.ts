@@ -160,19 +160,36 @@ describe('Database.pool', () => {
     expect(await marks(t.app, 'hand')).toEqual(['hand kept', 'hand kept']);
   });
 
-  it("gives a client's own savepoints their meaning in SQL", async () => {
-    const steps = `savepoint A, lost, savepoint "B", lost, rollback to a, lost, savepoint c, lost,
-      rollback to savepoint "a", kept, savepoint d, kept, release a, savepoint a, lost, savepoint a,
-      release a, rollback to a, savepoint open, kept`;
+  it.each(['sp', 'mine'])(
+    "gives a client's savepoints named %s1 their meaning in SQL",
+    async (name) => {
+      const steps = `savepoint #1, lost, savepoint #2, lost, rollback to #1, lost, savepoint #3, lost,
+      rollback to savepoint #1, kept, savepoint #4, kept, release #1, savepoint #1, lost, savepoint #1,
+      release #1, rollback to #1, savepoint #5, kept`;
+      await inTransaction(t.app, () =>
+        orm(pool, async (client) => {
+          for (const step of steps.replaceAll('#', name).split(/,\s+/))
+            await (step.includes(' ')
+              ? client.query(step)
+              : mark(step === 'kept' ? client : pool, `${name} ${step}`));
+        }),
+      );
+      expect(await marks(t.app, name)).toEqual(times(3, () => `${name} kept`));
+    },
+  );
+
+  it('takes the code after a nested start and a `set` for the inside', async () => {
     await inTransaction(t.app, () =>
       orm(pool, async (client) => {
-        for (const step of steps.split(/,\s+/))
-          await (step.includes(' ')
-            ? client.query(step)
-            : mark(step === 'kept' ? client : pool, `named ${step}`));
+        await (async () => {
+          await client.query('savepoint typeorm_1');
+          await client.query(`select set_config('app.tenant', 'a', true)`);
+        })();
+        await mark(pool, 'set lost');
+        await client.query('rollback to savepoint typeorm_1');
       }),
     );
-    expect(await marks(t.app, 'named')).toEqual(times(3, () => 'named kept'));
+    expect(await marks(t.app, 'set')).toEqual([]);
   });
 
   it('does not pass a savepoint for committed when a failure in it was swallowed', async () => {

@@ -49,7 +49,7 @@ export class JoinedSession {
     const result = await (kind === 'modes'
       ? savepoint.setModes(modes).then(() => answerTo('SET'))
       : innermost(savepoint).query(config));
-    if (!savepoint.name) await enter(savepoint);
+    await enter(savepoint);
     return result;
   }
 

@@ -1,3 +1,4 @@
+import { setImmediate } from 'node:timers/promises';
 import type pg from 'pg';
 import { assertNotAbandoned } from '../../scope/index.js';
 import { rethrowOutage, TransactionError } from '../database.errors.js';
@@ -6,7 +7,7 @@ import { inQueryForms } from './call-forms.js';
 import { JoinedSession } from './joined-session.js';
 import { overlay } from './overlay.js';
 import { OwnSession } from './own-session.js';
-import { controlOf } from './statements.js';
+import { controlOf, type Control } from './statements.js';
 
 /** What `Database.pool.connect()` gives. Inside a transaction it takes no connection of its own. */
 export async function joiningClient(source: pg.Pool): Promise<pg.PoolClient> {
@@ -32,8 +33,10 @@ export async function joiningClient(source: pg.Pool): Promise<pg.PoolClient> {
     );
   }
 
-  async function send(config: pg.QueryConfig): Promise<pg.QueryResult> {
-    const control = controlOf(config);
+  async function send(
+    config: pg.QueryConfig,
+    control: Control,
+  ): Promise<pg.QueryResult> {
     if (control.kind !== 'rollback') assertNotAbandoned();
     const target = destination();
     return target instanceof OwnSession
@@ -43,8 +46,11 @@ export async function joiningClient(source: pg.Pool): Promise<pg.PoolClient> {
 
   const query = inQueryForms(async (config) => {
     if (released) throw new Error('This client was used after its release.');
-    const result = last.then(() => send(config));
+    const control = controlOf(config);
+    const result = last.then(() => send(config, control));
     last = result.catch(() => {});
+    // A statement that waited must not go on in the tick that moves code into or out of a transaction.
+    if (control.kind) last = last.then(() => setImmediate());
     return result;
   });
 

@@ -40,12 +40,10 @@ export class SavepointStack {
       this.undone.add(level);
       this.push(level);
     }
-    if (ending.length === 0) return;
+    const ended: unknown[] = [level, ...ending];
     await resumeWith(
-      { transaction: ending[0].parent },
-      (state) =>
-        state === sender &&
-        ending.some((each) => each === Transaction.current()),
+      { transaction: level.parent },
+      (state) => state === sender && ended.includes(Transaction.current()),
     );
   }
 
@@ -56,11 +54,10 @@ export class SavepointStack {
   admitStatement(): void {
     const sender = Transaction.current();
     if (sender instanceof Savepoint && sender.name) sender.assertOpen();
-    for (const level of this.open(1)) {
-      const isInside =
-        sender === level ||
-        (sender instanceof Savepoint && sender.isWithin(level));
-      if (!isInside) level.holdsOthers = true;
+    for (const level of this.open(1).toReversed()) {
+      if (sender === level) return;
+      if (sender instanceof Savepoint && sender.isWithin(level)) return;
+      level.holdsOthers = true;
     }
   }
 

@@ -27,7 +27,7 @@ export class Savepoint extends Transaction {
 
   private constructor(
     readonly parent: Transaction,
-    /** The ORM's name for it, quoted, if it is nested in the ORM's transaction. */
+    /** The ORM's name for it, if it is nested in the ORM's transaction. */
     readonly name: string | undefined,
     private readonly endTurn: () => void,
   ) {
@@ -156,7 +156,7 @@ export class Savepoint extends Transaction {
     else
       this.abort(
         `an ORM's transaction in it sent nothing for ${MAX_STALL_MS} ms while other work waited for ` +
-          'its end. End each one, and do not let it wait for queries that were started outside it',
+          'its end. End each one, run nested ones in turn, and let none wait for queries that were started outside it',
       );
   }
 

@@ -4,23 +4,26 @@ const COMMENTS = /--.*|\/\*[^]*?\*\//g;
 const MAY_CONTROL =
   /^\s*(--|\/\*|begin|start|commit|end|rollback|abort|se[tl]|savepoint|release)/i;
 
+/** The savepoints with which Drizzle, TypeORM and Prisma nest transactions. Any other is plain SQL. */
+const nesting = (verb: string): RegExp =>
+  new RegExp(`^${verb} (?<name>(?:sp|typeorm_|prisma_sp_)\\d+)$`);
+
 const FORMS = {
-  begin: /^(?:begin(?: work| transaction)?|start transaction)\b(?<modes>.*)$/i,
-  commit: /^(?:commit|end)(?: work| transaction)?$/i,
-  rollback: /^(?:rollback|abort)(?: work| transaction)?$/i,
-  savepoint: /^savepoint (?<name>\w+|"[^"]+")$/i,
-  release: /^release (?:savepoint )?(?<name>\w+|"[^"]+")$/i,
-  rollbackTo:
-    /^rollback(?: work| transaction)? to (?:savepoint )?(?<name>\w+|"[^"]+")$/i,
-  modes: /^set transaction (?<modes>[^;]*)$/i,
-  setting: /^(?:set |select set_config\b)/i,
+  begin: /^(?:begin(?: work| transaction)?|start transaction)\b(?<modes>.*)$/,
+  commit: /^(?:commit|end)(?: work| transaction)?$/,
+  rollback: /^(?:rollback|abort)(?: work| transaction)?$/,
+  savepoint: nesting('savepoint'),
+  release: nesting('release(?: savepoint)?'),
+  rollbackTo: nesting('rollback to(?: savepoint)?'),
+  modes: /^set transaction (?<modes>[^;]*)$/,
+  setting: /^(?:set |select set_config\b)/,
 };
 
 /** What a statement does to a transaction. `modes` are such as `isolation level serializable`. */
 export interface Control {
   readonly kind?: keyof typeof FORMS;
   readonly modes: string;
-  /** Of a savepoint, quoted. */
+  /** Of a savepoint. */
   readonly name?: string;
 }
 
@@ -29,16 +32,12 @@ export function controlOf({ text }: pg.QueryConfig): Control {
   const plain = text
     .replace(COMMENTS, ' ')
     .replace(/\s+/g, ' ')
-    .replace(/^ | ?; ?$| $/g, '');
+    .replace(/^ | ?; ?$| $/g, '')
+    .toLowerCase();
   for (const [kind, form] of Object.entries(FORMS)) {
     const match = form.exec(plain);
-    if (!match) continue;
-    const { modes = '', name } = match.groups ?? {};
-    return {
-      kind: kind as Control['kind'],
-      modes: modes.toLowerCase(),
-      name: name?.replace(/^\w+$/, (bare) => `"${bare.toLowerCase()}"`),
-    };
+    if (match)
+      return { kind: kind as Control['kind'], modes: '', ...match.groups };
   }
   return { modes: '' };
 }
