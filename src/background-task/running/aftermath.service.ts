@@ -29,7 +29,7 @@ export class Aftermath {
    */
   async beforeAnyOther(job: TaskJob, ends: boolean): Promise<void> {
     const { id = '', queueName, data, attemptsStarted: look } = job;
-    if (data.v === 1 && !data.round) return;
+    if (data.v === 1 && !data.round) return; // one with a hold may yet be raised to version 2
     const marks = ends && data.keyed ? { look, v: KEYED_VERSION } : { look };
     await this.jobs.mark(queueName, [id], marks);
   }
