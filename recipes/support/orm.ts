@@ -135,7 +135,7 @@ export function describeOrm(
       const work = () =>
         orm.transaction((add, nest) =>
           Promise.allSettled([
-            nest((add) => add('h lost').then(no)),
+            nest(async (add) => add('h lost').then(no)),
             // In the next tick, so that it is sent while the nested one begins.
             setImmediate().then(() =>
               add('h').then(() => write('h', async () => {})),
