@@ -112,7 +112,10 @@ export class PostgresClaims extends Claims {
   }
 }
 
-/** `$1` queue, `$2` requests, `$3` the worker's time, `$4` lock, `$5` and `$6` rate limit, `$7` whether the limits are locked. */
+/**
+ * `$1` queue, `$2` requests, `$3` the worker's time, `$4` lock, `$5` and `$6` rate limit, `$7` whether the limits are locked.
+ * `put_back` compares its state as text, so that the row is found by its id and not among all the delayed.
+ */
 function exchangeStatement(schema: string): string {
   return `
     with request as (
