@@ -5,7 +5,15 @@ export default {
   testRegex: '(?<!\\.slow)[.-]spec\\.ts$',
   extensionsToTreatAsEsm: ['.ts'],
   transform: { '\\.ts$': '@swc/jest' },
-  moduleNameMapper: { '^(\\.{1,2}/.*)\\.js$': '$1' },
+  moduleNameMapper: {
+    '^(\\.{1,2}/.*)\\.js$': '$1',
+    // The same as `paths` in tsconfig.json.
+    '^nest-tasks-starter$': '<rootDir>/src/index.ts',
+    '^nest-tasks-starter/core$': '<rootDir>/src/core.module.ts',
+    '^nest-tasks-starter/grpc$': '<rootDir>/src/grpc-client/index.ts',
+    '^nest-tasks-starter/serve$': '<rootDir>/src/serve.ts',
+    '^nest-tasks-starter/(.+)$': '<rootDir>/src/$1/index.ts',
+  },
   setupFilesAfterEnv: ['<rootDir>/test/support/jest-setup.js'],
   globalSetup: '<rootDir>/test/support/global-setup.js',
   globalTeardown: '<rootDir>/test/support/global-teardown.js',

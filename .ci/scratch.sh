@@ -26,7 +26,6 @@ if npm run -s make-mine -- 'My Shop' 2>/dev/null; then exit 1; fi
 npm run -s make-mine -- shop >/dev/null
 npm ci --dry-run --ignore-scripts --offline >/dev/null # the lock file fits
 node "$repo/.ci/links.js"
-if grep -rl nest-tasks-starter . --exclude-dir=node_modules --exclude=LICENSE; then exit 1; fi
 if grep -E 'recipes|upgrade' package.json .github/workflows/ci.yml; then exit 1; fi
 npm run -s typecheck
 npm test

@@ -11,11 +11,6 @@ const { config } = ts.readConfigFile('tsconfig.json', (path) =>
 const options = {
   ...ts.parseJsonConfigFileContent(config, ts.sys, resolve()).options,
   noEmit: true,
-  paths: {
-    'nest-tasks-starter': [resolve('src/index.ts')],
-    'nest-tasks-starter/grpc': [resolve('src/grpc-client/index.ts')],
-    'nest-tasks-starter/testing': [resolve('src/testing/index.ts')],
-  },
 };
 const disk = ts.createCompilerHost(options);
 const parsed = new Map();

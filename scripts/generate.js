@@ -27,7 +27,7 @@ const generators = {
     const client = fill('__Name__Client');
     const settings = fill('__Name__Settings');
     wire(modulePath, 'imports', template('client-registration'), {
-      HttpClientModule: '../http-client/index.js',
+      HttpClientModule: 'nest-tasks-starter/http-client',
       [client]: create('client'),
       [settings]: create('settings'),
     });
@@ -41,7 +41,7 @@ const generators = {
     const migration = fill('__camelName__Migration');
     const source = /^create-[a-z]/.test(name) ? 'table-migration' : 'migration';
     wire(modulePath, 'imports', `DatabaseModule.forFeature([${migration}])`, {
-      DatabaseModule: '../database/index.js',
+      DatabaseModule: 'nest-tasks-starter/database',
       [migration]: create('migration', source),
     });
   },

@@ -42,7 +42,7 @@ export function addToList(path, text, list, entry, imports) {
     const known = find(file, (node) => declares(node, name));
     const source = ts.findAncestor(known, ts.isImportDeclaration);
     if (!known) lines += `\nimport { ${name} } from '${from}';`;
-    else if (source?.moduleSpecifier.text !== from)
+    else if (byName(source?.moduleSpecifier.text) !== from)
       throw new UsageError(`${path} already has another ${name}.`);
   }
   const lastImport = file.statements.findLast(ts.isImportDeclaration);
@@ -82,6 +82,11 @@ export async function saveAll(files) {
   }
   for (const { path, before } of changes)
     console.log(before ? 'Updated' : 'Created', path);
+}
+
+/** `../database/index.js` and `nest-tasks-starter/database` are the same module in a clone. */
+function byName(path) {
+  return path?.replace(/^\.\.\/([\w-]+)\/index\.js$/, 'nest-tasks-starter/$1');
 }
 
 function find(node, test) {

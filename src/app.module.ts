@@ -1,6 +1,6 @@
 import { Module } from '@nestjs/common';
-import { ConfigModule, Settings } from './config/index.js';
-import { CoreModule } from './core.module.js';
+import { ConfigModule, Settings } from 'nest-tasks-starter/config';
+import { CoreModule } from 'nest-tasks-starter/core';
 import { AuditModule, TodosModule, TodosSettings } from './examples/index.js';
 
 @Module({

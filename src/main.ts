@@ -1,5 +1,5 @@
 #!/usr/bin/env node
+import { serve } from 'nest-tasks-starter/serve';
 import { AppModule } from './app.module.js';
-import { serve } from './serve.js';
 
 await serve(AppModule);

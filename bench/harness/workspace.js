@@ -25,7 +25,12 @@ export async function compile() {
   await fs.mkdir(cache, { recursive: true });
   const folder = await fs.mkdtemp(join(cache, 'bench-'));
   defer(() => fs.rm(folder, { recursive: true, force: true }));
-  await fs.cp(join(ROOT, 'package.json'), join(folder, 'package.json'));
+  // The examples import the package by name, and here its code is in src/ instead of dist/.
+  const manifest = await fs.readFile(join(ROOT, 'package.json'), 'utf8');
+  await fs.writeFile(
+    join(folder, 'package.json'),
+    manifest.replaceAll('./dist/', './src/'),
+  );
   for (const source of SOURCES) {
     const entries = await fs.readdir(join(ROOT, source), {
       recursive: true,

@@ -1,5 +1,5 @@
 import type { NestExpressApplication } from '@nestjs/platform-express';
-import { AppSetup } from '../../src/scope/index.js';
+import { AppSetup } from 'nest-tasks-starter/scope';
 
 @AppSetup()
 export class FormsSetup {

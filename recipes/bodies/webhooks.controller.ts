@@ -6,8 +6,8 @@ import {
   RawBody,
   UnauthorizedException,
 } from '@nestjs/common';
+import { Public } from 'nest-tasks-starter/auth';
 import { createHmac, timingSafeEqual } from 'node:crypto';
-import { Public } from '../../src/auth/index.js';
 
 @Controller('v1/webhooks')
 export class WebhooksController {

@@ -1,7 +1,7 @@
 import type { Provider } from '@nestjs/common';
 import { drizzle, NodePgDatabase } from 'drizzle-orm/node-postgres';
 import { migrate } from 'drizzle-orm/node-postgres/migrator';
-import { Database } from '../../src/database/index.js';
+import { Database } from 'nest-tasks-starter/database';
 
 export const drizzleProvider: Provider = {
   provide: NodePgDatabase,

@@ -1,6 +1,6 @@
 import { JwtService } from '@nestjs/jwt';
 import type { Request } from 'express';
-import { AuthStrategy, type Identity } from '../../src/auth/index.js';
+import { AuthStrategy, type Identity } from 'nest-tasks-starter/auth';
 
 @AuthStrategy()
 export class JwtLogin {

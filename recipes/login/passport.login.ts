@@ -1,6 +1,6 @@
 import type { Request } from 'express';
+import { AuthStrategy, type Identity } from 'nest-tasks-starter/auth';
 import passport from 'passport';
-import { AuthStrategy, type Identity } from '../../src/auth/index.js';
 
 /** What the `validate` of your `PassportStrategy` returns. */
 interface User {

@@ -1,6 +1,6 @@
 import type { Provider } from '@nestjs/common';
 import { PrismaPg } from '@prisma/adapter-pg';
-import { Database } from '../../src/database/index.js';
+import { Database } from 'nest-tasks-starter/database';
 import { PrismaClient } from './generated/client.js';
 
 export const prismaProvider: Provider = {

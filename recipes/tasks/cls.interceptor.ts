@@ -1,8 +1,8 @@
-import { CLS_ID, ClsService } from 'nestjs-cls';
 import {
   TaskInterceptor,
   type InterceptedTask,
-} from '../../src/background-task/index.js';
+} from 'nest-tasks-starter/background-task';
+import { CLS_ID, ClsService } from 'nestjs-cls';
 
 @TaskInterceptor({ order: -1 })
 export class TaskCls {

@@ -1,6 +1,6 @@
 import * as Sentry from '@sentry/node';
-import { Task, TaskFailed } from '../../src/background-task/index.js';
-import { CurrentCaller } from '../../src/scope/index.js';
+import { Task, TaskFailed } from 'nest-tasks-starter/background-task';
+import { CurrentCaller } from 'nest-tasks-starter/scope';
 
 @Task({ name: 'ops.report-failure', on: TaskFailed })
 export class ReportFailureTask {

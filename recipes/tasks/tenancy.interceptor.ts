@@ -2,8 +2,8 @@ import { sql } from 'kysely';
 import {
   TaskInterceptor,
   type InterceptedTask,
-} from '../../src/background-task/index.js';
-import { UnitOfWork } from '../../src/database/index.js';
+} from 'nest-tasks-starter/background-task';
+import { UnitOfWork } from 'nest-tasks-starter/database';
 
 @TaskInterceptor()
 export class Tenancy {

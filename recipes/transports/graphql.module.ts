@@ -1,8 +1,8 @@
 import { ApolloDriver, type ApolloDriverConfig } from '@nestjs/apollo';
 import { Module } from '@nestjs/common';
 import { GraphQLModule, Mutation, Query, Resolver } from '@nestjs/graphql';
-import { Public } from '../../src/auth/index.js';
-import { BackgroundTaskQueue } from '../../src/background-task/index.js';
+import { Public } from 'nest-tasks-starter/auth';
+import { BackgroundTaskQueue } from 'nest-tasks-starter/background-task';
 import { ReportTask } from './report.task.js';
 
 @Resolver()

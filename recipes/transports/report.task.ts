@@ -1,5 +1,5 @@
-import { Task } from '../../src/background-task/index.js';
-import { CurrentCaller } from '../../src/scope/index.js';
+import { Task } from 'nest-tasks-starter/background-task';
+import { CurrentCaller } from 'nest-tasks-starter/scope';
 
 @Task({ name: 'reports.build' })
 export class ReportTask {

@@ -3,7 +3,7 @@ import {
   WebSocketGateway,
   type WsResponse,
 } from '@nestjs/websockets';
-import { BackgroundTaskQueue } from '../../src/background-task/index.js';
+import { BackgroundTaskQueue } from 'nest-tasks-starter/background-task';
 import { ReportTask } from './report.task.js';
 
 @WebSocketGateway()

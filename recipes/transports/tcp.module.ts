@@ -5,8 +5,8 @@ import {
   type INestApplication,
 } from '@nestjs/common';
 import { MessagePattern, Transport } from '@nestjs/microservices';
-import { BackgroundTaskQueue } from '../../src/background-task/index.js';
-import { AppSetup } from '../../src/scope/index.js';
+import { BackgroundTaskQueue } from 'nest-tasks-starter/background-task';
+import { AppSetup } from 'nest-tasks-starter/scope';
 import { ReportTask } from './report.task.js';
 
 @Controller()

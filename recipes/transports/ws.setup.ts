@@ -1,6 +1,6 @@
 import type { INestApplication } from '@nestjs/common';
 import { WsAdapter } from '@nestjs/platform-ws';
-import { AppSetup } from '../../src/scope/index.js';
+import { AppSetup } from 'nest-tasks-starter/scope';
 
 @AppSetup()
 export class WsSetup {

@@ -1,5 +1,5 @@
 import { TypeOrmModule } from '@nestjs/typeorm';
-import { Database } from '../../src/database/index.js';
+import { Database } from 'nest-tasks-starter/database';
 import { options } from './data-source.js';
 
 export const OrmModule = TypeOrmModule.forRootAsync({

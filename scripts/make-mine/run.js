@@ -16,7 +16,6 @@ const PROOFS = [
   'interop',
   'recipes',
   'upgrade',
-  'src/index.ts',
   ...['blocks.js', 'links.js', 'package.sh', 'scratch.sh', 'snippets.js'].map(
     (file) => `.ci/${file}`,
   ),
@@ -78,8 +77,12 @@ for (const path of ['docs', 'src', 'test'].flatMap(filesIn)) {
   const text = path.endsWith('.md') ? withoutStarter(read(path)) : read(path);
   if (text !== read(path) || text.includes(STARTER)) files.set(path, text);
 }
-for (const [path, text] of files)
-  files.set(path, text.replaceAll(STARTER, name));
+// Imports keep the starter's name, which `paths` in tsconfig.json leads to src/.
+const asTitle = new RegExp(`(?<!from '|module ')${STARTER}(?!/)`, 'g');
+for (const [path, text] of files) {
+  if (!/^(jest\.config|test\/support\/)/.test(path))
+    files.set(path, text.replace(asTitle, name));
+}
 
 // Prettier does not know these.
 fs.writeFileSync('.ci/run', files.get('.ci/run'));

@@ -10,7 +10,7 @@ import { Transaction } from './transaction.js';
 /**
  * The application's tables, by name. Each module adds its own beside its migration:
  *
- *     declare module '../database/index.js' {
+ *     declare module 'nest-tasks-starter/database' {
  *       interface Tables { notes: { id: number; text: string } }
  *     }
  */

@@ -3,6 +3,19 @@ import { spawnSync } from 'node:child_process';
 import { cp, mkdir, readdir, rm, writeFile } from 'node:fs/promises';
 import { delimiter, dirname, join } from 'node:path';
 
+/** Lets the compiled files import `nest-tasks-starter/...`, as `paths` in tsconfig.json does. */
+const MANIFEST = {
+  name: 'nest-tasks-starter',
+  type: 'module',
+  exports: {
+    '.': './src/index.js',
+    './core': './src/core.module.js',
+    './grpc': './src/grpc-client/index.js',
+    './serve': './src/serve.js',
+    './*': './src/*/index.js',
+  },
+};
+
 export default async function setUp() {
   process.env.PATH += `${delimiter}/usr/sbin`; // where Debian puts PgBouncer
   process.env.MISSING_SERVERS = ['redis-server', 'pgbouncer']
@@ -11,6 +24,7 @@ export default async function setUp() {
   if (process.env.REQUIRE_SERVERS && process.env.MISSING_SERVERS)
     throw new Error(`Not on the PATH: ${process.env.MISSING_SERVERS}.`);
   await compile(['src', 'test'], '.build');
+  await writeFile('.build/package.json', JSON.stringify(MANIFEST));
   const { acquireTestServer } =
     await import('../../.build/src/testing/test-database.js');
   globalThis.testServer = await acquireTestServer();

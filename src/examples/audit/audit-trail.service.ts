@@ -1,7 +1,7 @@
 import { Injectable } from '@nestjs/common';
 import { Cron, CronExpression } from '@nestjs/schedule';
-import { BackgroundTaskQueue } from '../../background-task/index.js';
-import { CurrentCaller, ScopeRunner } from '../../scope/index.js';
+import { BackgroundTaskQueue } from 'nest-tasks-starter/background-task';
+import { CurrentCaller, ScopeRunner } from 'nest-tasks-starter/scope';
 import { AuditRepository } from './audit.repository.js';
 
 const KEEP_MS = 90 * 24 * 3_600_000;

@@ -1,7 +1,11 @@
 import { Controller, Get, Header, Query } from '@nestjs/common';
 import { ApiOperation, ApiTags } from '@nestjs/swagger';
-import { Roles } from '../../auth/index.js';
-import { ApiPageResponse, PageQuery, type Page } from '../../common/index.js';
+import { Roles } from 'nest-tasks-starter/auth';
+import {
+  ApiPageResponse,
+  PageQuery,
+  type Page,
+} from 'nest-tasks-starter/common';
 import { AuditEntry } from './audit-entry.dto.js';
 import { AuditRepository } from './audit.repository.js';
 

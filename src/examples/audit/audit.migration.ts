@@ -1,7 +1,7 @@
 import { sql, type Generated } from 'kysely';
-import type { Migration } from '../../database/index.js';
+import type { Migration } from 'nest-tasks-starter/database';
 
-declare module '../../database/index.js' {
+declare module 'nest-tasks-starter/database' {
   interface Tables {
     audit_entries: {
       id: Generated<string>;

@@ -1,5 +1,5 @@
 import { Module } from '@nestjs/common';
-import { DatabaseModule } from '../../database/index.js';
+import { DatabaseModule } from 'nest-tasks-starter/database';
 import { AuditTrail } from './audit-trail.service.js';
 import { AuditController } from './audit.controller.js';
 import { createAuditEntries } from './audit.migration.js';

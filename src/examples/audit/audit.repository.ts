@@ -1,6 +1,6 @@
 import { Injectable } from '@nestjs/common';
-import { toPage, type Page, type PageQuery } from '../../common/index.js';
-import { UnitOfWork } from '../../database/index.js';
+import { toPage, type Page, type PageQuery } from 'nest-tasks-starter/common';
+import { UnitOfWork } from 'nest-tasks-starter/database';
 import type { AuditEntry } from './audit-entry.dto.js';
 
 @Injectable()

@@ -1,4 +1,4 @@
-import { Task, type TaskContext } from '../../background-task/index.js';
+import { Task, type TaskContext } from 'nest-tasks-starter/background-task';
 import { TodoChanged } from './todo-changed.event.js';
 import { WebhookClient } from './webhook.client.js';
 

@@ -1,7 +1,7 @@
-import { PermanentTaskError } from '../../background-task/index.js';
-import type { Settings } from '../../config/index.js';
-import type { HttpClientOptions } from '../../http-client/index.js';
-import type { ApplicationLifetime } from '../../scope/index.js';
+import { PermanentTaskError } from 'nest-tasks-starter/background-task';
+import type { Settings } from 'nest-tasks-starter/config';
+import type { HttpClientOptions } from 'nest-tasks-starter/http-client';
+import type { ApplicationLifetime } from 'nest-tasks-starter/scope';
 import { startDemoUpstream } from './demo-upstream.js';
 import type { TodosSettings } from './todos.settings.js';
 

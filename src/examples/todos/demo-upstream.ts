@@ -1,10 +1,10 @@
 import { Logger } from '@nestjs/common';
+import type { ApplicationLifetime } from 'nest-tasks-starter/scope';
 import { once } from 'node:events';
 import { createServer, type IncomingMessage } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { json } from 'node:stream/consumers';
 import { setTimeout as delay } from 'node:timers/promises';
-import type { ApplicationLifetime } from '../../scope/index.js';
 import type { Todo } from './todo.dto.js';
 
 const VERBS = [

@@ -1,4 +1,4 @@
-import { Task } from '../../background-task/index.js';
+import { Task } from 'nest-tasks-starter/background-task';
 import { IN_ORDER_PER_TODO, PushTodoTask } from './push-todo.task.js';
 import { TodoParams } from './todo.dto.js';
 

@@ -1,4 +1,4 @@
-import { Task, type TaskConcurrency } from '../../background-task/index.js';
+import { Task, type TaskConcurrency } from 'nest-tasks-starter/background-task';
 import { TodoChanged } from './todo-changed.event.js';
 import type { TodoParams } from './todo.dto.js';
 import { TodoRepository } from './todo.repository.js';

@@ -1,7 +1,7 @@
 import { ApiPropertyOptional } from '@nestjs/swagger';
 import { IsInt, IsOptional, Max, Min } from 'class-validator';
-import { Task, type TaskContext } from '../../background-task/index.js';
-import type { PagePosition } from '../../http-client/index.js';
+import { Task, type TaskContext } from 'nest-tasks-starter/background-task';
+import type { PagePosition } from 'nest-tasks-starter/http-client';
 import { TodoRepository } from './todo.repository.js';
 import { TodosClient } from './todos.client.js';
 

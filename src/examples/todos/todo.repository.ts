@@ -1,7 +1,7 @@
 import { Injectable } from '@nestjs/common';
 import { sql } from 'kysely';
-import { toPage, type Page, type PageQuery } from '../../common/index.js';
-import { UnitOfWork } from '../../database/index.js';
+import { toPage, type Page, type PageQuery } from 'nest-tasks-starter/common';
+import { UnitOfWork } from 'nest-tasks-starter/database';
 import type { Todo } from './todo.dto.js';
 
 const COLUMNS = ['id', 'userId', 'title', 'completed'] as const;

@@ -3,7 +3,7 @@ import {
   HttpClient,
   type HttpPage,
   type PagePosition,
-} from '../../http-client/index.js';
+} from 'nest-tasks-starter/http-client';
 import { Todo } from './todo.dto.js';
 
 /** The upstream: JSONPlaceholder, or anything that speaks its dialect. */

@@ -22,8 +22,12 @@ import {
   IdempotencyKey,
   type EnqueuedBatch,
   type EnqueuedTask,
-} from '../../background-task/index.js';
-import { ApiPageResponse, PageQuery, type Page } from '../../common/index.js';
+} from 'nest-tasks-starter/background-task';
+import {
+  ApiPageResponse,
+  PageQuery,
+  type Page,
+} from 'nest-tasks-starter/common';
 import { AuditTrail } from '../audit/audit-trail.service.js';
 import { SyncTodosPayload, SyncTodosTask } from './sync-todos.task.js';
 import {

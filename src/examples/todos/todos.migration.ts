@@ -1,7 +1,7 @@
 import type { Generated } from 'kysely';
-import type { Migration } from '../../database/index.js';
+import type { Migration } from 'nest-tasks-starter/database';
 
-declare module '../../database/index.js' {
+declare module 'nest-tasks-starter/database' {
   interface Tables {
     todos: {
       id: number;

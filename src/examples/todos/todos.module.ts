@@ -2,11 +2,11 @@ import { Module } from '@nestjs/common';
 import {
   BackgroundTaskModule,
   TaskSchedules,
-} from '../../background-task/index.js';
-import { Settings } from '../../config/index.js';
-import { DatabaseModule } from '../../database/index.js';
-import { HttpClientModule } from '../../http-client/index.js';
-import { ApplicationLifetime } from '../../scope/index.js';
+} from 'nest-tasks-starter/background-task';
+import { Settings } from 'nest-tasks-starter/config';
+import { DatabaseModule } from 'nest-tasks-starter/database';
+import { HttpClientModule } from 'nest-tasks-starter/http-client';
+import { ApplicationLifetime } from 'nest-tasks-starter/scope';
 import { AuditModule } from '../audit/audit.module.js';
 import { AnnounceTodoTask } from './announce-todo.task.js';
 import { todosClientOptions, webhookClientOptions } from './client-options.js';

@@ -2,9 +2,9 @@ import { Injectable, NotFoundException } from '@nestjs/common';
 import {
   BackgroundTaskQueue,
   type EnqueuedBatch,
-} from '../../background-task/index.js';
-import type { Page, PageQuery } from '../../common/index.js';
-import { UnitOfWork } from '../../database/index.js';
+} from 'nest-tasks-starter/background-task';
+import type { Page, PageQuery } from 'nest-tasks-starter/common';
+import { UnitOfWork } from 'nest-tasks-starter/database';
 import { AnnounceTodoTask } from './announce-todo.task.js';
 import { PushCompletedTodoTask } from './push-completed-todo.task.js';
 import { TodoChanged } from './todo-changed.event.js';

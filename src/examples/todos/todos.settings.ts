@@ -1,10 +1,10 @@
-import { cronFault } from '../../background-task/index.js';
+import { cronFault } from 'nest-tasks-starter/background-task';
 import {
   IsRequiredWhen,
   IsUrlOf,
   IsWholeNumber,
   Satisfies,
-} from '../../config/index.js';
+} from 'nest-tasks-starter/config';
 
 export class TodosSettings {
   /** A service like JSONPlaceholder. Outside production, a demo stands in when it is unset. */

@@ -1,6 +1,6 @@
 import { Injectable } from '@nestjs/common';
+import { HttpClient } from 'nest-tasks-starter/http-client';
 import { createHmac } from 'node:crypto';
-import { HttpClient } from '../../http-client/index.js';
 import { TodosSettings } from './todos.settings.js';
 
 export interface WebhookMessage {
