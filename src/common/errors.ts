@@ -31,8 +31,8 @@ export function hintsOf(thrown: unknown): ErrorHints {
 export function messageOf(thrown: unknown): string {
   try {
     // A refused connection to a host with several addresses has only a code.
-    const { message, code } = Object(thrown) as Record<string, unknown>;
-    return String([message, code].find(Boolean) ?? thrown);
+    const texts = [fieldOf(thrown, 'message'), fieldOf(thrown, 'code')];
+    return String(texts.find(Boolean) ?? thrown);
   } catch {
     return 'An error that cannot be shown as text';
   }
@@ -57,4 +57,23 @@ export function addressOf(url: string): string {
   } catch {
     return unknown;
   }
+}
+
+/** One field of a value whose type is not known, such as an error or another library's object. */
+export function fieldOf(value: unknown, name: string | symbol): unknown {
+  const hasFields =
+    typeof value === 'function' ||
+    (typeof value === 'object' && value !== null);
+  return hasFields ? Reflect.get(value, name) : undefined;
+}
+
+/** The `code` of an error: a SQLSTATE from PostgreSQL, or a name such as `ECONNRESET` from Node. */
+export function codeOf(error: unknown): string | undefined {
+  const code = fieldOf(error, 'code');
+  return typeof code === 'string' ? code : undefined;
+}
+
+/** The error that `error` wraps, or `error` itself if it wraps none. */
+export function causeOf(error: unknown): unknown {
+  return fieldOf(error, 'cause') ?? error;
 }

@@ -1,4 +1,6 @@
 import { parse } from 'pg-connection-string';
+import { codeOf, fieldOf, messageOf } from '../common/index.js';
+import { severalHostsFault } from '../database/index.js';
 import { cutsPassword, WELL_FORMED_URL } from './setting.decorators.js';
 
 /** pg takes any other text too, but for the name of a database on a host called "base". */
@@ -11,18 +13,19 @@ export function databaseUrlFaults(url: string): string[] {
   if (!URL_OR_SOCKET.test(url) || OTHER_SERVER.test(url))
     return ['must be a URL that starts with postgres:// or postgresql://'];
   if (cutsPassword(url)) return [`must be ${WELL_FORMED_URL}`];
+  const severalHosts = severalHostsFault(url);
+  if (severalHosts) return [severalHosts];
   try {
     parse(url);
     return [];
   } catch (error) {
-    const { name, syscall, code, message } = Object(
-      error,
-    ) as NodeJS.ErrnoException;
-    if (syscall)
-      return [`names a certificate or key file that cannot be read (${code})`];
+    if (fieldOf(error, 'syscall'))
+      return [
+        `names a certificate or key file that cannot be read (${codeOf(error)})`,
+      ];
     // pg's own objections are plain errors with a fixed text.
-    return name === 'Error'
-      ? [`is refused by pg: ${message}`]
+    return fieldOf(error, 'name') === 'Error'
+      ? [`is refused by pg: ${messageOf(error)}`]
       : [`must be ${WELL_FORMED_URL}`];
   }
 }

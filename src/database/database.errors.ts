@@ -1,7 +1,7 @@
 import { ServiceUnavailableException } from '@nestjs/common';
-import { isOutage } from './pool.js';
+import { isOutage } from './outage.js';
 
-/** PostgreSQL is out of reach, or no connection came free in time. It answers as 503. */
+/** PostgreSQL is out of reach or read-only, or no connection came free in time. It answers as 503. */
 export class DatabaseUnavailableError extends ServiceUnavailableException {
   readonly retryAfterMs = 1000;
 

@@ -6,8 +6,12 @@ import {
   type DynamicModule,
 } from '@nestjs/common';
 import { DiscoveryModule, DiscoveryService } from '@nestjs/core';
-import { addressOf, messageOf, StartupError } from '../common/index.js';
+import { addressOf, StartupError } from '../common/index.js';
 import { ApplicationLifetime, ScopeCoreModule } from '../scope/index.js';
+import {
+  explainConnectFailure,
+  severalHostsFault,
+} from './connection-faults.js';
 import { Database } from './database.service.js';
 import { EmbeddedPostgres } from './embedded/embedded-postgres.js';
 import { migrate, MigrationSet, type Migration } from './migrations.js';
@@ -90,18 +94,16 @@ async function openDatabase(
 
 /** Migrates on a connection of its own, which may take its time. */
 async function prepare(url: string, migrations: Migration[]): Promise<void> {
+  const fault = severalHostsFault(url);
+  if (fault) throw new StartupError(`DATABASE_URL ${fault}.`);
   const pool = createPool({
     connectionString: url,
     connectionTimeoutMillis: 10_000,
   });
   try {
     await pool.query('select 1').catch((error: unknown) => {
-      // A host that is not found may be a piece of a password that was not escaped.
-      const { syscall, code } = Object(error);
-      const cause =
-        syscall === 'getaddrinfo' ? `${syscall} ${code}` : messageOf(error);
       throw new StartupError(
-        `Cannot connect to PostgreSQL at ${addressOf(url)} (DATABASE_URL): ${cause}`,
+        `Cannot connect to PostgreSQL at ${addressOf(url)} (DATABASE_URL): ${explainConnectFailure(error)}`,
       );
     });
     await migrate(new Database(url, pool), migrations);

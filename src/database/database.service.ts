@@ -4,6 +4,7 @@ import { ambient, assertNotAbandoned } from '../scope/index.js';
 import { rethrowOutage, TransactionError } from './database.errors.js';
 import { joiningPool } from './orm/joining-pool.js';
 import { ownTick } from './orm/own-tick.js';
+import { assertWritable } from './pool.js';
 import { queryAlone } from './query-alone.js';
 import { Transaction } from './transaction.js';
 
@@ -40,21 +41,22 @@ export class Database {
    * Commits when `work` resolves, and rolls back when it throws. Every query, `enqueue` and
    * `publish` that `work` awaits is part of it. A nested call joins the outer one.
    */
-  async transaction<T>(work: () => Promise<T>): Promise<T> {
-    const outer = Transaction.current();
-    if (outer) return outer.join(work);
-    const transaction = new Transaction(
-      await this.connections.connect().catch(rethrowOutage),
-    );
-    // Work that is told to stop must not keep its locks and its connection.
-    const unsubscribe = ambient().scope?.cancellation.subscribe((reason) =>
-      transaction.abort(reason),
-    );
-    try {
-      return await transaction.run(work);
-    } finally {
-      unsubscribe?.();
-    }
+  transaction<T>(work: () => Promise<T>): Promise<T> {
+    return this.inTransaction('begin', work);
+  }
+
+  /**
+   * `transaction` at the isolation level read committed, whatever the database's default is. Each
+   * statement then sees what others have committed, and an upsert never fails on a concurrent one.
+   * A nested call joins the outer transaction at that one's level.
+   */
+  readCommitted<T>(work: () => Promise<T>): Promise<T> {
+    return this.inTransaction('begin isolation level read committed', work);
+  }
+
+  /** Throws the 503 unless the database answers and takes writes. */
+  assertWritable(): Promise<void> {
+    return assertWritable(this.connections);
   }
 
   /**
@@ -66,7 +68,8 @@ export class Database {
     work: () => Promise<T>,
     maxIdleMs = 60_000,
   ): Promise<T> {
-    return this.transaction(async () => {
+    // At a stricter level, `work` would not see what the lock's last holder has committed.
+    return this.readCommitted(async () => {
       await sql`
         select set_config('idle_in_transaction_session_timeout', ${String(maxIdleMs)}, true),
                pg_advisory_xact_lock(hashtext(${name}))`.execute(this.db);
@@ -80,6 +83,26 @@ export class Database {
    */
   ownTick(): Promise<void> {
     return ownTick();
+  }
+
+  private async inTransaction<T>(
+    begin: string,
+    work: () => Promise<T>,
+  ): Promise<T> {
+    const outer = Transaction.current();
+    if (outer) return outer.join(work);
+    const transaction = new Transaction(
+      await this.connections.connect().catch(rethrowOutage),
+    );
+    // Work that is told to stop must not keep its locks and its connection.
+    const unsubscribe = ambient().scope?.cancellation.subscribe((reason) =>
+      transaction.abort(reason),
+    );
+    try {
+      return await transaction.run(work, begin);
+    } finally {
+      unsubscribe?.();
+    }
   }
 
   /** What Kysely takes for a connection. It has no cursors, so `stream()` is not available. */

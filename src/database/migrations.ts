@@ -1,6 +1,6 @@
 import { Logger } from '@nestjs/common';
 import { sql, type Kysely } from 'kysely';
-import { messageOf, StartupError } from '../common/index.js';
+import { codeOf, messageOf, StartupError } from '../common/index.js';
 import type { Database } from './database.service.js';
 
 const NO_PRIVILEGE = '42501';
@@ -70,7 +70,7 @@ export async function migrate(
 export function explainMigration(error: unknown): string {
   const fix =
     '. Run "npm run migrate" under a role that may alter the schema, and grant this one the use of its tables';
-  return messageOf(error) + (Object(error).code === NO_PRIVILEGE ? fix : '');
+  return messageOf(error) + (codeOf(error) === NO_PRIVILEGE ? fix : '');
 }
 
 async function pendingOf(

@@ -1,37 +1,74 @@
 import { Logger } from '@nestjs/common';
 import pg from 'pg';
 import { messageOf } from '../common/index.js';
-import { CancellingClient } from './cancelling-client.js';
+import { Connection } from './connection.js';
+import { DatabaseUnavailableError, rethrowOutage } from './database.errors.js';
 
 const logger = new Logger('Database');
 
-/** A pool that survives the loss of its connections, whether idle or in use. */
+type Connected = (
+  error: Error | undefined,
+  client: pg.PoolClient | undefined,
+  release: (error?: Error | boolean) => void,
+) => void;
+
+/** Closes a retired connection when its turn comes, and hands out another in its place. */
+class ReplacingPool extends pg.Pool {
+  override connect(): Promise<pg.PoolClient>;
+  override connect(done: Connected): void;
+  override connect(done?: Connected): Promise<pg.PoolClient> | void {
+    if (!done) {
+      return new Promise((resolve, reject) =>
+        this.connect((error, client) =>
+          client ? resolve(client) : reject(error),
+        ),
+      );
+    }
+    super.connect((error, client, release) => {
+      if (!(client instanceof Connection && client.retired))
+        return done(error, client, release);
+      release(true);
+      this.connect(done);
+    });
+  }
+}
+
+/** A pool that survives the loss of its connections, and replaces them after a failover. */
 export function createPool(config: pg.PoolConfig): pg.Pool {
-  const pool = new pg.Pool({
+  const pool = new ReplacingPool({
     // A start-up that fails halfway closes nothing, and must not keep a test run from ending.
     allowExitOnIdle: true,
-    Client: CancellingClient,
+    Client: Connection,
     keepAlive: true,
     keepAliveInitialDelayMillis: 10_000,
     ...config,
+    // oxlint-disable-next-line typescript/no-misused-promises -- pg awaits it, though its types do not say so
+    onConnect: async (client) => {
+      // A connection that only ever reads would otherwise stay on a demoted primary unnoticed.
+      if (client instanceof Connection) await client.isWritable();
+      return config.onConnect?.(client);
+    },
   });
   pool.on('error', (error) =>
     logger.debug(`An idle connection was lost: ${messageOf(error)}`),
   );
-  // A connection in use reports its loss to its query, and also as an event that would end the process.
-  pool.on('connect', (client) => client.on('error', () => {}));
+  pool.on('release', (_error, client) => {
+    if (client instanceof Connection) client.released();
+  });
   return pool;
 }
 
-const OUTAGE_CODE =
-  /^(ECONN(REFUSED|RESET)|EPIPE|ENOENT|ENOTFOUND|EAI_AGAIN|ETIMEDOUT|E(HOST|NET)UNREACH|08...|57P0[123]|53300)$/;
-const OUTAGE_MESSAGE =
-  /^(Connection terminated|timeout exceeded when|Query read timeout|Client has encountered)/;
-
-/** Whether an error from pg means that the server is out of reach, not that the query is wrong. */
-export function isOutage(error: unknown): boolean {
-  const { code, routine } = Object(error);
-  // A server that names the routine at fault is there, unless it is going down or is full.
-  if (routine && !/^(57P0[123]|53300)$/.test(code)) return false;
-  return OUTAGE_CODE.test(code) || OUTAGE_MESSAGE.test(messageOf(error));
+/** Throws the 503 unless the pool's server answers and takes writes. */
+export async function assertWritable(pool: pg.Pool): Promise<void> {
+  const client = await pool.connect().catch(rethrowOutage);
+  let writable = false;
+  try {
+    writable =
+      client instanceof Connection &&
+      (await client.isWritable().catch(rethrowOutage));
+  } finally {
+    client.release(!writable);
+  }
+  if (!writable)
+    throw new DatabaseUnavailableError(new Error('The database is read-only'));
 }

@@ -1,29 +1,20 @@
 import type pg from 'pg';
+import { assertNotAbandoned } from '../scope/index.js';
 import { rethrowOutage, TransactionError } from './database.errors.js';
-
-const MAY_BEGIN = /\b(begin|start\s+transaction)\b/i;
 
 /**
  * A query on a borrowed connection. One that leaves a transaction open is undone and refused, since
  * the connection's next users would write into a transaction that nobody commits.
  */
-export function queryAlone(
+export async function queryAlone(
   pool: pg.Pool,
   config: pg.QueryConfig,
 ): Promise<pg.QueryResult> {
-  return (
-    MAY_BEGIN.test(config.text) ? checked(pool, config) : pool.query(config)
-  ).catch(rethrowOutage);
-}
-
-async function checked(
-  pool: pg.Pool,
-  config: pg.QueryConfig,
-): Promise<pg.QueryResult> {
-  const client = await pool.connect();
+  const client = await pool.connect().catch(rethrowOutage);
   let isIdle = false;
   try {
-    const result = await client.query(config);
+    assertNotAbandoned(); // the wait for a connection may have outlasted the task's lock
+    const result = await client.query(config).catch(rethrowOutage);
     isIdle = client.getTransactionStatus() === 'I';
     if (isIdle) return result;
     throw new TransactionError(

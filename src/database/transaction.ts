@@ -6,8 +6,9 @@ import {
   detached,
   withAmbient,
 } from '../scope/index.js';
+import { commit } from './commit.js';
 import { rethrowOutage, TransactionError } from './database.errors.js';
-import { isOutage } from './pool.js';
+import { isOutage } from './outage.js';
 
 /** After any comments, which libraries add to tag their statements. */
 const ENDS_TRANSACTION =
@@ -95,16 +96,18 @@ export class Transaction {
   }
 
   /** Begins, runs `work`, commits or rolls back, and gives the connection back. */
-  async run<T>(work: () => Promise<T>): Promise<T> {
+  async run<T>(work: () => Promise<T>, begin = 'begin'): Promise<T> {
     const inside = { ...ambient(), transaction: this };
     try {
-      await this.send('begin');
+      await this.send(begin);
       // Awaited inside, because the query that an ORM returns starts only then.
       const result = await withAmbient(inside, async () => await work());
       if (this.failure) throw this.failure;
-      assertNotAbandoned();
-      // PostgreSQL answers the commit of a failed transaction with a rollback, not with an error.
-      if ((await this.send('commit')).command !== 'COMMIT') {
+      const committed = await this.inTurn(() => {
+        assertNotAbandoned();
+        return commit((text) => this.execute(text), inside.scope?.lease);
+      });
+      if (!committed) {
         throw new TransactionError(
           'The transaction was rolled back: a statement in it failed.',
         );

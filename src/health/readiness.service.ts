@@ -3,7 +3,6 @@ import {
   HealthIndicatorService,
   type HealthIndicatorFunction,
 } from '@nestjs/terminus';
-import { sql } from 'kysely';
 import { TaskMonitor } from '../background-task/index.js';
 import { withDeadline } from '../common/index.js';
 import { Database } from '../database/index.js';
@@ -31,7 +30,7 @@ export class Readiness {
       };
     }),
     this.indicator('database', async () => {
-      await sql`select 1`.execute(this.database.db);
+      await this.database.assertWritable();
       return { ready: true };
     }),
     this.indicator('queue', async () => ({

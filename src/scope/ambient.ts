@@ -1,5 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import type { Cancellation } from './cancellation.js';
+import type { Lease } from './lease.js';
 
 /** Who asked for the work. These plain fields are all that crosses from a request into a task. */
 export interface Caller {
@@ -21,6 +22,8 @@ export interface ScopeState {
   readonly logFields?: Readonly<Record<string, unknown>>;
   /** Set when the work was cancelled and did not stop, so that its late writes can be refused. */
   abandoned?: boolean;
+  /** Set when another process may take the work over. Writes are refused once the lease is lost. */
+  readonly lease?: Lease;
 }
 
 export interface Ambient {

@@ -3,6 +3,7 @@ export * from './app-setup.js';
 export * from './application-lifetime.service.js';
 export * from './cancellation.js';
 export * from './current-caller.service.js';
+export type * from './lease.js';
 export * from './marked-providers.js';
 export * from './scope-ended.error.js';
 export * from './scope-runner.service.js';

@@ -6,9 +6,10 @@ export class ScopeEndedError extends Error {
   override readonly name = 'ScopeEndedError';
 }
 
-/** Refuses a write from a handler that was told to stop, did not, and was given up on. */
+/** Refuses a write from work that has lost its lease, or that was told to stop, did not, and was given up on. */
 export function assertNotAbandoned(): void {
   const { scope } = ambient();
+  scope?.lease?.assertHeld();
   if (!scope?.abandoned) return;
   throw new ScopeEndedError(
     `This run has ended (${messageOf(scope.cancellation.reason)}), so its writes are refused. ` +

@@ -74,6 +74,7 @@ export class ScopeRunner {
     const scope: ScopeState = {
       caller: options.caller ?? callerToCarry(),
       trace: ambient().scope?.trace,
+      lease: ambient().scope?.lease,
       cancellation,
     };
     try {

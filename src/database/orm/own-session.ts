@@ -1,7 +1,7 @@
 import type pg from 'pg';
 import { ambient } from '../../scope/index.js';
 import { DatabaseUnavailableError } from '../database.errors.js';
-import { isOutage } from '../pool.js';
+import { isOutage } from '../outage.js';
 import { ForeignTransaction } from './foreign-transaction.js';
 import { resumeWith } from './resume-with.js';
 import type { Control } from './statements.js';

@@ -1,0 +1,113 @@
+import pg from 'pg';
+import { codeOf, fieldOf } from '../common/index.js';
+import { detached } from '../scope/index.js';
+import { cancelStatement, isBusy } from './cancel-request.js';
+import { noteReadOnlyServer } from './outage.js';
+
+/** PostgreSQL's code for a write in a read-only transaction. */
+const READ_ONLY = '25006';
+const ASKS_FOR_READ_ONLY = /\bread\s+only\b|\btransaction_read_only\b/i;
+/** While a server stays read-only, each connection to it serves reads for this long before it is replaced. */
+const MIN_LIFE_MS = 1000;
+
+type Connected = Parameters<pg.Client['connect']>[0];
+
+/** Every open connection of this process, in any pool. */
+const open = new Set<Connection>();
+
+/**
+ * The client class of the starter's pools.
+ *
+ * After a failover the old primary keeps its connections open, but refuses writes. Only a new
+ * connection reaches the new primary. So when one connection finds its server read-only, all
+ * connections to that address are retired, and their pools replace them.
+ */
+export class Connection extends pg.Client {
+  /** A retired connection is not handed out again. It emits `retired` when this is set. */
+  retired = false;
+  /** Whether the present user made a transaction read-only on purpose. A refused write is then the user's fault. */
+  private askedForReadOnly = false;
+  private retiring = false;
+  private readonly openedAt = performance.now();
+
+  constructor(config?: string | pg.ClientConfig) {
+    super(config);
+    // A connection in use reports its loss to its query, and also as an event that would end the process.
+    this.on('error', () => {});
+    this.on('connect', () => open.add(this));
+    this.on('end', () => open.delete(this));
+    this.connection.on('errorMessage', (error: Error) => {
+      if (codeOf(error) !== READ_ONLY || this.askedForReadOnly) return;
+      noteReadOnlyServer(error);
+      this.retireAll();
+    });
+  }
+
+  /**
+   * A socket's events run in the context that opened the socket. Opening it detached keeps the
+   * request that happened to need a new connection out of the callbacks of all later users.
+   */
+  override connect(): Promise<pg.Client>;
+  override connect(callback: Connected): void;
+  override connect(callback?: Connected): Promise<pg.Client> | void {
+    return detached(() =>
+      callback ? super.connect(callback) : super.connect(),
+    );
+  }
+
+  // pg declares seven forms of this method, and all pass through unchanged.
+  override query(...args: unknown[]): never {
+    const text = fieldOf(args[0], 'text') ?? args[0];
+    if (typeof text === 'string' && ASKS_FOR_READ_ONLY.test(text))
+      this.askedForReadOnly = true;
+    // oxlint-disable-next-line typescript/unbound-method -- it is applied to `this`
+    return Reflect.apply(super.query, this, args) as never;
+  }
+
+  /**
+   * Stops the running statement before it closes the socket. The server would not notice the closed
+   * socket by itself, and the statement would keep its locks and its place among the connections.
+   */
+  override end(): Promise<void>;
+  override end(callback: (error: Error) => void): void;
+  override end(callback?: (error: Error) => void): Promise<void> | void {
+    const end = (): Promise<void> | void =>
+      callback ? super.end(callback) : super.end();
+    return isBusy(this) ? cancelStatement(this).then(end, end) : end();
+  }
+
+  /** Called by the pool when a user gives the connection back. */
+  released(): void {
+    this.askedForReadOnly = false;
+  }
+
+  /** Asks whether the server takes writes. If it does not, all connections to it are retired. */
+  async isWritable(): Promise<boolean> {
+    const { rows } = await super.query('show transaction_read_only');
+    const writable = rows[0].transaction_read_only === 'off';
+    if (!writable) this.retireAll();
+    return writable;
+  }
+
+  private retireAll(): void {
+    for (const other of open) {
+      if (
+        other.host === this.host &&
+        other.port === this.port &&
+        other.database === this.database
+      )
+        other.retire();
+    }
+  }
+
+  private retire(): void {
+    if (this.retiring) return;
+    this.retiring = true;
+    const retire = (): void => {
+      this.retired = true;
+      this.emit('retired');
+    };
+    const leftMs = this.openedAt + MIN_LIFE_MS - performance.now();
+    detached(() => setTimeout(retire, Math.max(leftMs, 0)).unref());
+  }
+}
