@@ -11,6 +11,7 @@ import {
   ambient,
   callerToCarry,
   Cancellation,
+  detached,
   traceHeaders,
   withAmbient,
 } from '../scope/index.js';
@@ -143,21 +144,30 @@ export class GrpcCall {
   }
 
   /**
-   * Notes the metadata as the interceptors left it, and hands them the reply in this caller's
-   * scope. It would otherwise arrive in the scope of whoever opened the connection.
+   * The border between this call and the channel, which all callers share. Whatever goes down to the
+   * channel runs as nobody, since it may open a connection. Whatever comes up runs as this caller.
+   * It also notes the metadata as the interceptors left it.
    */
   private readonly innermost: Interceptor = (options, nextCall) => {
-    const pass = <T>(value: T, next: (value: T) => void): void =>
+    const up = <T>(value: T, next: (value: T) => void): void =>
       withAmbient(this.context, () => next(value));
-    return new InterceptingCall(nextCall(options), {
-      start: (metadata, _listener, next) => {
-        this.sent = metadata.clone();
-        next(metadata, {
-          onReceiveMetadata: pass,
-          onReceiveMessage: pass,
-          onReceiveStatus: pass,
-        });
+    return new InterceptingCall(
+      detached(() => nextCall(options)),
+      {
+        start: (metadata, _listener, next) => {
+          this.sent = metadata.clone();
+          detached(() =>
+            next(metadata, {
+              onReceiveMetadata: up,
+              onReceiveMessage: up,
+              onReceiveStatus: up,
+            }),
+          );
+        },
+        sendMessage: (message, next) => detached(() => next(message)),
+        halfClose: detached,
+        cancel: detached,
       },
-    });
+    );
   };
 }

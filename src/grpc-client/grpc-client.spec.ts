@@ -12,6 +12,7 @@ import {
   VERSION_NEUTRAL,
 } from '@nestjs/common';
 import { Test } from '@nestjs/testing';
+import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { getEventListeners, once } from 'node:events';
 import { inspect } from 'node:util';
 import request from 'supertest';
@@ -542,6 +543,30 @@ describe('in an application', () => {
     }
     expect(calls[0].metadata.get('order').join(', ')).toBe('first, second');
     expect(seen).toEqual(['one', 'two']);
+  });
+
+  it('connects as nobody, and gives each of many callers its own stream', async () => {
+    const openers: unknown[] = [];
+    const note = () => openers.push(ambient().scope);
+    const { app, grpc, peers } = await setUp({
+      WatchOrder: (call) => void call.write(call.request),
+    });
+    subscribe('net.client.socket', note);
+    cleanups.push(() => unsubscribe('net.client.socket', note));
+    const watch = async (id: string) => {
+      for await (const order of grpc.stream('WatchOrder', { id }))
+        return [order.id, ambient().scope?.caller.correlationId];
+    };
+    const ids = ['one', 'two', 'three'];
+    const seen = await Promise.all(
+      ids.map((id) =>
+        app.get(ScopeRunner).run(OrdersClient, () => watch(id), {
+          caller: { roles: [], correlationId: id },
+        }),
+      ),
+    );
+    expect(seen).toEqual(ids.map((id) => [id, id]));
+    expect([openers, peers.size]).toEqual([[undefined], 1]);
   });
 
   it("passes on the request's id and trace, and never the upstream's 401", async () => {

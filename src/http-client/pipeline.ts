@@ -1,5 +1,10 @@
 import type { AxiosInstance } from 'axios';
-import { ambient, Cancellation, ShutdownError } from '../scope/index.js';
+import {
+  ambient,
+  Cancellation,
+  detached,
+  ShutdownError,
+} from '../scope/index.js';
 import type { ClientSettings } from './client-settings.js';
 import { ContextHandler } from './handlers/context.handler.js';
 import { logging } from './handlers/logging.handler.js';
@@ -75,7 +80,7 @@ export class Pipeline {
 
   /** Puts the steps together, once. Handlers are providers, so this cannot happen at construction. */
   build(): Promise<HttpNext> {
-    return (this.building ??= this.resolveHandlers().then(
+    return (this.building ??= detached(this.resolveHandlers).then(
       ({ perCall, perAttempt }) => {
         const { options, origins } = this.settings;
         this.perAttempt = perAttempt;

@@ -24,6 +24,7 @@ import {
   type HttpClientError,
   type HttpClientOptions,
 } from '../../src/http-client/index.js';
+import { Cancellation, withAmbient } from '../../src/scope/index.js';
 import { closeAfterEach } from '../support/cleanup.js';
 
 export class Note {
@@ -215,4 +216,13 @@ export function useHttp() {
   }
 
   return { closing, listen, serve, serveRaw, startProxy, boot, connect, pair };
+}
+
+/** Runs `work` as a user of `tenant`, as a request or a task would. */
+export function asTenant<T>(tenant: string, work: () => T): T {
+  const caller = { subject: tenant, tenant, roles: [], correlationId: tenant };
+  return withAmbient(
+    { scope: { caller, cancellation: new Cancellation() } },
+    work,
+  );
 }

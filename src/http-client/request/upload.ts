@@ -12,9 +12,10 @@ import {
 import { promisify } from 'node:util';
 import { errors } from 'undici';
 import { messageOf } from '../../common/index.js';
-import type { Cancellation } from '../../scope/index.js';
+import { ambient, type Cancellation } from '../../scope/index.js';
 import { HttpCancelledError } from '../http-client.errors.js';
 import type { HttpCall } from '../http-handler.js';
+import { CallersStream } from '../transport/callers-stream.js';
 import { Download } from '../transport/download.js';
 import { isBlob } from './form.js';
 
@@ -107,7 +108,7 @@ async function lengthOf(stream: Readable): Promise<number | undefined> {
  * not the upstream's, so it cancels the call and the breaker does not count it. The length is kept
  * here and not in a header, so that it leaves with the body when a handler replaces that.
  */
-export class Upload extends PassThrough {
+export class Upload extends CallersStream {
   readonly length: Source['length'];
 
   constructor(
@@ -115,7 +116,7 @@ export class Upload extends PassThrough {
     call: HttpCall,
     cancellation: Cancellation,
   ) {
-    super({ objectMode: stream.readableObjectMode });
+    super(ambient(), stream.readableObjectMode);
     this.length = length;
     finished(stream, { writable: false }, (cause) => {
       if (!cause || this.destroyed) return;

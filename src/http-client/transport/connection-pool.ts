@@ -1,4 +1,5 @@
 import type { Dispatcher } from 'undici';
+import { detached } from '../../scope/index.js';
 import type { ClientSettings } from '../client-settings.js';
 import type { HttpRequest, HttpResponse } from '../http-handler.js';
 import { toWire, type Wire } from '../request/body.js';
@@ -49,19 +50,23 @@ export class ConnectionPool {
     const { call, method, url, cancellation } = request;
     return new Promise((resolve, reject) => {
       cancellation.throwIfCancelled();
-      this.dispatcher().dispatch(
-        {
-          origin: url.origin,
-          path: url.pathname + url.search,
-          method,
-          headers,
-          // undici takes any async iterable, though its types name only streams.
-          body: body as Dispatcher.DispatchOptions['body'],
-          // The pipeline bounds a reply that is gathered. A stream may go on, but not fall silent.
-          headersTimeout: 0,
-          bodyTimeout: call.streamsReply ? call.policy.attemptTimeoutMs : 0,
-        },
-        new Exchange(request, this.settings, resolve, reject),
+      const exchange = new Exchange(request, this.settings, resolve, reject);
+      // The sockets and timers that this may start outlive the call, and serve other callers.
+      detached(() =>
+        this.dispatcher().dispatch(
+          {
+            origin: url.origin,
+            path: url.pathname + url.search,
+            method,
+            headers,
+            // undici takes any async iterable, though its types name only streams.
+            body: body as Dispatcher.DispatchOptions['body'],
+            // The pipeline bounds a reply that is gathered. A stream may go on, but not fall silent.
+            headersTimeout: 0,
+            bodyTimeout: call.streamsReply ? call.policy.attemptTimeoutMs : 0,
+          },
+          exchange,
+        ),
       );
     });
   }

@@ -1,6 +1,7 @@
 import type { IncomingHttpHeaders } from 'node:http';
 import type { Duplex } from 'node:stream';
 import type { Dispatcher } from 'undici';
+import { ambient, detached } from '../../scope/index.js';
 import { HttpInvalidReplyError } from '../http-client.errors.js';
 import type { HttpRequest, HttpResponse } from '../http-handler.js';
 import type { HttpHeaders } from '../message.types.js';
@@ -15,6 +16,7 @@ import { transportError, type ReplyLimits } from './transport-error.js';
  * size limit, unless the call wants a stream.
  */
 export class Exchange implements Dispatcher.DispatchHandler {
+  private readonly owner = ambient();
   private controller?: Dispatcher.DispatchController;
   private status = 0;
   private readonly headers: HttpHeaders = {};
@@ -70,7 +72,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
       );
     }
     if (call.streamsReply && this.succeeded) {
-      this.stream = new Download(this.headers)
+      this.stream = new Download(this.headers, this.owner)
         .on('close', () => this.release())
         // The reader gets the error. Without a listener, a failure before it reads would end the process.
         .on('error', () => {});
@@ -88,7 +90,8 @@ export class Exchange implements Dispatcher.DispatchHandler {
     }
     if (this.stages.length === 0) return;
     this.stages.reduce((from, to) => from.pipe(to));
-    this.stages[0].on('drain', () => controller.resume());
+    // A connection that resumes or aborts goes on to serve other calls, so that is done as nobody.
+    this.stages[0].on('drain', () => detached(() => controller.resume()));
   }
 
   onResponseData(
@@ -177,6 +180,8 @@ export class Exchange implements Dispatcher.DispatchHandler {
   /** Frees the decoders, and the connection if the reply is still coming. */
   private release(): void {
     for (const stage of this.stages) stage.destroy();
-    this.controller?.abort(this.failure ?? new Error('The reply was left'));
+    detached(() =>
+      this.controller?.abort(this.failure ?? new Error('The reply was left')),
+    );
   }
 }

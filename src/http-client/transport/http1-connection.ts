@@ -1,6 +1,6 @@
 import { context, createContextKey, ROOT_CONTEXT } from '@opentelemetry/api';
 import { Client, type buildConnector, type Dispatcher } from 'undici';
-import { isTracing } from '../../scope/index.js';
+import { detached, isTracing } from '../../scope/index.js';
 import { correctParser } from './http1-parser.js';
 
 /** The key by which OpenTelemetry's own packages tell each other to stand back. */
@@ -14,13 +14,16 @@ export class Http1Connection extends Client {
     const connect = options.connect as buildConnector.connector;
     super(origin, {
       ...options,
-      // A socket outlives the call that opened it, so it must not keep that call's trace context.
+      // A socket outlives the call that opened it, so it must not keep that call's caller,
+      // transaction or trace context.
       connect: (target, done) =>
         context.with(ROOT_CONTEXT, () =>
-          connect(target, (...result) => {
-            done(...result);
-            if (result[1]) correctParser(result[1]);
-          }),
+          detached(() =>
+            connect(target, (...result) => {
+              done(...result);
+              if (result[1]) correctParser(result[1]);
+            }),
+          ),
         ),
     });
   }
