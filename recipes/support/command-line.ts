@@ -4,6 +4,7 @@ import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { promisify } from 'node:util';
 import { EmbeddedPostgres } from '../../src/database/index.js';
+import { compiled } from '../../test/support/app-process.js';
 import { execute } from '../../test/support/sql.js';
 
 /** Runs `npm run with-database -- <command>` on a new data folder, and lists the tables that it made. */
@@ -14,7 +15,7 @@ export async function tablesAfter(...command: string[]) {
   try {
     await promisify(execFile)(
       process.execPath,
-      [resolve('.build/src/with-database.js'), ...command],
+      [compiled('src/with-database.js'), ...command],
       { env: { PATH, DATA_DIR } },
     );
     server = await EmbeddedPostgres.acquire(DATA_DIR);

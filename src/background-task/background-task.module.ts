@@ -23,6 +23,7 @@ import { TaskDrafts } from './enqueue/task-drafts.service.js';
 import { TaskKeys } from './enqueue/task-keys.service.js';
 import { TaskProducer } from './enqueue/task-producer.service.js';
 import { TaskWriter } from './enqueue/task-writer.service.js';
+import { FastForward } from './fast-forward.service.js';
 import { FireAndForget } from './in-process/fire-and-forget.service.js';
 import { HostedServices } from './in-process/hosted-services.service.js';
 import { WriteBehind } from './in-process/write-behind.service.js';
@@ -214,6 +215,7 @@ const timersModule = ScheduleModule.forRootAsync({
     TaskWatcher,
     TaskStreams,
     // in-process/
+    FastForward,
     FireAndForget,
     WriteBehind,
     HostedServices,

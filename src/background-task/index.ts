@@ -4,12 +4,14 @@ export {
   TASK_OPTIONS,
   type BackgroundTaskOptions,
 } from './background-task.options.js';
+export type { FastForwardOptions } from './fast-forward.service.js';
 export {
   HostedService,
   type HostedServiceHandler,
 } from './in-process/hosted-service.decorator.js';
 export * from './in-process/write-behind.service.js';
 export type { WatchOptions } from './live/task-watcher.service.js';
+export * from './mock-task-queue.js';
 export type * from './operations/operations.types.js';
 export * from './operations/task-operations.service.js';
 export * from './routes/accepts-task.decorator.js';

@@ -1,11 +1,11 @@
 import { Injectable, type Type } from '@nestjs/common';
 import { randomUUID } from 'node:crypto';
-import { setTimeout as delay } from 'node:timers/promises';
 import { Cancellation, type Caller } from '../scope/index.js';
+import type { TaskRef } from './background-task-queue.service.js';
 import {
-  BackgroundTaskQueue,
-  type TaskRef,
-} from './background-task-queue.service.js';
+  FastForward,
+  type FastForwardOptions,
+} from './fast-forward.service.js';
 import { FireAndForget } from './in-process/fire-and-forget.service.js';
 import { TaskFinder } from './operations/task-finder.service.js';
 import type { AttemptStore } from './running/attempt-context.js';
@@ -14,17 +14,13 @@ import { idsOf } from './storage/bulk.js';
 import { decode, encode } from './storage/plain-data.js';
 import { toTaskInfo } from './storage/stored-task.js';
 import { TaskReader } from './storage/task-reader.service.js';
-import { isFinal } from './task-life.js';
 import { TaskRegistry } from './task-registry.service.js';
-import { TaskConflictError, TaskNotFoundError } from './task.errors.js';
 import type {
   PayloadOf,
   ResultOf,
   TaskHandler,
   TaskInfo,
 } from './task.types.js';
-
-const SKIP_EVERY_MS = 20;
 
 type Given<T extends TaskHandler> = Parameters<T['run']>[0];
 
@@ -55,7 +51,7 @@ export class TaskInspector {
     private readonly runner: AttemptRunner,
     private readonly finder: TaskFinder,
     private readonly reader: TaskReader,
-    private readonly queue: BackgroundTaskQueue,
+    private readonly skipper: FastForward,
     private readonly inProcess: FireAndForget,
   ) {}
 
@@ -96,21 +92,20 @@ export class TaskInspector {
     };
   }
 
-  /** `waitFor` that skips the task's every delay, snooze and backoff. It gives up after `maxSkips` looks. */
+  /**
+   * `waitFor` that skips the task's every delay, snooze and backoff. If the task still does not end,
+   * this rejects and says what holds it up. A number in place of the options is `maxSkips`.
+   */
   async fastForward<R>(
     task: TaskRef<R>,
-    maxSkips = 1000,
+    options: FastForwardOptions | number = {},
   ): Promise<TaskInfo<R>> {
-    for (let skips = 0; skips < maxSkips; skips++) {
-      const info = await this.queue.get(task);
-      if (!info) throw new TaskNotFoundError();
-      if (isFinal(info.state)) return info;
-      await this.queue.runNow(task).catch((error: unknown) => {
-        if (!(error instanceof TaskConflictError)) throw error; // it has just ended
-      });
-      await delay(SKIP_EVERY_MS);
-    }
-    throw new Error(`The task has not ended after ${maxSkips} skips.`);
+    return (await this.skipper.toEnd(
+      typeof task === 'string' ? task : task.id,
+      typeof options === 'number'
+        ? { maxSkips: options, timeoutMs: Infinity }
+        : options,
+    )) as TaskInfo<R>;
   }
 
   /** The committed tasks of a class, in any state, oldest first. */

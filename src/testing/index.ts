@@ -1,7 +1,11 @@
-export type {
-  TaskInspector,
-  Trial,
-  TrialOptions,
+export {
+  mockTaskQueue,
+  type FastForwardOptions,
+  type MockTaskQueue,
+  type RecordedTask,
+  type TaskInspector,
+  type Trial,
+  type TrialOptions,
 } from '../background-task/index.js';
 export * from './eventually.js';
 export * from './mock-upstream.js';

@@ -9,16 +9,21 @@ export interface TestDatabase {
   drop(): Promise<void>;
 }
 
-/**
- * A lease on the embedded server that all tests share. Holding one in the runner's global set-up
- * saves starting the server for each file.
- */
+/** Where `nest-tasks-starter/jest-setup` keeps the leases that it releases at the end of a spec file. */
+const FILE_LEASES = Symbol.for('test server leases');
+
+/** A lease on the embedded server that all tests share. The server runs while anybody holds one. */
 export function acquireTestServer(): Promise<EmbeddedPostgres> {
   return EmbeddedPostgres.acquire(resolve('node_modules/.cache/test-postgres'));
 }
 
 /** An empty database on a real PostgreSQL server. */
 export async function createTestDatabase(): Promise<TestDatabase> {
+  const leases: EmbeddedPostgres[] | undefined = Reflect.get(
+    globalThis,
+    FILE_LEASES,
+  );
+  if (leases?.length === 0) leases.push(await acquireTestServer());
   const server = await acquireTestServer();
   const name = `test_${randomUUID().replaceAll('-', '')}`;
   await execute(

@@ -9,7 +9,7 @@ import pg from 'pg';
 import request from 'supertest';
 import { EmbeddedPostgres, freePort } from '../../src/database/index.js';
 import { createTestDatabase, eventually } from '../../src/testing/index.js';
-import { spawnApp, startApp } from '../support/app-process.js';
+import { compiled, spawnApp, startApp } from '../support/app-process.js';
 import { closeAfterEach } from '../support/cleanup.js';
 
 const ENTRY = 'test/fixtures/crash.main.js';
@@ -86,7 +86,7 @@ describe('The embedded server', () => {
       client.connect().then(() => client.query('select 7 as n')).then(({ rows }) => process.exit(rows[0].n));`;
     const { status } = spawnSync(
       process.execPath,
-      [resolve('.build/src/with-database.js'), process.execPath, '-e', code],
+      [compiled('src/with-database.js'), process.execPath, '-e', code],
       { cwd, env: { PATH: process.env.PATH } },
     );
     expect(status).toBe(7);

@@ -12,10 +12,11 @@ import { ApiHeader, ApiOkResponse, ApiProperty } from '@nestjs/swagger';
 import { IsString } from 'class-validator';
 import { execFile } from 'node:child_process';
 import { copyFile, mkdtemp, rm, writeFile } from 'node:fs/promises';
-import { join, resolve } from 'node:path';
+import { join } from 'node:path';
 import { promisify } from 'node:util';
 import request from 'supertest';
 import type { TestApp } from '../../src/testing/index.js';
+import { compiled } from '../support/app-process.js';
 import { createCoreApp } from '../support/core.js';
 import { useHttp } from './support.js';
 
@@ -55,7 +56,7 @@ let folder: string;
 
 beforeAll(async () => {
   app = await createCoreApp({ controllers: [CardsController] });
-  folder = await mkdtemp(resolve('.build/contract-'));
+  folder = await mkdtemp(compiled('contract-'));
   const spec = join(folder, 'openapi.json');
   await writeFile(spec, (await request(app.url).get('/openapi.json')).text);
   await run('npm', [

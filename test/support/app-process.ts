@@ -1,4 +1,4 @@
-import { spawn, type SpawnOptions } from 'node:child_process';
+import { execFileSync, spawn, type SpawnOptions } from 'node:child_process';
 import { once } from 'node:events';
 import { tmpdir } from 'node:os';
 import { resolve } from 'node:path';
@@ -6,9 +6,18 @@ import { eventually } from '../../src/testing/eventually.js';
 
 type Env = Record<string, string | undefined>;
 
+let isCompiled = false;
+
+/** The path of a file in `.build`, such as `src/main.js`. The first call brings that folder up to date. */
+export function compiled(path: string) {
+  if (!isCompiled) execFileSync(process.execPath, ['test/support/compile.js']);
+  isCompiled = true;
+  return resolve('.build', path);
+}
+
 /** Runs a compiled entry point, such as `src/main.js`, with only the given variables. */
 export function spawnApp(entry: string, env: Env, options: SpawnOptions = {}) {
-  const child = spawn(process.execPath, [resolve('.build', entry)], {
+  const child = spawn(process.execPath, [compiled(entry)], {
     cwd: tmpdir(), // away from the developer's .env
     ...options,
     env: { PATH: process.env.PATH, PORT: '0', NO_COLOR: '1', ...env },

@@ -55,3 +55,8 @@ for (const path of modules) {
   const module = await import(path).catch(() => undefined);
   if (module) import.meta.jest.doMock(path, () => module);
 }
+
+// `createTestDatabase` starts PostgreSQL when a spec first needs it. With this list it keeps the
+// server running until the end of the file, instead of starting it again for each test.
+const leases = (globalThis[Symbol.for('test server leases')] = []);
+afterAll(() => Promise.all(leases.map((lease) => lease.release())));

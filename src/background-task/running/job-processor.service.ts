@@ -26,6 +26,7 @@ const ABORTED_RUN_ENDS_MS = 1000;
 
 /** How one attempt ended, for metrics. */
 export interface AttemptReport {
+  taskId?: string;
   /** `unknown` for a task that this release does not have. */
   name: string;
   queue: string;
@@ -40,6 +41,8 @@ export interface AttemptReport {
   /** From when the task was due until it began. Only a first run has it. */
   waitMs?: number;
   runMs: number;
+  /** The time that a `snoozed` attempt asked to run again. */
+  snoozedUntil?: Date;
 }
 
 /** Takes one BullMQ job to its next state: run it, put it back, retry it or end it. */
@@ -69,10 +72,21 @@ export class JobProcessor {
     const waitMs =
       job.attemptsStarted === 1 ? Math.max(0, overdueMs(job)) : undefined;
     const startedAt = performance.now();
-    const report = (outcome: AttemptReport['outcome']): void => {
+    const report = (
+      outcome: AttemptReport['outcome'],
+      until?: number,
+    ): void => {
       const name = this.registry.named(job.name)?.name ?? 'unknown';
       const runMs = performance.now() - startedAt;
-      this.reports.next({ name, queue: job.queueName, outcome, waitMs, runMs });
+      this.reports.next({
+        taskId: job.id,
+        name,
+        queue: job.queueName,
+        outcome,
+        waitMs,
+        runMs,
+        snoozedUntil: until ? new Date(until) : undefined,
+      });
     };
 
     try {
@@ -85,7 +99,7 @@ export class JobProcessor {
         job,
         cancellation,
       );
-      report(snoozeUntil ? 'snoozed' : 'succeeded');
+      report(snoozeUntil ? 'snoozed' : 'succeeded', snoozeUntil);
       if (!snoozeUntil) return result;
       const woken = await this.aftermath.wasWoken(job);
       throw new PutBack(woken ? 0 : Math.max(0, snoozeUntil - Date.now()));
