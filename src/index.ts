@@ -33,6 +33,7 @@ export {
   TaskOperations,
   TaskSchedules,
   TaskTimeoutError,
+  LockLostError,
   WriteBehind,
   type AttemptRecord,
   type AttemptReport,

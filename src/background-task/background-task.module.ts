@@ -47,6 +47,7 @@ import { JobProcessor } from './running/job-processor.service.js';
 import { LockKeeper } from './running/lock-keeper.service.js';
 import { QueueKeeper } from './running/queue-keeper.service.js';
 import { RetryPolicy } from './running/retry-policy.service.js';
+import { RollbackCheck } from './running/rollback-check.service.js';
 import { RunningAttempts } from './running/running-attempts.service.js';
 import { Slots } from './running/slots.service.js';
 import { DeclaredSchedules } from './schedules/declared-schedules.service.js';
@@ -189,6 +190,7 @@ const timersModule = ScheduleModule.forRootAsync({
     AttemptRunner,
     Interceptors,
     RetryPolicy,
+    RollbackCheck,
     FailurePublisher,
     Aftermath,
     RunningAttempts,

@@ -44,6 +44,11 @@ export class TaskMonitor {
     return this.consumer.status;
   }
 
+  /** The queues whose worker in this process cannot take work. */
+  get stuckQueues(): string[] {
+    return this.consumer.stuckQueues;
+  }
+
   get attempts(): Observable<AttemptReport> {
     return this.consumer.attempts;
   }

@@ -21,6 +21,17 @@ export class TaskCancelledError extends PermanentTaskError {
   override readonly name = 'TaskCancelledError';
 }
 
+/** The reason on the signal of an attempt whose task may have gone to another worker. Its writes throw it too. */
+export class LockLostError extends Error {
+  override readonly name = 'LockLostError';
+
+  constructor() {
+    super(
+      'This worker has lost its lock on the task, or could not renew it in time. Another worker may run the task by now.',
+    );
+  }
+}
+
 /** A payload, option, result or chunk that cannot be stored. The message names the field. 400. */
 export class InvalidTaskError extends BadRequestException {
   readonly retryable = false;

@@ -17,15 +17,16 @@ export class ActivityRepository {
   }
 
   async add(counts: MinuteCount[]): Promise<void> {
-    await this.database.db
+    const upsert = this.database.db
       .insertInto('console_activity')
       .values(counts.map((count) => ({ ...count, prefix: this.prefix })))
       .onConflict((conflict) =>
         conflict
           .columns(['prefix', 'minute', 'client', 'outcome'])
           .doUpdateSet({ count: sql`console_activity.count + excluded.count` }),
-      )
-      .execute();
+      );
+    // Every process adds to the same rows, which a stricter default isolation would refuse.
+    await this.database.readCommitted(() => upsert.execute());
   }
 
   /** The last `steps` steps, oldest first. The last is still under way. */

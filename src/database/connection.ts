@@ -89,6 +89,18 @@ export class Connection extends pg.Client {
     return writable;
   }
 
+  /** Takes effect at once, or when the connection has reached its least age. */
+  retire(): void {
+    if (this.retiring) return;
+    this.retiring = true;
+    const retire = (): void => {
+      this.retired = true;
+      this.emit('retired');
+    };
+    const leftMs = this.openedAt + MIN_LIFE_MS - performance.now();
+    detached(() => setTimeout(retire, Math.max(leftMs, 0)).unref());
+  }
+
   private retireAll(): void {
     for (const other of open) {
       if (
@@ -98,16 +110,5 @@ export class Connection extends pg.Client {
       )
         other.retire();
     }
-  }
-
-  private retire(): void {
-    if (this.retiring) return;
-    this.retiring = true;
-    const retire = (): void => {
-      this.retired = true;
-      this.emit('retired');
-    };
-    const leftMs = this.openedAt + MIN_LIFE_MS - performance.now();
-    detached(() => setTimeout(retire, Math.max(leftMs, 0)).unref());
   }
 }

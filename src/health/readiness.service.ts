@@ -38,7 +38,8 @@ export class Readiness {
       warning: await this.tasks.checkServer(),
     })),
     this.indicator('consumer', () => {
-      const state = this.tasks.consumerStatus;
+      const { consumerStatus: state, stuckQueues } = this.tasks;
+      if (stuckQueues.length > 0) return { ready: false, state, stuckQueues };
       return { ready: state !== 'stopped', state };
     }),
     // Every replica shares the upstream, so an open breaker is no reason to take this one out.

@@ -21,7 +21,7 @@ export async function startRedis(...settings: string[]) {
     '--dir',
     dir,
   ];
-  const child = spawn('redis-server', [...args, ...settings], {
+  const child = spawn('redis-server', [...settings, ...args], {
     stdio: 'ignore',
   });
   const exited = once(child, 'exit');

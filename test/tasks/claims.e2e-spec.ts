@@ -76,7 +76,7 @@ describeOnBackends('Tasks that end together', (backend) => {
 
   it('lose nothing by a neighbour whose lock is lost', async () => {
     const { tasks, end, runs } = await fillSlots();
-    const [job] = t.app.get(RunningAttempts).jobs;
+    const [{ job }] = t.app.get(RunningAttempts).locks;
     await rawQueue(t.app)
       .getBackend()
       .moveJobFromActiveToWait(String(job.id), job.token);

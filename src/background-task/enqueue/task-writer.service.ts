@@ -1,5 +1,6 @@
 import { Injectable } from '@nestjs/common';
 import { Database, Transaction } from '../../database/index.js';
+import { assertNotAbandoned } from '../../scope/index.js';
 import { sizeOfJob, toPages } from '../storage/bulk.js';
 import type { NewJob } from '../storage/envelope.js';
 import { inTime, rethrowAsUnavailable } from '../storage/outage.js';
@@ -32,6 +33,7 @@ export class TaskWriter {
     const alone = drafts.length === 1 && !Transaction.current() && drafts[0];
     if (alone && !alone.hold && !alone.job.data.nonce) {
       await this.backlog.reserve([alone.job.queue]);
+      assertNotAbandoned(); // the payload's checks may have outlasted the lock of the task that enqueues
       await this.batcher.add(alone.job);
       return new Map();
     }
@@ -81,7 +83,7 @@ export class TaskWriter {
     await inTime(this.backend.check());
     for (let tries = 1; ; tries++) {
       try {
-        const repeats = await this.database.transaction(write);
+        const repeats = await this.database.readCommitted(write);
         // So that a task enqueued next does not overtake these. They are safe, however that goes.
         const stored = drafts.filter((draft) => !repeats.has(draft));
         await this.outbox.forward(unheld(stored)).catch(() => {});

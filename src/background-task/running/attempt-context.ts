@@ -100,6 +100,7 @@ export class AttemptContext implements TaskContext {
   }
 
   private toText(value: unknown, label: string): string {
+    this.scope.lease?.assertHeld();
     if (this.ended || this.scope.abandoned) {
       throw new ScopeEndedError(
         `This attempt has ended, so its ${label} is refused.`,

@@ -5,6 +5,7 @@ import {
   ScopeRunner,
   type Caller,
   type Cancellation,
+  type Lease,
   type Resolve,
   type ScopeState,
 } from '../../scope/index.js';
@@ -28,6 +29,8 @@ export interface Attempt {
   scheduledFor?: number;
   store: AttemptStore;
   cancellation: Cancellation;
+  /** The lock on the task's job. A trial run in a test has none. */
+  lease?: Lease;
 }
 
 export interface AttemptEnd {
@@ -57,6 +60,7 @@ export class AttemptRunner {
     const scope: ScopeState = {
       caller,
       cancellation,
+      lease: attempt.lease,
       trace: data.trace,
       logFields,
     };
@@ -96,7 +100,7 @@ export class AttemptRunner {
         };
       } finally {
         clearTimeout(timer);
-        void this.locks.renewal(); // before the next task that was waiting for the thread
+        void this.locks.renewIfDue(); // before the next task that was waiting for the thread
         const writing = context.end();
         if (writing && !scope.abandoned) await writing;
       }
@@ -104,7 +108,7 @@ export class AttemptRunner {
   }
 
   private async intercepted(
-    { task, id, number: attempt, data, cancellation }: Attempt,
+    { task, id, number: attempt, data, cancellation, lease }: Attempt,
     caller: Caller,
     context: AttemptContext,
     resolve: Resolve,
@@ -114,9 +118,10 @@ export class AttemptRunner {
     return this.interceptors.around(told, resolve, async () => {
       try {
         const handler = await resolve<TaskHandler>(task.token);
-        return await this.locks.withFreshLocks(() =>
-          handler.run(payload as never, context as never),
-        );
+        return await this.locks.withFreshLocks(() => {
+          lease?.assertHeld();
+          return handler.run(payload as never, context as never);
+        });
       } finally {
         // Whatever the handler made of it, so that an interceptor neither commits nor reports another error.
         cancellation.throwIfCancelled();

@@ -53,6 +53,12 @@ export class BackgroundTaskConsumer {
     return live.length === this.queues.names.length ? 'running' : 'stopped';
   }
 
+  /** The queues whose worker in this process is running but cannot take work, because its claims fail or hang. */
+  get stuckQueues(): string[] {
+    const stuck = this.workers.filter(({ canTakeWork }) => !canTakeWork);
+    return stuck.map(({ name }) => name);
+  }
+
   /** How each attempt in this process ended. */
   get attempts(): Observable<AttemptReport> {
     return this.processor.reports.asObservable();
@@ -92,7 +98,7 @@ export class BackgroundTaskConsumer {
     };
     const worker = new TaskWorker(
       name,
-      (job) => this.processor.process(job),
+      (job, claimedAt) => this.processor.process(job, claimedAt),
       options,
       this.backend,
       this.aftermath,

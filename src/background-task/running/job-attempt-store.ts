@@ -1,14 +1,15 @@
 import { setTimeout as delay } from 'node:timers/promises';
+import { detached } from '../../scope/index.js';
 import { ChunkLog } from '../storage/chunk-log.js';
 import {
   recordOf,
   type JobQueue,
   type RunRecord,
-  type TaskJob,
 } from '../storage/envelope.js';
-import { answered } from '../storage/outage.js';
+import type { Jobs } from '../storage/jobs.js';
 import { QueueUnavailableError } from '../task.errors.js';
 import type { AttemptStore } from './attempt-context.js';
+import type { JobLock } from './job-lock.js';
 
 /** After an outage, the worker's connection can be back this much sooner than the one that writes. */
 const RECONNECT_MS = 2000;
@@ -20,26 +21,32 @@ export class JobAttemptStore implements AttemptStore {
   private lastIndex?: number;
 
   constructor(
-    private readonly job: TaskJob,
+    private readonly lock: JobLock,
+    private readonly jobs: Jobs,
     private readonly queue: JobQueue,
     private readonly maxChunks: number,
   ) {
-    this.record = recordOf(job);
+    this.record = recordOf(lock.job);
   }
 
+  /** The server checks the lock too, so a save that arrives late cannot overwrite the next attempt's checkpoint. */
   save(record: RunRecord): Promise<void> {
-    this.job.progress = record;
-    return patiently(() =>
-      answered(this.queue.updateJobProgress(String(this.job.id), record)),
-    );
+    const { job } = this.lock;
+    job.progress = record;
+    return patiently(async () => {
+      this.lock.assertHeld();
+      if (!(await detached(() => this.jobs.saveRecord(job, record))))
+        throw this.lock.lose();
+    });
   }
 
   async addChunk(text: string): Promise<void> {
-    const log = new ChunkLog(this.queue, String(this.job.id));
+    const log = new ChunkLog(this.queue, String(this.lock.job.id));
     const index =
       (this.lastIndex ?? (await patiently(() => log.lastIndex()))) + 1;
     this.lastIndex = undefined; // unknown if the write fails
     await patiently(async (again) => {
+      this.lock.assertHeld();
       if (!again || (await log.lastIndex()) < index)
         await log.append(index, text, this.maxChunks);
     });

@@ -14,13 +14,14 @@ import type { TaskDefinition } from '../task-definition.js';
 import { TaskRegistry } from '../task-registry.service.js';
 import { PermanentTaskError, QueueUnavailableError } from '../task.errors.js';
 import { Parking } from '../waiting/parking.service.js';
+import { RollbackCheck, type PastOutcome } from './rollback-check.service.js';
 
 const SOON_MS = 1000;
 /** A job that sleeps until it is woken is still looked at this often, by a worker of any release. */
 const LONG_SLEEP_MS = 3_600_000;
 
-/** Run this task, put the job back for this many milliseconds, or drop a schedule's tick. */
-type Verdict = TaskDefinition | number | 'skip';
+/** Run this task, put the job back for this many milliseconds, drop a schedule's tick, or store a past outcome again. */
+type Verdict = TaskDefinition | number | 'skip' | PastOutcome;
 
 /** Decides whether a job that a worker has taken may run now. Throws for one that never may. */
 @Injectable()
@@ -31,6 +32,7 @@ export class JobGate {
   constructor(
     private readonly registry: TaskRegistry,
     private readonly parking: Parking,
+    private readonly rollbacks: RollbackCheck,
     private readonly retrier: TaskRetrier,
     private readonly wakeUps: WakeUps,
     private readonly schedules: DeclaredSchedules,
@@ -63,7 +65,10 @@ export class JobGate {
           job.data.forgivenStalls !== undefined &&
           (await this.retrier.follow(String(job.id)))) ||
         (mayWait && (await this.parking.park(job, task)));
-      return waits ? LONG_SLEEP_MS : task;
+      if (waits) return LONG_SLEEP_MS;
+      if (!this.rollbacks.appliesTo(job, task)) return task;
+      const found = await this.rollbacks.check(job);
+      return found === 'run' ? task : found === 'wait' ? SOON_MS : found;
     } catch (error) {
       if (error instanceof QueueUnavailableError) return SOON_MS;
       throw error;

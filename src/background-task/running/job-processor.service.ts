@@ -1,14 +1,11 @@
 import { Injectable, Logger } from '@nestjs/common';
 import { Subject } from 'rxjs';
 import { messageOf } from '../../common/index.js';
-import {
-  ApplicationLifetime,
-  ShutdownError,
-  type Cancellation,
-} from '../../scope/index.js';
+import { ApplicationLifetime, ShutdownError } from '../../scope/index.js';
 import { TaskSettings } from '../background-task.options.js';
 import { tickOf } from '../schedules/ticks.js';
 import { overdueMs, type TaskJob } from '../storage/envelope.js';
+import { Jobs } from '../storage/jobs.js';
 import { TaskQueues } from '../storage/task-queues.service.js';
 import type { TaskDefinition } from '../task-definition.js';
 import { TaskRegistry } from '../task-registry.service.js';
@@ -17,8 +14,10 @@ import { AttemptRunner, type AttemptEnd } from './attempt-runner.service.js';
 import { FailurePublisher } from './failure-publisher.service.js';
 import { JobAttemptStore } from './job-attempt-store.js';
 import { JobGate } from './job-gate.service.js';
+import type { JobLock } from './job-lock.js';
+import { LockKeeper } from './lock-keeper.service.js';
 import { logFieldsOf, RetryPolicy } from './retry-policy.service.js';
-import { LockLostError, RunningAttempts } from './running-attempts.service.js';
+import { RunningAttempts } from './running-attempts.service.js';
 import { PutBack } from './task-worker.js';
 
 /** How long an aborted attempt can take to end. */
@@ -58,17 +57,26 @@ export class JobProcessor {
     private readonly failures: FailurePublisher,
     private readonly aftermath: Aftermath,
     private readonly running: RunningAttempts,
+    private readonly locks: LockKeeper,
+    private readonly jobs: Jobs,
     private readonly registry: TaskRegistry,
     private readonly queues: TaskQueues,
     private readonly settings: TaskSettings,
     private readonly lifetime: ApplicationLifetime,
   ) {}
 
-  async process(job: TaskJob): Promise<string> {
+  /** `claimedAt` is when the worker sent its claim, by `performance.now()`. */
+  async process(job: TaskJob, claimedAt: number): Promise<string> {
+    const lock = this.locks.lockOf(job, claimedAt);
+    // A claim that waited through an outage is answered long after it was sent.
+    if (this.locks.isOld(lock)) {
+      await this.locks.renew([lock]);
+      if (lock.confirmedAt === claimedAt) throw lock.lost ?? new PutBack();
+    }
     // After an outage this worker may be handed a job that it still runs. That run must end first.
-    if (this.running.loseLocks([String(job.id)]))
+    if (this.running.lockOf(String(job.id))?.lose())
       throw new PutBack(ABORTED_RUN_ENDS_MS);
-    const cancellation = this.running.add(job);
+    this.running.add(lock);
     const waitMs =
       job.attemptsStarted === 1 ? Math.max(0, overdueMs(job)) : undefined;
     const startedAt = performance.now();
@@ -94,25 +102,20 @@ export class JobProcessor {
       const verdict = await this.gate.admit(job);
       if (verdict === 'skip') return this.skip(job);
       if (typeof verdict === 'number') throw new PutBack(verdict);
-      const { result, snoozeUntil } = await this.run(
-        verdict,
-        job,
-        cancellation,
-      );
+      if ('result' in verdict) return verdict.result;
+      if ('error' in verdict) return failAgain(job, verdict.error);
+      const { result, snoozeUntil } = await this.run(verdict, lock);
       report(snoozeUntil ? 'snoozed' : 'succeeded', snoozeUntil);
       if (!snoozeUntil) return result;
       const woken = await this.aftermath.wasWoken(job);
       throw new PutBack(woken ? 0 : Math.max(0, snoozeUntil - Date.now()));
     } catch (error) {
       if (error instanceof PutBack) throw error;
-      if (
-        cancellation.reason instanceof LockLostError ||
-        this.isShutdown(error)
-      ) {
+      if (lock.lost ?? this.isShutdown(error)) {
         report('interrupted');
         const message = `${job.name} is queued again: ${messageOf(error)}`;
         this.logger.warn(message, logFieldsOf(job));
-        throw new PutBack();
+        throw lock.lost ?? new PutBack();
       }
       const [outcome, thrown] = await this.retries.plan(job, error);
       const isFiled =
@@ -121,17 +124,15 @@ export class JobProcessor {
       report(isFiled ? outcome : 'interrupted');
       throw isFiled ? thrown : new PutBack();
     } finally {
-      this.running.remove(job);
+      this.running.remove(lock);
     }
   }
 
-  private run(
-    task: TaskDefinition,
-    job: TaskJob,
-    cancellation: Cancellation,
-  ): Promise<AttemptEnd> {
+  private run(task: TaskDefinition, lock: JobLock): Promise<AttemptEnd> {
+    const { job, cancellation } = lock;
     const store = new JobAttemptStore(
-      job,
+      lock,
+      this.jobs,
       this.queues.get(job.queueName),
       this.settings.maxChunks,
     );
@@ -144,6 +145,7 @@ export class JobProcessor {
       scheduledFor: tickOf(job)?.at,
       store,
       cancellation,
+      lease: lock,
     });
   }
 
@@ -159,4 +161,10 @@ export class JobProcessor {
     job.opts.removeOnComplete = true;
     return 'null';
   }
+}
+
+/** It rejects rather than throws, so that the failure is not retried, logged or published a second time. */
+function failAgain(job: TaskJob, storedError: string): Promise<never> {
+  job.opts.attempts = 0;
+  return Promise.reject(new Error(storedError));
 }

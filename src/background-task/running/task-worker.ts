@@ -1,10 +1,12 @@
-import { ConnectionClosedError, Worker, type WorkerOptions } from 'bullmq';
+import { Worker, type WorkerOptions } from 'bullmq';
 import { setTimeout as delay } from 'node:timers/promises';
-import type { Claims, Round } from '../storage/claims.js';
+import type { Claims, Request, Round } from '../storage/claims.js';
 import type { Envelope, TaskJob } from '../storage/envelope.js';
+import { isQueueOutage } from '../storage/outage.js';
 import type { QueueBackend } from '../storage/queue-backend.js';
-import { QueueUnavailableError } from '../task.errors.js';
+import { LockLostError } from '../task.errors.js';
 import type { Aftermath } from './aftermath.service.js';
+import { WorkerHealth } from './worker-health.js';
 
 const RETRY_MS = 250;
 const SECOND_LOOK_MS = 50;
@@ -27,21 +29,33 @@ export class TaskWorker extends Worker<Envelope, string> {
   lent = 0;
   private readonly claims: Claims;
   private secondLookAt = 0;
+  private readonly health = new WorkerHealth();
+  /** When the claim of each job was sent. Its lock is counted from then. */
+  private readonly claimedAt = new WeakMap<TaskJob, number>();
+  private attemptsRunning = 0;
 
   constructor(
     name: string,
-    private readonly runJob: (job: TaskJob) => Promise<string>,
+    private readonly runJob: (
+      job: TaskJob,
+      claimedAt: number,
+    ) => Promise<string>,
     options: WorkerOptions,
     server: QueueBackend,
     private readonly aftermath: Aftermath,
   ) {
-    super(name, runJob, options);
+    // BullMQ wants a processor, but `processJob` below never calls it.
+    super(name, async () => '', options);
     this.claims = server.claimsOf(name, options, this.backend);
   }
 
   /** On PostgreSQL it would be an hour, which one lost notification would make a task wait. */
   override get maximumBlockTimeout(): number {
     return 5;
+  }
+
+  get canTakeWork(): boolean {
+    return this.health.canTakeWork(this.attemptsRunning >= this.concurrency);
   }
 
   /** Runs one more task at a time, or with -1 one fewer again. */
@@ -64,8 +78,10 @@ export class TaskWorker extends Worker<Envelope, string> {
       mayGoOn() ? this.moveToActive(token).catch(() => undefined) : undefined;
     let result: string;
     try {
-      result = await this.runJob(job);
+      result = await this.attempt(job);
     } catch (error) {
+      // The stall check queues the job again and counts that, so a task that always hangs comes to an end.
+      if (error instanceof LockLostError) return next();
       const ends = !(error instanceof PutBack) && job.opts.attempts === 0;
       await this.record(async () => {
         await this.aftermath.beforeAnyOther(job, ends);
@@ -86,7 +102,7 @@ export class TaskWorker extends Worker<Envelope, string> {
     let wantsNext = false;
     const round = await this.record(() => {
       wantsNext = mayGoOn();
-      return this.claims.ask({ token, id, result, attempts, next: wantsNext });
+      return this.ask({ token, id, result, attempts, next: wantsNext });
     });
     if (!round?.done.includes(id)) {
       if (round)
@@ -98,19 +114,42 @@ export class TaskWorker extends Worker<Envelope, string> {
   }
 
   protected override async moveToActive(token: string): Promise<TaskJob> {
-    return this.jobOf(await this.claims.ask({ token, next: true }), token);
+    return this.jobOf(await this.ask({ token, next: true }), token);
+  }
+
+  private async attempt(job: TaskJob): Promise<string> {
+    this.attemptsRunning++;
+    try {
+      return await this.runJob(job, this.claimedAt.get(job) ?? 0);
+    } finally {
+      if (this.attemptsRunning-- >= this.concurrency) this.health.expectClaim();
+    }
+  }
+
+  private async ask(request: Request): Promise<Round & { sentAt: number }> {
+    const sentAt = performance.now();
+    try {
+      const round = await this.claims.ask(request);
+      this.health.expectClaim(round.limitedMs ?? 0);
+      return { ...round, sentAt };
+    } catch (error) {
+      this.health.claimFailed();
+      throw error;
+    }
   }
 
   /** Nothing where there is none, which BullMQ's own methods also answer, though their types do not say so. */
-  private jobOf(
-    { jobs, limitedMs, nextDue }: Round,
+  private async jobOf(
+    { jobs, limitedMs, nextDue, sentAt }: Round & { sentAt: number },
     token: string,
   ): Promise<TaskJob> {
     const job = jobs.find((each) => each.token === token);
     if (job) Object(this).updateDelays();
     else if (limitedMs > 0) Object(this).updateDelays(limitedMs);
     else Object(this).updateDelays(0, this.nextLook(nextDue));
-    return this.nextJobFromJobData(job, job?.id, token);
+    const taken = await this.nextJobFromJobData(job, job?.id, token);
+    if (taken) this.claimedAt.set(taken, sentAt);
+    return taken;
   }
 
   /** A worker that finds nothing may have lost to one that puts the job back, and no signal is sure to tell it. */
@@ -149,10 +188,7 @@ export class TaskWorker extends Worker<Envelope, string> {
         return await write();
       } catch (error) {
         this.emit('error', Object(error));
-        const passing =
-          error instanceof ConnectionClosedError ||
-          error instanceof QueueUnavailableError;
-        if (!passing || this.backend.closing) return undefined;
+        if (!isQueueOutage(error) || this.backend.closing) return undefined;
         await delay(RETRY_MS, undefined, { ref: false });
       }
     }

@@ -1,5 +1,11 @@
 import type { Place } from '../task-life.js';
-import type { CancelMark, Marks, NewJob, TaskJob } from './envelope.js';
+import type {
+  CancelMark,
+  Marks,
+  NewJob,
+  RunRecord,
+  TaskJob,
+} from './envelope.js';
 
 /** What is read of a job. */
 export type JobRecord = Pick<
@@ -81,6 +87,8 @@ export abstract class Jobs {
     ids: string[],
     amendment: Amendment,
   ): Promise<string[]>;
+  /** Stores a running job's progress and checkpoint. Resolves with `false`, and stores nothing, if the job's lock is lost. */
+  abstract saveRecord(job: TaskJob, record: RunRecord): Promise<boolean>;
   /** The ids of the jobs that ended at this time or later: at most `limit` of the latest, for each way to end. */
   abstract endedSince(
     queue: string,

@@ -1,3 +1,4 @@
+import { fieldOf, messageOf } from '../../common/index.js';
 import {
   DatabaseUnavailableError,
   isOutage,
@@ -12,15 +13,24 @@ export const ANSWER_TIMEOUT_MS = 2500;
 const AWAY =
   /^(READONLY|LOADING|OOM|BUSY|MASTERDOWN|NOREPLICAS|MISCONF) |^(Stream isn't writeable|Connection is closed|Reached the max retries|Socket timeout|Command aborted)|-(READONLY|OOM|MISCONF) /;
 
+/** Whether the error means that the queue's server is away or takes no writes, so that trying later can help. */
+export function isQueueOutage(error: unknown): boolean {
+  return (
+    error instanceof QueueUnavailableError ||
+    error instanceof DatabaseUnavailableError ||
+    isOutage(error) ||
+    fieldOf(error, 'name') === 'ConnectionClosedError' ||
+    AWAY.test(messageOf(error))
+  );
+}
+
 /** Turns an outage of the queue's server into the 503. Any other error comes through as itself. */
 export function rethrowAsUnavailable(error: unknown): never {
-  const cause = error instanceof DatabaseUnavailableError ? error.cause : error;
-  const { name, message } = Object(cause);
-  throw isOutage(cause) ||
-    name === 'ConnectionClosedError' ||
-    AWAY.test(message)
-    ? unavailable(cause)
-    : error;
+  if (error instanceof QueueUnavailableError || !isQueueOutage(error))
+    throw error;
+  throw unavailable(
+    error instanceof DatabaseUnavailableError ? error.cause : error,
+  );
 }
 
 /**

@@ -6,6 +6,7 @@ import {
   type IQueueBackend,
 } from 'bullmq';
 import type { ClaimOptions, Claims } from './claims.js';
+import type { TaskJob } from './envelope.js';
 import type { Jobs } from './jobs.js';
 
 /** The server that holds the queues: PostgreSQL or Redis. */
@@ -30,6 +31,12 @@ export abstract class QueueBackend {
     options: ClaimOptions,
     own: IQueueBackend,
   ): Claims;
+
+  /** The query for `Lease.proof`. Only a queue in the application's database has one. */
+  abstract proofOfLock(job: TaskJob): string | undefined;
+
+  /** Calls `listener` whenever a lost connection is back, if the server can have forgotten its locks meanwhile. */
+  abstract onReconnect(listener: () => void): void;
 
   /** Throws when the server could not take a task. Resolves with what is wrong with its set-up, if anything. */
   abstract check(): Promise<string | undefined>;

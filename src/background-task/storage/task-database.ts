@@ -1,5 +1,6 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import type pg from 'pg';
+import { codeOf, fieldOf } from '../../common/index.js';
 import { createPool, Database, Transaction } from '../../database/index.js';
 import { detached } from '../../scope/index.js';
 import {
@@ -15,6 +16,7 @@ const MAX_IDLE_MS = 10_000;
 const MAX_ROW_WAIT_MS = 50;
 const MAX_TRIES = 20;
 const LOCK_TIMEOUT = '55P03';
+const SERIALIZATION_FAILURE = '40001';
 
 /** No table scans, and no compiling: these tables fill and empty far quicker than their statistics are gathered. */
 function planning(local: boolean): string {
@@ -40,6 +42,8 @@ export class TaskDatabase {
   private readonly own: Database;
   private readonly turns = new Map<string, Promise<unknown>>();
   private readonly statementNames = new Map<string, string>();
+  /** Set behind a pooler whose sessions start at a stricter isolation level. Each statement then needs a transaction. */
+  private needsOwnIsolation = false;
   private schema = 'public';
 
   constructor(
@@ -75,9 +79,28 @@ export class TaskDatabase {
     const name = prepare ? this.nameOf(qualified) : undefined;
     const { rows } = await (
       Transaction.current()?.query(qualified, values) ??
-      this.pool.query({ name, text: qualified, values })
+      this.send({ name, text: qualified, values })
     ).catch(rethrowAsUnavailable);
     return rows;
+  }
+
+  /** One statement that commits by itself, at the isolation level read committed. */
+  async send(statement: pg.QueryConfig): Promise<pg.QueryResult> {
+    if (!this.needsOwnIsolation) {
+      try {
+        return await this.pool.query(statement);
+      } catch (error) {
+        // Behind a pooler, the default can become stricter while this process keeps its connections.
+        if (codeOf(error) !== SERIALIZATION_FAILURE) throw error;
+        this.needsOwnIsolation = true;
+      }
+    }
+    return detached(() =>
+      this.own.readCommitted(
+        () =>
+          Transaction.current()?.query(statement) ?? this.pool.query(statement),
+      ),
+    );
   }
 
   /** With a name, each connection plans a statement only once. A pooler may not carry it over. */
@@ -101,7 +124,7 @@ export class TaskDatabase {
       try {
         return await this.inTurn([name].flat(), work);
       } catch (error) {
-        if (Object(error).code !== LOCK_TIMEOUT) rethrowAsUnavailable(error);
+        if (codeOf(error) !== LOCK_TIMEOUT) rethrowAsUnavailable(error);
         if (tries === MAX_TRIES) throw unavailable(error);
         await delay(4 * MAX_ROW_WAIT_MS);
       }
@@ -110,7 +133,7 @@ export class TaskDatabase {
 
   private inTurn<T>(names: string[], work: () => Promise<T>): Promise<T> {
     const locked = (): Promise<T> =>
-      this.own.transaction(async () => {
+      this.own.readCommitted(async () => {
         await this.query(
           `select (select count(pg_advisory_xact_lock(hashtext(name))) from unnest($1::text[]) as name),
                   set_config('idle_in_transaction_session_timeout', '${MAX_IDLE_MS}', true),
@@ -129,12 +152,21 @@ export class TaskDatabase {
     return result;
   }
 
-  /** A pooler makes up the process id that it gives a client, and would pass the settings on to others. */
+  /**
+   * Gives a new connection the task system's settings. Behind a pooler they would pass on to other
+   * clients, so there none is set. A pooler shows by the process id that it makes up for its clients.
+   */
   private async prepareSession(client: pg.ClientBase): Promise<void> {
     const { rowCount } = await client.query(
-      `select ${planning(false)} where pg_backend_pid() = $1`,
-      [Object(client).processID],
+      `select ${planning(false)}, set_config('default_transaction_isolation', 'read committed', false),
+              set_config('lock_timeout', '0', false), set_config('statement_timeout', '0', false)
+        where pg_backend_pid() = $1`,
+      [fieldOf(client, 'processID')],
     );
     this.pooled = rowCount === 0;
+    if (!this.pooled) return;
+    const { rows } = await client.query('show default_transaction_isolation');
+    if (rows[0].default_transaction_isolation !== 'read committed')
+      this.needsOwnIsolation = true;
   }
 }

@@ -14,15 +14,16 @@ export class HttpCallsRepository {
   constructor(private readonly database: Database) {}
 
   async add(counts: HourlyCount[]): Promise<void> {
-    await this.database.db
+    const upsert = this.database.db
       .insertInto('http_calls')
       .values(counts)
       .onConflict((conflict) =>
         conflict
           .columns(['hour', ...KIND])
           .doUpdateSet({ count: sql`http_calls.count + excluded.count` }),
-      )
-      .execute();
+      );
+    // Every process adds to the same rows, which a stricter default isolation would refuse.
+    await this.database.readCommitted(() => upsert.execute());
   }
 
   async list(query: CallCountQuery): Promise<Page<CallCount>> {

@@ -1,6 +1,11 @@
 import { setImmediate } from 'node:timers/promises';
 import type { Place } from '../../task-life.js';
-import { RISING_MARKS, type NewJob } from '../envelope.js';
+import {
+  RISING_MARKS,
+  type NewJob,
+  type RunRecord,
+  type TaskJob,
+} from '../envelope.js';
 import {
   ERROR_START,
   Jobs,
@@ -96,7 +101,7 @@ export class PostgresJobs extends Jobs {
       `with found as (
          select id, state::text = any($5) as moves from ${schema}.job
           where queue = $1 and id = any($2) and ($4::int is null or ${ROUND} < $4)
-          order by id for update),
+          order by id for no key update),
        stayed as (
          update ${schema}.job set ${marked}
           where queue = $1 and id = any(array(select id from found where not moves))),
@@ -111,6 +116,18 @@ export class PostgresJobs extends Jobs {
       [queue, ids, marks, marks.round, from, to.place, value],
     );
     return rows.map(({ id }) => id);
+  }
+
+  async saveRecord(
+    { queueName, id, token }: TaskJob,
+    record: RunRecord,
+  ): Promise<boolean> {
+    const saved = await this.query(
+      `update ${this.schema}.job set progress = $4 where queue = $1 and id = $2 and lock_token = $3
+       returning ${this.schema}.publish_event($1, 'progress', jsonb_build_object('jobId', id, 'data', progress::text))`,
+      [queueName, id, token, JSON.stringify(record)],
+    );
+    return saved.length > 0;
   }
 
   async endedSince(

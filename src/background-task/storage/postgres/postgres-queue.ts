@@ -71,9 +71,12 @@ export class PostgresQueue extends PostgresQueueBackend {
   }
 
   override async waitForJob(seconds: number): ReturnType<Base['waitForJob']> {
-    if (!this.database.pooled) return super.waitForJob(seconds);
-    await delay(Math.min(seconds * 1000, POLL_MS));
-    return null;
+    const poll = (): Promise<null> =>
+      delay(Math.min(seconds * 1000, POLL_MS), null);
+    // BullMQ claims nothing after a failed wait, so a worker that cannot listen would stop for good.
+    return this.database.pooled
+      ? poll()
+      : super.waitForJob(seconds).catch(poll);
   }
 
   /** Resolves with the ids of those whose locks are lost. */
@@ -87,7 +90,7 @@ export class PostgresQueue extends PostgresQueueBackend {
         where queue = $1 and id = any(array(
           select id from ${this.ownSchema}.job
            where queue = $1 and id = any($2) and (id, lock_token) in (select * from unnest($2::text[], $3::text[]))
-           order by id for update))
+           order by id for no key update))
        returning id`,
       [ids, tokens, durationMs],
     );

@@ -9,11 +9,15 @@ import {
   type PostgresConnectionOptions,
   type QueueBaseOptions,
 } from 'bullmq';
-import type pg from 'pg';
+import pg from 'pg';
 import { StartupError } from '../../../common/index.js';
-import { createPool, explainMigration } from '../../../database/index.js';
+import {
+  assertWritable,
+  createPool,
+  explainMigration,
+} from '../../../database/index.js';
 import type { ClaimOptions, Claims } from '../claims.js';
-import { unavailable } from '../outage.js';
+import type { TaskJob } from '../envelope.js';
 import { OWN_BACKEND, QueueBackend } from '../queue-backend.js';
 import type { TaskDatabase } from '../task-database.js';
 import { PostgresClaims } from './postgres-claims.js';
@@ -50,6 +54,10 @@ export class PostgresBackend extends QueueBackend {
       connectionTimeoutMillis: 15_000,
       idleTimeoutMillis: 1000,
     });
+    // BullMQ never gives a listening connection back. It takes a new one when its socket closes.
+    this.listeners.on('connect', (client) =>
+      client.once('retired', () => client.connection.stream.destroy()),
+    );
   }
 
   get notifies(): boolean {
@@ -62,7 +70,7 @@ export class PostgresBackend extends QueueBackend {
       client = await this.listeners.connect();
       // BullMQ's migrator alters a table even when it has nothing to do, which a backup would block.
       if ((await this.versionOfSchema(client)) < LATEST_SCHEMA_VERSION)
-        await runMigrations(client, this.schema);
+        await migrate(client, this.schema);
       this.names = await this.patternOfNames(client);
     } catch (error) {
       throw new StartupError(
@@ -77,12 +85,21 @@ export class PostgresBackend extends QueueBackend {
     return new PostgresClaims(this.database, this.schema, queue, options);
   }
 
+  /**
+   * A stall check takes its rows `for update`, which conflicts with this lock. Renewals and other
+   * changes to a running job must use a weaker row lock, or they would fail the commit of a task at a
+   * stricter isolation level.
+   */
+  proofOfLock({ queueName, id = '', token = '' }: TaskJob): string {
+    const [queue, job, lock] = [queueName, id, token].map(pg.escapeLiteral);
+    return `select from ${this.schema}.job where queue = ${queue} and id = ${job} and lock_token = ${lock} for key share`;
+  }
+
+  /** Each commit proves its lock, so a reconnection needs no extra check. */
+  onReconnect(): void {}
+
   async check(): Promise<undefined> {
-    const { rows } = await this.database.pool.query(
-      'show transaction_read_only',
-    );
-    if (rows[0].transaction_read_only === 'on')
-      throw unavailable(new Error('The database is read-only'));
+    await assertWritable(this.database.pool);
   }
 
   close(): Promise<void> {
@@ -124,8 +141,8 @@ export class PostgresBackend extends QueueBackend {
 
   private query(statement: string, values: unknown[]): Promise<pg.QueryResult> {
     const text = this.qualify(statement);
-    return this.database.pool
-      .query({ name: this.database.nameOf(text), text, values })
+    return this.database
+      .send({ name: this.database.nameOf(text), text, values })
       .catch(rethrowAsPassing);
   }
 
@@ -144,4 +161,15 @@ export class PostgresBackend extends QueueBackend {
       new PostgresQueue(this.database, this.schema, name, options);
     return Object.assign(pool, { [OWN_BACKEND]: open }) as ConnectionOptions;
   }
+}
+
+/**
+ * Of processes that start together, BullMQ's migrator lets one go first. The others began their
+ * transactions before that one committed, so they may not see its work, and fail as they repeat it.
+ * A second try sees it.
+ */
+function migrate(client: pg.PoolClient, schema: string): Promise<unknown> {
+  return runMigrations(client, schema).catch(() =>
+    runMigrations(client, schema),
+  );
 }

@@ -1,6 +1,6 @@
 import type { Redis } from 'ioredis';
 import type { Place } from '../../task-life.js';
-import type { NewJob } from '../envelope.js';
+import type { NewJob, RunRecord, TaskJob } from '../envelope.js';
 import {
   Jobs,
   type Amendment,
@@ -76,6 +76,14 @@ export class RedisJobs extends Jobs {
   amend(queue: string, ids: string[], amendment: Amendment): Promise<string[]> {
     const change = [JSON.stringify(amendment), Date.now()];
     return this.run('amendJobs', queue, [...change, ...ids]);
+  }
+
+  async saveRecord(
+    { queueName, id = '', token = '' }: TaskJob,
+    record: RunRecord,
+  ): Promise<boolean> {
+    const given = [id, token, JSON.stringify(record)];
+    return (await this.run('saveRecord', queueName, given)) === 1;
   }
 
   async endedSince(

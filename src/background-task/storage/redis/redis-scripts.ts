@@ -158,7 +158,17 @@ end
 return moved
 `;
 
+/** Then the job's id, its lock's token and its `RunRecord` as JSON. Gives 1 if the lock is held and the record was stored. */
+const saveRecord = `
+local base, id, token, record = unpack(ARGV)
+if redis.call('GET', base .. id .. ':lock') ~= token then return 0 end
+redis.call('HSET', base .. id, 'progress', record)
+redis.call('XADD', base .. 'events', 'MAXLEN', '~', 10000, '*', 'event', 'progress', 'jobId', id, 'data', record)
+return 1
+`;
+
 export const SCRIPTS = {
+  saveRecord,
   addJobs: SHARED + addJobs,
   readJobs: SHARED + readJobs,
   locateJobs: SHARED + locateJobs,

@@ -6,10 +6,12 @@ import type {
 import { Redis } from 'ioredis';
 import {
   addressOf,
+  causeOf,
   messageOf,
   StartupError,
   withDeadline,
 } from '../../../common/index.js';
+import { detached } from '../../../scope/index.js';
 import type { ClaimOptions, Claims } from '../claims.js';
 import { unavailable } from '../outage.js';
 import { QueueBackend } from '../queue-backend.js';
@@ -67,16 +69,19 @@ export class RedisBackend extends QueueBackend {
 
   async open(): Promise<void> {
     try {
-      await withDeadline(this.connection.connect(), CONNECT_TIMEOUT_MS, () => {
+      // Detached, since the socket's events run in the context that opens it.
+      const connecting = detached(() => this.connection.connect());
+      await withDeadline(connecting, CONNECT_TIMEOUT_MS, () => {
         throw new Error('no answer');
       });
+      this.lastError = undefined;
+      await this.check();
       // When the server refuses the number, ioredis goes on in database 0.
       const { db } = this.connection.options;
       if (db) await this.connection.select(db);
-      await this.check();
     } catch (error) {
       this.close();
-      const cause = messageOf(this.lastError ?? Object(error).cause ?? error);
+      const cause = messageOf(this.lastError ?? causeOf(error));
       throw new StartupError(
         `Cannot connect to Redis at ${addressOf(this.url)} (REDIS_URL): ${cause}`,
       );
@@ -91,11 +96,21 @@ export class RedisBackend extends QueueBackend {
     );
   }
 
+  proofOfLock(): undefined {}
+
+  onReconnect(listener: () => void): void {
+    this.connection.on('ready', listener);
+  }
+
   async check(): Promise<string | undefined> {
     const info = await this.connection.info();
     if (/^cluster_enabled:1/m.test(info))
       throw new Error(
         'it is in cluster mode, which the queue does not support. Use a single primary',
+      );
+    if (/^redis_mode:sentinel/m.test(info))
+      throw new Error(
+        'it is a Sentinel, which the queue does not support. Give an address that always leads to the primary',
       );
     if (/^role:(slave|replica)/m.test(info)) {
       this.connection.disconnect(true);
