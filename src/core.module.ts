@@ -1,17 +1,48 @@
-import { Module } from '@nestjs/common';
+import { Module, type DynamicModule, type Type } from '@nestjs/common';
 import { AuthModule } from './auth/index.js';
 import { BackgroundTaskModule } from './background-task/index.js';
 import { Settings } from './config/index.js';
 import { ConsoleModule } from './console/index.js';
+import {
+  CORE_OPTIONS,
+  provideOptions,
+  type CoreOptions,
+  type CoreOptionsFactory,
+  type CoreParts,
+} from './core.options.js';
 import { DatabaseModule } from './database/index.js';
 import { HealthModule } from './health/index.js';
 import { ObservabilityModule } from './observability/index.js';
 import { ScopeModule } from './scope/index.js';
 import { WebModule } from './web/index.js';
 
-/** The starter's own modules, set up from `Settings`. Yours go in `AppModule`. */
-@Module({
-  imports: [
+export type { CoreOptions, CoreOptionsFactory, CoreParts };
+
+/** What `forRoot` returns. `CoreModule` itself would bring its default imports along. */
+@Module({})
+class ConfiguredCoreModule {}
+
+/** The starter's own modules, set up from `Settings` and any options. Yours go in `AppModule`. */
+@Module({ imports: modulesFor({ useFactory: () => ({}) }) })
+export class CoreModule {
+  static forRoot(options: CoreOptions & CoreParts): DynamicModule {
+    return this.forRootAsync({
+      console: options.console,
+      useFactory: () => options,
+    });
+  }
+
+  /** For options that come from providers, such as your own settings. */
+  static forRootAsync(options: CoreOptionsFactory & CoreParts): DynamicModule {
+    return { module: ConfiguredCoreModule, imports: modulesFor(options) };
+  }
+}
+
+function modulesFor(
+  options: CoreOptionsFactory & CoreParts,
+): (Type | DynamicModule)[] {
+  return [
+    provideOptions(options),
     ScopeModule.forRootAsync({
       inject: [Settings],
       useFactory: (settings: Settings) => ({
@@ -19,17 +50,18 @@ import { WebModule } from './web/index.js';
       }),
     }),
     DatabaseModule.forRootAsync({
-      inject: [Settings],
-      useFactory: (settings: Settings) => ({
+      inject: [Settings, CORE_OPTIONS],
+      useFactory: (settings: Settings, { database }: CoreOptions) => ({
         url: settings.DATABASE_URL,
         dataDir: settings.DATA_DIR,
         poolSize: settings.DATABASE_POOL_SIZE,
         queryTimeoutMs: settings.DATABASE_QUERY_TIMEOUT_MS,
+        ...definedIn(database),
       }),
     }),
     BackgroundTaskModule.forRootAsync({
-      inject: [Settings],
-      useFactory: (settings: Settings) => ({
+      inject: [Settings, CORE_OPTIONS],
+      useFactory: (settings: Settings, { tasks }: CoreOptions) => ({
         redisUrl: settings.REDIS_URL,
         prefix: settings.TASK_PREFIX,
         runTasks: settings.ROLE !== 'api',
@@ -38,6 +70,7 @@ import { WebModule } from './web/index.js';
         poolSize: settings.DATABASE_POOL_SIZE,
         maxBacklog: settings.TASK_MAX_BACKLOG,
         maxStreamsPerCaller: settings.MAX_STREAMS_PER_CALLER,
+        ...definedIn(tasks),
       }),
     }),
     AuthModule.forRootAsync({
@@ -52,7 +85,13 @@ import { WebModule } from './web/index.js';
     WebModule,
     HealthModule,
     ObservabilityModule,
-    ConsoleModule,
-  ],
-})
-export class CoreModule {}
+    ...(options.console === false ? [] : [ConsoleModule]),
+  ];
+}
+
+/** Leaves out the options that are `undefined`, so that they do not erase a setting. */
+function definedIn(options: object = {}): object {
+  return Object.fromEntries(
+    Object.entries(options).filter(([, value]) => value !== undefined),
+  );
+}

@@ -1,3 +1,4 @@
+export * from './app-name.js';
 export * from './errors.js';
 export * from './failure-streak.js';
 export * from './in-flight.js';

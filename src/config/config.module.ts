@@ -15,6 +15,7 @@ import {
   type Environment,
 } from './environment.js';
 import { parseSettings } from './parse-settings.js';
+import { Settings } from './settings.js';
 
 const PARSED = Symbol('PARSED');
 
@@ -25,8 +26,16 @@ export class ConfigModule implements OnModuleInit {
     private readonly host: HttpAdapterHost,
   ) {}
 
-  /** Validates the given settings classes together, and makes each injectable everywhere. */
+  /**
+   * Validates the given settings classes together, and makes each injectable everywhere. A subclass
+   * of `Settings` may stand in for it, and its defaults then hold for the starter's modules too.
+   */
   static forRoot(classes: Type<object>[]): DynamicModule {
+    const subclass = classes.find((type) => type.prototype instanceof Settings);
+    const aliases =
+      subclass && !classes.includes(Settings)
+        ? [{ provide: Settings, useExisting: subclass }]
+        : [];
     return {
       module: ConfigModule,
       global: true,
@@ -47,8 +56,9 @@ export class ConfigModule implements OnModuleInit {
           inject: [PARSED],
           useFactory: (parsed: object[]) => parsed[index],
         })),
+        ...aliases,
       ],
-      exports: classes,
+      exports: [...classes, ...aliases],
     };
   }
 

@@ -1,6 +1,11 @@
 import { maxHeaderSize } from 'node:http';
 import { createSecureContext } from 'node:tls';
-import { MAX_TIMER_MS, messageOf, StartupError } from '../common/index.js';
+import {
+  DEFAULT_APP_NAME,
+  MAX_TIMER_MS,
+  messageOf,
+  StartupError,
+} from '../common/index.js';
 import type {
   ConnectionOptions,
   ClientOptions,
@@ -52,6 +57,7 @@ export class ClientSettings {
     readonly name: string,
     readonly options: ClientOptions,
     { defaults = {}, policies = {} }: HttpClientRootOptions,
+    readonly userAgent = DEFAULT_APP_NAME,
   ) {
     this.origins = options.origins;
     this.redirectOrigins = options.redirectOrigins;

@@ -9,6 +9,7 @@ import {
 import type { ModuleRef } from '@nestjs/core';
 import type { AxiosInstance } from 'axios';
 import { isDeepStrictEqual } from 'node:util';
+import { APP_NAME } from '../common/index.js';
 import { ApplicationLifetime } from '../scope/index.js';
 import { ClientSettings } from './client-settings.js';
 import { authHandlers } from './handlers/auth-handlers.js';
@@ -43,6 +44,7 @@ export class HttpClientFactory implements OnModuleInit {
     @Optional()
     @Inject(HTTP_CLIENT_ROOT_OPTIONS)
     private readonly root: HttpClientRootOptions = {},
+    @Optional() @Inject(APP_NAME) private readonly appName?: string,
   ) {}
 
   /** A named client. Call it when the client is needed: in a constructor it may not exist yet. */
@@ -81,6 +83,7 @@ export class HttpClientFactory implements OnModuleInit {
       options.name ?? nameOf(token),
       options,
       this.root,
+      this.appName,
     );
     const existing = this.clients.get(token);
     if (
@@ -178,6 +181,7 @@ export class HttpClientFactory implements OnModuleInit {
       `${owner.name} (token)`,
       { baseUrl, connection },
       {},
+      this.appName,
     );
     const handlers = { perCall: this.sharedHandlers, perAttempt: [] };
     const pipeline = this.createPipeline(

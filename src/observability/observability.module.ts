@@ -1,4 +1,5 @@
 import { Global, Module } from '@nestjs/common';
+import { APP_NAME } from '../common/index.js';
 import { Settings } from '../config/index.js';
 import { DatabaseModule } from '../database/index.js';
 import { HttpClientModule } from '../http-client/index.js';
@@ -30,7 +31,11 @@ import { startTracing } from './tracing-sdk.js';
     HttpCallsRepository,
     {
       provide: Symbol('TRACING'),
-      inject: [Settings, ApplicationLifetime],
+      inject: [
+        Settings,
+        ApplicationLifetime,
+        { token: APP_NAME, optional: true },
+      ],
       useFactory: startTracing,
     },
   ],

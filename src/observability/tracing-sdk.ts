@@ -1,6 +1,6 @@
 import { Logger } from '@nestjs/common';
 import { diag, DiagLogLevel } from '@opentelemetry/api';
-import { messageOf, withDeadline } from '../common/index.js';
+import { DEFAULT_APP_NAME, messageOf, withDeadline } from '../common/index.js';
 import type { Settings } from '../config/index.js';
 import { isTracing, type ApplicationLifetime } from '../scope/index.js';
 
@@ -14,6 +14,7 @@ const FLUSH_TIMEOUT_MS = 2000;
 export async function startTracing(
   { OTEL_EXPORTER_OTLP_ENDPOINT: endpoint }: Settings,
   lifetime: ApplicationLifetime,
+  name: string = DEFAULT_APP_NAME,
 ): Promise<void> {
   if (!endpoint || isTracing()) return;
   const [sdk, { OTLPTraceExporter }, resources] = await Promise.all([
@@ -36,7 +37,7 @@ export async function startTracing(
       .defaultResource()
       .merge(
         resources.resourceFromAttributes({
-          'service.name': 'nest-tasks-starter',
+          'service.name': name,
         }),
       )
       .merge(resources.detectResources({ detectors: [resources.envDetector] })),

@@ -2,6 +2,7 @@ import type { NestExpressApplication } from '@nestjs/platform-express';
 import type { RequestHandler } from 'express';
 import { assertLocal } from '../auth/index.js';
 import type { Settings } from '../config/index.js';
+import { WebConfig } from './web.options.js';
 
 /** What browsers may do: security headers, and which other origins' pages may call. */
 export function useBrowserPolicy(
@@ -19,6 +20,7 @@ export function useBrowserPolicy(
     xDownloadOptions: false,
     xPermittedCrossDomainPolicies: false,
     xXssProtection: false,
+    ...app.get(WebConfig).options.securityHeaders,
   });
 
   // The guard makes the same check, but does not see public routes, files and the Swagger UI.

@@ -8,6 +8,7 @@ import {
 } from '@nestjs/swagger';
 import { ACCESS_EXTENSION, type Access } from '../auth/index.js';
 import { ProblemDetails } from './problem-details.js';
+import { WebConfig } from './web.options.js';
 
 type Operation = OperationObject & { [ACCESS_EXTENSION]?: Access };
 
@@ -23,15 +24,16 @@ export function serveOpenApi(app: INestApplication): void {
 
 /** The controllers' own descriptions, plus the credentials and errors that all routes share. */
 export function createOpenApiDocument(app: INestApplication): OpenAPIObject {
+  const { name, options } = app.get(WebConfig);
   const base = new DocumentBuilder()
-    .setTitle('nest-tasks-starter')
+    .setTitle(name)
     .setDescription('Errors are RFC 9457 `application/problem+json`.')
     .setVersion('1')
     .addApiKey({ type: 'apiKey', in: 'header', name: 'X-API-Key' }, 'apiKey')
     .addBearerAuth({ type: 'http', description: 'A JWT or an API key' })
-    .addBasicAuth({ type: 'http', description: 'The password is an API key' })
-    .build();
-  const document = SwaggerModule.createDocument(app, base, {
+    .addBasicAuth({ type: 'http', description: 'The password is an API key' });
+  options.openApi?.(base);
+  const document = SwaggerModule.createDocument(app, base.build(), {
     extraModels: [ProblemDetails],
   });
   for (const path of Object.values(document.paths)) {

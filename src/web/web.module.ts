@@ -6,6 +6,7 @@ import { BodyGuard } from './body.guard.js';
 import { ProblemDetailsFilter } from './problem-details.filter.js';
 import { RateLimitGuard } from './rate-limit.guard.js';
 import { StrictValidationPipe } from './strict-validation.pipe.js';
+import { WEB_OPTIONS, WebConfig, type WebOptions } from './web.options.js';
 import { WindowCounters } from './window-counters.js';
 
 /**
@@ -15,15 +16,16 @@ import { WindowCounters } from './window-counters.js';
 @Module({
   imports: [
     ThrottlerModule.forRootAsync({
-      inject: [Settings],
-      useFactory: (settings: Settings) => ({
+      inject: [Settings, { token: WEB_OPTIONS, optional: true }],
+      useFactory: (settings: Settings, options?: WebOptions) => ({
         throttlers: [{ limit: settings.RATE_LIMIT_PER_MINUTE, ttl: 60_000 }],
-        storage: new WindowCounters(),
+        storage: options?.rateLimitStorage ?? new WindowCounters(),
         setHeaders: false,
       }),
     }),
   ],
   providers: [
+    WebConfig,
     { provide: APP_FILTER, useClass: ProblemDetailsFilter },
     { provide: APP_GUARD, useClass: RateLimitGuard },
     { provide: APP_GUARD, useClass: BodyGuard },

@@ -60,7 +60,7 @@ export function createRequest(
     const headers: HttpHeaders = {
       accept: ACCEPT[reply],
       'accept-encoding': 'gzip, br',
-      'user-agent': 'nest-tasks-starter',
+      'user-agent': settings.userAgent,
       ...settings.headers,
       ...ownHeaders,
     };
