@@ -85,7 +85,11 @@ export class Database {
     return ownTick();
   }
 
-  private async inTransaction<T>(
+  private inTransaction<T>(begin: string, work: () => Promise<T>): Promise<T> {
+    return Transaction.admit(() => this.joinOrBegin(begin, work));
+  }
+
+  private async joinOrBegin<T>(
     begin: string,
     work: () => Promise<T>,
   ): Promise<T> {
@@ -108,7 +112,6 @@ export class Database {
   /** What Kysely takes for a connection. It has no cursors, so `stream()` is not available. */
   private async connect(): Promise<PostgresPoolClient> {
     assertNotAbandoned();
-    const transaction = Transaction.current();
     const query = (
       text: string,
       values: unknown[],
@@ -118,9 +121,10 @@ export class Database {
           "Use UnitOfWork.transaction or Database.transaction: enqueue cannot see Kysely's own.",
         );
       }
-      return (
-        transaction?.query(text, values) ??
-        queryAlone(this.connections, { text, values })
+      return Transaction.admit(
+        () =>
+          Transaction.current()?.query(text, values) ??
+          queryAlone(this.connections, { text, values }),
       );
     };
     return { query, release: () => {} } as unknown as PostgresPoolClient;

@@ -5,9 +5,11 @@ import {
   assertNotAbandoned,
   detached,
   withAmbient,
+  type Lease,
 } from '../scope/index.js';
 import { commit } from './commit.js';
 import { rethrowOutage, TransactionError } from './database.errors.js';
+import type { HookWork } from './orm/hook-work.js';
 import { isOutage } from './outage.js';
 
 /** After any comments, which libraries add to tag their statements. */
@@ -18,6 +20,13 @@ const ENDED_BY_HAND =
 
 /** One open transaction. Queries and `enqueue` find it without being handed it. */
 export class Transaction {
+  /** Set once an ORM has committed a transaction of its own inside this one. */
+  hookWork?: HookWork;
+  /**
+   * The clients of `Database.pool` that share the connection and have not had a clean `release()`.
+   * They may have left session locks, so the connection is dropped at the end if there are any.
+   */
+  readonly uncleanClients = new Set<object>();
   protected open = true;
   protected failure?: TransactionError;
   protected readonly commitHooks = new Map<unknown, () => void>();
@@ -30,7 +39,24 @@ export class Transaction {
   /** The transaction that the running code is inside, if any. */
   static current(): Transaction | undefined {
     const { transaction } = ambient();
-    return transaction instanceof Transaction ? transaction.heir : undefined;
+    if (!(transaction instanceof Transaction)) return undefined;
+    const { heir } = transaction;
+    return heir.hookWork?.committed ? undefined : heir;
+  }
+
+  /** Runs `work`, which an ORM's after-commit hook may have started, so that the commit cannot cut it off. */
+  static admit<T>(work: () => Promise<T>): Promise<T> {
+    const current = Transaction.current();
+    const hookWork = current?.root.hookWork;
+    // The commit waits for an open savepoint, so work in a savepoint must not wait for the commit.
+    if (!hookWork || (hookWork.commit && current !== current?.root))
+      return work();
+    return hookWork.admit(work);
+  }
+
+  /** The real transaction, of which a savepoint is a part. */
+  get root(): Transaction {
+    return this;
   }
 
   /** Where the code that was inside this belongs by now. */
@@ -102,18 +128,8 @@ export class Transaction {
       await this.send(begin);
       // Awaited inside, because the query that an ORM returns starts only then.
       const result = await withAmbient(inside, async () => await work());
-      if (this.failure) throw this.failure;
-      const committed = await this.inTurn(() => {
-        assertNotAbandoned();
-        return commit((text) => this.execute(text), inside.scope?.lease);
-      });
-      if (!committed) {
-        throw new TransactionError(
-          'The transaction was rolled back: a statement in it failed.',
-        );
-      }
-      this.close(false);
-      this.commitHooks.forEach(detached);
+      const end = (): Promise<void> => this.commitAndClose(inside.scope?.lease);
+      await (this.hookWork?.commitWhenIdle(end) ?? end());
       return result;
     } catch (error) {
       await this.send('rollback').then(
@@ -122,6 +138,21 @@ export class Transaction {
       );
       throw error;
     }
+  }
+
+  private async commitAndClose(lease?: Lease): Promise<void> {
+    if (this.failure) throw this.failure;
+    const committed = await this.inTurn(() => {
+      assertNotAbandoned();
+      return commit((text) => this.execute(text), lease);
+    });
+    if (!committed) {
+      throw new TransactionError(
+        'The transaction was rolled back: a statement in it failed.',
+      );
+    }
+    this.close(false);
+    this.commitHooks.forEach(detached);
   }
 
   /** Runs `work` as a part of this transaction. If it throws, the whole can only roll back. */
@@ -153,7 +184,8 @@ export class Transaction {
   }
 
   private close(dropConnection: boolean): void {
-    if (this.open) this.client.release(dropConnection);
+    if (this.open)
+      this.client.release(dropConnection || this.uncleanClients.size > 0);
     this.open = false;
   }
 

@@ -1,6 +1,6 @@
 import { Injectable } from '@nestjs/common';
 import { SpanKind } from '@opentelemetry/api';
-import { ForeignTransaction } from '../../database/index.js';
+import { ForeignTransaction, Transaction } from '../../database/index.js';
 import {
   assertNotAbandoned,
   callerToCarry,
@@ -95,7 +95,7 @@ export class TaskProducer {
     store: (caller: Caller, predecessors?: Predecessors) => Promise<T>,
   ): Promise<T> {
     const spanName = `enqueue ${orders[0]?.task.name}`;
-    return inSpan(spanName, { kind: SpanKind.PRODUCER }, async () => {
+    const enqueue = async (): Promise<T> => {
       assertNotAbandoned();
       await ForeignTransaction.refuse('An enqueue');
       demand(
@@ -106,7 +106,10 @@ export class TaskProducer {
         ? await this.drafts.predecessorsOf(orders)
         : undefined;
       return store(callerToCarry(), predecessors);
-    });
+    };
+    return inSpan(spanName, { kind: SpanKind.PRODUCER }, () =>
+      Transaction.admit(enqueue),
+    );
   }
 }
 

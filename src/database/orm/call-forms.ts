@@ -3,14 +3,18 @@ import type pg from 'pg';
 export type Callback<T> = (error: unknown, result?: T) => void;
 type Statement = pg.QueryConfig & { callback?: Callback<pg.QueryResult> };
 
-/** Gives `run` the forms of pg's `query`: a text or a config, values or none, a promise or a callback. */
+/**
+ * Makes a function that can be called in every way that pg's `query` can: with a text or a config,
+ * with or without values, and with a promise or a callback. The callback is called from a promise,
+ * so it runs with the caller and the transaction of the code that sent the query.
+ */
 export function inQueryForms(
   run: (config: pg.QueryConfig) => Promise<pg.QueryResult>,
 ): (statement: string | Statement, ...rest: unknown[]) => unknown {
   return (statement, ...rest) => {
     const given: Statement =
       typeof statement === 'string' ? { text: statement } : statement;
-    // A config may have its text and values as getters, as tagged templates do.
+    // Tagged templates have `text` and `values` as getters, which a spread alone would lose.
     const { callback, text, name, values, ...options } = given;
     const result = run({
       ...options,

@@ -1,10 +1,15 @@
 import { ambient, Cancellation, type ScopeState } from '../../scope/index.js';
 import { TransactionError } from '../database.errors.js';
+import { Transaction } from '../transaction.js';
 import { MAX_STALL_MS } from './savepoint.js';
 
+/** The foreign transactions that each request or task has open. */
 const openIn = new WeakMap<ScopeState, Set<ForeignTransaction>>();
 
-/** A transaction that an ORM began outside ours, on a connection of its own. */
+/**
+ * A transaction that an ORM began on `Database.pool` outside `Database.transaction`. The ORM holds
+ * its connection, so an enqueue cannot join it, and would be stored even if the ORM rolled back.
+ */
 export class ForeignTransaction {
   private readonly ended = new Cancellation();
   private rolledBack = false;
@@ -15,7 +20,7 @@ export class ForeignTransaction {
     openIn.set(this.scope, (openIn.get(this.scope) ?? new Set()).add(this));
   }
 
-  /** The one that the running code is inside, or was when it ended. */
+  /** The foreign transaction in which the running code started. It may have ended since. */
   static current(): ForeignTransaction | undefined {
     const { foreignTransaction: inside } = ambient();
     return inside instanceof ForeignTransaction ? inside : undefined;
@@ -25,22 +30,27 @@ export class ForeignTransaction {
     return !this.ended.cancelled;
   }
 
-  /** Code may still be running in one that was rolled back, as after Prisma's time limit. */
+  /**
+   * Whether code inside this transaction must not enqueue. That also holds after a rollback, since
+   * the ORM's function can outlive one, as it does when Prisma's time limit is reached.
+   */
   get binding(): boolean {
     return this.open || this.rolledBack;
   }
 
-  /** Refuses `action`, which would commit by itself, to code that is inside such a transaction. */
+  /** Throws if the running code is inside a foreign transaction. `action` names what was tried. */
   static async refuse(action: string): Promise<void> {
     const { scope } = ambient();
     const inside = ForeignTransaction.current();
-    let apart = inside?.binding;
-    // One that seems to run beside this code may be waiting for it after all. Only its end tells.
+    let refused = inside?.binding;
+    // This code may be inside another open transaction of its scope without being marked so. That
+    // transaction would be waiting for this code, so one that ends in time was only running beside it.
     for (const { ended } of Array.from((scope && openIn.get(scope)) ?? [])) {
-      if (!apart) await ended.pause(MAX_STALL_MS);
-      apart ||= !ended.cancelled;
+      if (!refused) await ended.pause(MAX_STALL_MS);
+      refused ||= !ended.cancelled;
     }
-    if (!apart) return;
+    // The caller is about to write, so let a commit that is under way finish first.
+    if (!refused) return Transaction.admit(async () => {});
     throw new TransactionError(
       `${action} cannot join a transaction that an ORM began by itself on Database.pool. Wrap ` +
         "both in UnitOfWork.transaction or Database.transaction: the ORM's becomes a savepoint.",

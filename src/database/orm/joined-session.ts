@@ -6,10 +6,13 @@ import { SavepointStack } from './savepoint-stack.js';
 import { Savepoint } from './savepoint.js';
 import { answerTo, type Control } from './statements.js';
 
-/** A client's statements inside one of our transactions, where its own becomes a savepoint. */
+/**
+ * Runs the statements of one pool client inside one of our transactions. The client's own `begin`,
+ * `commit` and `rollback` become the start, release and rollback of a savepoint.
+ */
 export class JoinedSession {
   private readonly stack = new SavepointStack();
-  /** An ORM also rolls back after a `begin` or a `commit` that failed. */
+  /** An ORM also sends `rollback` after a failed `begin` or `commit`, when no savepoint is open. */
   private hasBegun = false;
 
   get savepoint(): Savepoint | undefined {
@@ -45,7 +48,8 @@ export class JoinedSession {
     this.stack.admitStatement();
     if (kind !== 'modes' && kind !== 'setting')
       return innermost(savepoint).query(config);
-    // The ORM may still be setting up, and call the user's function only after this.
+    // An ORM may send a `set` between its `begin` and the user's function. The code that awaits
+    // the `set` is therefore inside the savepoint too.
     const result = await (kind === 'modes'
       ? savepoint.setModes(modes).then(() => answerTo('SET'))
       : innermost(savepoint).query(config));
@@ -53,7 +57,7 @@ export class JoinedSession {
     return result;
   }
 
-  /** A savepoint that was left open is rolled back, as its transaction would be with its connection. */
+  /** Rolls back a savepoint that the client left open, as closing a real connection would. */
   release(): void {
     void this.stack.end(0, 'rollBack');
   }
@@ -69,7 +73,7 @@ export class JoinedSession {
     await enter(savepoint);
   }
 
-  /** `savepoint`, `release` or `rollback to`, with which an ORM nests a transaction in its own. */
+  /** Handles `savepoint`, `release` and `rollback to`, with which an ORM nests its transactions. */
   private async nest(
     top: Savepoint,
     config: pg.QueryConfig,
@@ -100,7 +104,11 @@ function enter(savepoint: Savepoint): Promise<void> {
   );
 }
 
-/** Code in an inner savepoint may use the client of an outer one, and cannot wait for its own end. */
+/**
+ * The savepoint in which to run a statement of the client that owns `own`. Code in a nested savepoint
+ * may use that outer client. Its statement would wait for the nested savepoint to end, which waits
+ * for the statement, so the statement runs in the nested savepoint instead.
+ */
 function innermost(own: Savepoint): Savepoint {
   const current = Transaction.current();
   if (!(current instanceof Savepoint && current.isWithin(own))) return own;

@@ -8,22 +8,31 @@ import { JoinedSession } from './joined-session.js';
 import { overlay } from './overlay.js';
 import { OwnSession } from './own-session.js';
 import { controlOf, type Control } from './statements.js';
+import { bindToSender, isSubmittable } from './submittable.js';
 
-/** What `Database.pool.connect()` gives. Inside a transaction it takes no connection of its own. */
+/**
+ * The client that `Database.pool.connect()` gives. Inside one of our transactions it shares that
+ * transaction's connection. Outside, it borrows a connection from `source`, as pg's client does.
+ */
 export async function joiningClient(source: pg.Pool): Promise<pg.PoolClient> {
   assertNotAbandoned();
   const surrounding = Transaction.current();
   surrounding?.assertOpen();
   // Any number of clients share a transaction's connection, and each may listen to it.
   surrounding?.client.setMaxListeners(0);
+  /** Where the statements go when no transaction claims them. */
   const home =
     surrounding ?? new OwnSession(await source.connect().catch(rethrowOutage));
   const connection = home instanceof OwnSession ? home.connection : home.client;
   const joined = new JoinedSession();
+  surrounding?.root.uncleanClients.add(joined);
+  /** The transaction whose connection this client has used most recently. */
+  let shared = surrounding?.root;
+  /** pg runs a client's statements in order, so each one waits for this promise. */
   let last: Promise<unknown> = Promise.resolve();
   let released = false;
 
-  /** A transaction that the client began comes first, then the one around the call. */
+  /** A statement goes to the transaction that this client began, or else to the one around the call. */
   function destination(): Transaction | OwnSession {
     if (home instanceof OwnSession && home.transaction) return home;
     return (
@@ -39,9 +48,9 @@ export async function joiningClient(source: pg.Pool): Promise<pg.PoolClient> {
   ): Promise<pg.QueryResult> {
     if (control.kind !== 'rollback') assertNotAbandoned();
     const target = destination();
-    return target instanceof OwnSession
-      ? target.query(config, control)
-      : joined.query(target, config, control);
+    if (target instanceof OwnSession) return target.query(config, control);
+    shared = target.root;
+    return joined.query(target, config, control);
   }
 
   const query = inQueryForms(async (config) => {
@@ -49,7 +58,8 @@ export async function joiningClient(source: pg.Pool): Promise<pg.PoolClient> {
     const control = controlOf(config);
     const result = last.then(() => send(config, control));
     last = result.catch(() => {});
-    // A statement that waited must not go on in the tick that moves code into or out of a transaction.
+    // After a `begin` or a `commit`, `resumeWith` moves all code that runs in the same tick into or
+    // out of the transaction. The next statement may have another sender, so it waits a tick longer.
     if (control.kind) last = last.then(() => setImmediate());
     return result;
   });
@@ -57,20 +67,28 @@ export async function joiningClient(source: pg.Pool): Promise<pg.PoolClient> {
   function release(error?: unknown): void {
     if (released) throw new Error('This client has already been released.');
     released = true;
+    // pg drops the connection on an error. A transaction still needs its own, and drops it at its end.
+    if (error) shared?.uncleanClients.add(joined);
+    else surrounding?.root.uncleanClients.delete(joined);
     const finish = (): void => {
       joined.release();
       if (home instanceof OwnSession) home.release(Boolean(error));
     };
-    // Dropping the connection is also the way to stop a statement that hangs.
+    // Dropping a connection is also how callers stop a statement that hangs, so that cannot wait.
     if (error && destination() === home && !surrounding) finish();
     else void last.then(finish);
   }
 
   return overlay(connection, {
     query(statement: string | pg.QueryConfig, ...rest: unknown[]): unknown {
-      if (!Object(statement).submit) return query(statement, ...rest);
-      if (!released && destination() instanceof OwnSession)
-        return Object(connection).query(statement, ...rest);
+      if (!isSubmittable(statement)) return query(statement, ...rest);
+      if (!released && destination() instanceof OwnSession) {
+        bindToSender(statement);
+        return Reflect.apply(connection.query.bind(connection), undefined, [
+          statement,
+          ...rest,
+        ]);
+      }
       throw new TransactionError(
         'A cursor or a stream needs a connection to itself. Open it outside transaction().',
       );

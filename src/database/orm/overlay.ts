@@ -1,4 +1,4 @@
-/** `target` as it is, with its class and its events, except for the members in `changes`. */
+/** A view of `target` in which `changes` replace some members. The class and the events stay the same. */
 export function overlay<T extends object>(
   target: T,
   changes: Record<string, unknown>,
@@ -12,7 +12,8 @@ export function overlay<T extends object>(
       if (!isMethod || key === 'constructor') return member;
       return (...args: unknown[]) => {
         const result: unknown = member.apply(target, args);
-        return result === target ? view : result; // as from on()
+        // A chained call such as `on(...).query(...)` must stay on the view.
+        return result === target ? view : result;
       };
     },
   });

@@ -6,9 +6,14 @@ import { ForeignTransaction } from './foreign-transaction.js';
 import { resumeWith } from './resume-with.js';
 import type { Control } from './statements.js';
 
-/** A client's statements outside our transactions. They go unchanged to the connection that it holds. */
+/**
+ * Runs the statements of one pool client outside our transactions, unchanged, on the connection that
+ * the client has borrowed. While the client has a transaction open, the code inside that transaction
+ * is marked with a `ForeignTransaction`, so that an enqueue there can be refused.
+ */
 export class OwnSession {
   transaction?: ForeignTransaction;
+  /** The foreign transaction that the code was already inside when this one began. */
   private outer?: ForeignTransaction;
   private outage?: DatabaseUnavailableError;
 
@@ -34,7 +39,7 @@ export class OwnSession {
     return result;
   }
 
-  /** A connection that is left in a transaction is dropped, or others would write into that. */
+  /** Drops a connection whose transaction is still open, or its next user would write into that transaction. */
   release(drop: boolean): void {
     this.transaction?.end();
     if (this.outage) return;
@@ -53,7 +58,7 @@ export class OwnSession {
     );
   }
 
-  /** Only the code that ended the transaction is let out of it, and not what still runs inside. */
+  /** Unmarks the code that ended the transaction. Branches that are still running inside it stay marked. */
   private async leave(rolledBack: boolean): Promise<void> {
     if (!this.transaction) return;
     this.transaction.end({ rolledBack });

@@ -3,10 +3,10 @@ import { Transaction } from '../transaction.js';
 import { resumeWith } from './resume-with.js';
 import { Savepoint } from './savepoint.js';
 
-/** One client's transaction, and above it the savepoints that it has named to nest others. */
+/** The savepoints of one pool client. Level 0 is the ORM's transaction, and each further level is nested in it. */
 export class SavepointStack {
   private readonly levels: Savepoint[] = [];
-  /** A name outlives a rollback to it. */
+  /** Levels that were rolled back. PostgreSQL keeps such a savepoint's name, and the ORM may still release it. */
   private readonly undone = new WeakSet<Savepoint>();
 
   get top(): Savepoint | undefined {
@@ -21,7 +21,10 @@ export class SavepointStack {
     this.levels.push(savepoint);
   }
 
-  /** Ends the level `at` and all above it. Only the code that ended them is let out, and not what still runs inside. */
+  /**
+   * Ends the level `at` and all that are nested in it. The code that ended them goes on in the parent.
+   * Branches that are still running inside them stay there.
+   */
   async end(at: number, how: 'commit' | 'rollBack'): Promise<void> {
     const sender = ambient();
     const level = this.levels.at(at);
@@ -48,8 +51,9 @@ export class SavepointStack {
   }
 
   /**
-   * Nested transactions share their client with the code around them, which therefore cannot be made to
-   * wait. So its statement is noted where it lands, and one from a level that has ended is refused.
+   * Checks who sends a statement. A nested transaction shares its client with the code around it, and
+   * a client's statements run in order, so an outer statement cannot wait for the nested one to end.
+   * The levels that it lands in are marked `holdsOthers`. A sender whose level has ended is refused.
    */
   admitStatement(): void {
     const sender = Transaction.current();

@@ -1,6 +1,7 @@
 import type pg from 'pg';
 import { TransactionError } from '../database.errors.js';
 import { Transaction } from '../transaction.js';
+import { HookWork } from './hook-work.js';
 
 const LEVELS = [
   'read uncommitted',
@@ -13,11 +14,17 @@ const LEVELS = [
 export const MAX_STALL_MS = 5000;
 
 /**
- * An ORM's transaction inside one of ours. It has one turn of its parent for as long as it is open,
- * so a rollback undoes what was done inside it, and nothing that ran beside it.
+ * The savepoint that stands in for an ORM's transaction inside one of ours.
+ *
+ * The statements of a transaction share one connection, so they take turns. A savepoint keeps its
+ * parent's turn from its start to its end, and the parent's other statements wait meanwhile. So a
+ * rollback undoes what was done inside the savepoint, and nothing that ran beside it.
  */
 export class Savepoint extends Transaction {
-  /** Whether it holds a statement of an enclosing client, which its rollback must not lose unseen. */
+  /**
+   * Whether a statement from outside this savepoint was sent while it was open. A rollback would
+   * undo that statement too without telling its sender, so a rollback then fails the parent.
+   */
   holdsOthers = false;
   private released = false;
   private readonly watchdog = setTimeout(
@@ -27,7 +34,7 @@ export class Savepoint extends Transaction {
 
   private constructor(
     readonly parent: Transaction,
-    /** The ORM's name for it, if it is nested in the ORM's transaction. */
+    /** The name that the ORM gave the savepoint. Unset for the ORM's outermost transaction. */
     readonly name: string | undefined,
     private readonly endTurn: () => void,
   ) {
@@ -50,6 +57,10 @@ export class Savepoint extends Transaction {
     return savepoint;
   }
 
+  override get root(): Transaction {
+    return this.parent.root;
+  }
+
   override get heir(): Transaction {
     return this.released ? this.parent.heir : this;
   }
@@ -58,7 +69,7 @@ export class Savepoint extends Transaction {
     return super.contended || this.parent.contended;
   }
 
-  /** Whether it is open, somewhere below `other`. */
+  /** Whether this savepoint is open and is nested in `other`, at any depth. */
   isWithin(other: Transaction): boolean {
     const { parent, open } = this;
     if (!open) return false;
@@ -68,7 +79,10 @@ export class Savepoint extends Transaction {
     );
   }
 
-  /** A savepoint cannot have an isolation level of its own, so the transaction's must be enough. */
+  /**
+   * Applies modes such as `read only`. PostgreSQL gives a savepoint no isolation level of its own,
+   * so a level that is stricter than the surrounding transaction's is refused.
+   */
   async setModes(modes: string): Promise<void> {
     const wanted = LEVELS.find((level) => modes.includes(level));
     if (wanted) {
@@ -88,7 +102,7 @@ export class Savepoint extends Transaction {
     if (others) await this.send(`set transaction ${others}`);
   }
 
-  /** After a failure it stays open, for its rollback. */
+  /** Releases the savepoint. If that fails, the savepoint stays open so that it can be rolled back. */
   commit(): Promise<void> {
     return this.inTurn(async () => {
       try {
@@ -98,6 +112,7 @@ export class Savepoint extends Transaction {
         throw this.fail(error);
       }
       this.released = true;
+      this.root.hookWork ??= new HookWork();
       this.commitHooks.forEach((hook, key) =>
         this.parent.afterCommit(hook, key),
       );
@@ -105,9 +120,14 @@ export class Savepoint extends Transaction {
     });
   }
 
-  /** Never rejects: if it cannot be undone alone, the whole is. */
+  /** Never rejects. If the rollback to the savepoint fails, the whole transaction is aborted. */
   rollBack(): Promise<void> {
     return this.inTurn(() => this.undo());
+  }
+
+  override afterCommit(hook: () => void, key: unknown = hook): void {
+    if (this.released) this.parent.afterCommit(hook, key);
+    else super.afterCommit(hook, key);
   }
 
   override fail(reason: unknown): TransactionError {
@@ -124,6 +144,15 @@ export class Savepoint extends Transaction {
     if (this.open) return;
     throw new TransactionError(
       "The ORM's transaction that this code is inside has ended. Await everything in it.",
+    );
+  }
+
+  /** A statement that waited behind the release, as from an after-commit hook, goes to the parent. */
+  protected override send(
+    statement: string | pg.QueryConfig,
+  ): Promise<pg.QueryResult> {
+    return this.inTurn(() =>
+      this.released ? this.parent.query(statement) : this.execute(statement),
     );
   }
 
@@ -149,7 +178,10 @@ export class Savepoint extends Transaction {
     }
   }
 
-  /** It may be waiting for the very work that waits for it. */
+  /**
+   * Ends a deadlock that PostgreSQL cannot see: the ORM's function awaits a query from outside the
+   * savepoint, while that query waits for the savepoint to end.
+   */
   private checkStall(): void {
     if (!this.open) return;
     if (this.turns > 0 || !this.parent.contended) this.watchdog.refresh();

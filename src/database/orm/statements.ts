@@ -1,10 +1,11 @@
 import type pg from 'pg';
 
 const COMMENTS = /--.*|\/\*[^]*?\*\//g;
+/** A quick test that spares most statements the parsing below. */
 const MAY_CONTROL =
   /^\s*(--|\/\*|begin|start|commit|end|rollback|abort|se[tl]|savepoint|release)/i;
 
-/** The savepoints with which Drizzle, TypeORM and Prisma nest transactions. Any other is plain SQL. */
+/** Matches the names that Drizzle, TypeORM and Prisma give to savepoints. Any other savepoint is plain SQL. */
 const nesting = (verb: string): RegExp =>
   new RegExp(`^${verb} (?<name>(?:sp|typeorm_|prisma_sp_)\\d+)$`);
 
@@ -19,11 +20,12 @@ const FORMS = {
   setting: /^(?:set |select set_config\b)/,
 };
 
-/** What a statement does to a transaction. `modes` are such as `isolation level serializable`. */
+/** What a statement does to a transaction. An ordinary statement has no `kind`. */
 export interface Control {
   readonly kind?: keyof typeof FORMS;
+  /** The text after `begin` or `set transaction`, such as `isolation level serializable`. */
   readonly modes: string;
-  /** Of a savepoint. */
+  /** The name of the savepoint that the statement starts or ends. */
   readonly name?: string;
 }
 
@@ -42,7 +44,7 @@ export function controlOf({ text }: pg.QueryConfig): Control {
   return { modes: '' };
 }
 
-/** The answer to a statement that was not sent as it stood. */
+/** The result that pg would give for `command`, for a statement that we replaced with another. */
 export function answerTo(command: string): pg.QueryResult {
   return { command, rowCount: null, oid: 0, rows: [], fields: [] };
 }

@@ -1,44 +1,20 @@
 import { sql } from 'kysely';
 import pg from 'pg';
-import { TaskSchedules } from '../../src/background-task/index.js';
+import { TaskSchedules } from '../../../src/background-task/index.js';
 import {
   Database,
   DatabaseUnavailableError,
   TransactionError,
-} from '../../src/database/index.js';
-import { eventually } from '../../src/testing/index.js';
-import { Once, script } from '../fixtures/scripted.module.js';
-import { describeOnBackends } from '../support/backends.js';
-import { gate, times } from '../support/gate.js';
-import { execute } from '../support/sql.js';
-import { as, inTransaction, marks, useTaskApp } from '../tasks/task-app.js';
+} from '../../../src/database/index.js';
+import { eventually } from '../../../src/testing/index.js';
+import { Once, script } from '../../fixtures/scripted.module.js';
+import { describeOnBackends } from '../../support/backends.js';
+import { gate, times } from '../../support/gate.js';
+import { execute } from '../../support/sql.js';
+import { as, inTransaction, marks, useTaskApp } from '../../tasks/task-app.js';
+import { mark, no, orm } from './plain-orm.js';
 
 const FIX = 'Wrap both in UnitOfWork.transaction';
-const no = () => Promise.reject(new Error('no'));
-const mark = (on: pg.Pool | pg.PoolClient, text: string) =>
-  on.query('insert into marks values ($1)', [text]);
-
-/** A transaction as an ORM runs it. */
-async function orm<T>(
-  pool: pg.Pool,
-  work: (client: pg.PoolClient) => Promise<T>,
-  ...opening: string[]
-) {
-  await Promise.resolve();
-  const client = await pool.connect();
-  try {
-    for (const text of opening.length ? opening : ['BEGIN'])
-      await client.query(text);
-    const result = await work(client);
-    await client.query('COMMIT');
-    return result;
-  } catch (error) {
-    await client.query('ROLLBACK');
-    throw error;
-  } finally {
-    client.release();
-  }
-}
 
 describe('Database.pool', () => {
   const t = useTaskApp('PostgreSQL', {
