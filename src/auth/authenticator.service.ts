@@ -8,7 +8,7 @@ import {
 } from '@nestjs/common';
 import type { Request, RequestHandler, Response } from 'express';
 import { StartupError } from '../common/index.js';
-import { CurrentCaller } from '../scope/index.js';
+import { CurrentCaller, inScopeOf } from '../scope/index.js';
 import { ApiKeys } from './api-keys.js';
 import { AUTH_OPTIONS, type AuthModuleOptions } from './auth.options.js';
 import type { Identity } from './identity.js';
@@ -73,13 +73,13 @@ export class Authenticator implements OnModuleInit {
   ): Promise<void> {
     let identity: Identity;
     try {
-      identity = await this.identify(request);
+      identity = await inScopeOf(request, () => this.identify(request));
     } catch (error) {
       if (error instanceof UnauthorizedException)
         response.setHeader('WWW-Authenticate', this.challenges(request));
       throw error;
     }
-    this.signIn(identity, roles);
+    inScopeOf(request, () => this.signIn(identity, roles));
   }
 
   /** The second half of `admit`, for transports that have no response. @internal */

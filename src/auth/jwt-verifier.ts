@@ -11,6 +11,7 @@ import {
   type JWTVerifyGetKey,
 } from 'jose';
 import { addressOf, messageOf } from '../common/index.js';
+import { detached } from '../scope/index.js';
 import type { JwtOptions } from './auth.options.js';
 import { isText, type Identity } from './identity.js';
 
@@ -69,7 +70,8 @@ export class JwtVerifier {
 
   private readonly findKey: JWTVerifyGetKey = async (header, token) => {
     try {
-      return await this.keySet(header, token);
+      // All requests share the fetch and its connection, so those must not carry this request's scope.
+      return await detached(() => this.keySet(header, token));
     } catch (error) {
       const tokenIsAtFault =
         error instanceof errors.JWKSNoMatchingKey ||

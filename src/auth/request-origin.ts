@@ -1,5 +1,4 @@
 import { ForbiddenException } from '@nestjs/common';
-import { evaluateCrossOriginRequest } from '@nestjs/core/security/cross-origin-protection.js';
 import type { Request } from 'express';
 import { foreignForwarding } from './forwarding.js';
 import { isLoopback, namesLoopback } from './loopback.js';
@@ -52,13 +51,21 @@ export function assertOwnCookies(
   );
 }
 
-function isForeignWrite(request: Request): boolean {
-  return !evaluateCrossOriginRequest({
-    method: request.method,
-    secFetchSite: request.get('sec-fetch-site'),
-    origin: request.headers.origin,
-    host: request.headers.host,
-  }).allowed;
+/**
+ * Whether a page of another origin sent this write. Browsers say so in `Sec-Fetch-Site`, and older
+ * ones only in `Origin`. A request with neither header does not come from a page.
+ */
+function isForeignWrite({ method, headers }: Request): boolean {
+  if (['GET', 'HEAD', 'OPTIONS'].includes(method)) return false;
+  const { 'sec-fetch-site': site, origin, host = '' } = headers;
+  if (site) return site !== 'same-origin' && site !== 'none';
+  if (!origin) return false;
+  const page = URL.parse(origin);
+  if (!page?.host) return true;
+  // `URL` leaves out a default port, which the Host header may have.
+  const defaultPort = page.protocol === 'https:' ? 443 : 80;
+  const withPort = `${page.hostname}:${page.port || defaultPort}`;
+  return ![page.host, withPort].includes(host.toLowerCase());
 }
 
 function capitalised(header: string): string {

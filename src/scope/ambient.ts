@@ -26,19 +26,25 @@ export interface ScopeState {
   readonly lease?: Lease;
 }
 
+/** The state that running code has without being handed it. */
 export interface Ambient {
   readonly scope?: ScopeState;
   /** The open database transaction. Only `database/` knows its type. */
   readonly transaction?: object;
   /** A transaction that an ORM began by itself, which `enqueue` cannot join. */
   readonly foreignTransaction?: object;
+  /** The middleware, guard, interceptor or handler from which the code descends. See `Step`. */
+  readonly step?: object;
 }
 
-// One storage for everything: before Node 24, each further one slows every promise down.
+// Before Node 24, each AsyncLocalStorage slows every promise down, so one storage holds all the state.
 const storage = new AsyncLocalStorage<Ambient>();
 const NOTHING: Ambient = {};
 
-/** What follows the running code through `await`, timers and callbacks. */
+/**
+ * The state of the running code. It follows `await` and timers. A callback or an event from a socket
+ * has the state of whoever opened that socket, which may be another request.
+ */
 export function ambient(): Ambient {
   return storage.getStore() ?? NOTHING;
 }
@@ -47,12 +53,12 @@ export function withAmbient<T>(value: Ambient, work: () => T): T {
   return storage.run(value, work);
 }
 
-/** Replaces it for the rest of the running callback, and for whatever that starts. */
+/** Replaces the state for the rest of the running callback, and for whatever that callback starts. */
 export function enterAmbient(value: Ambient): void {
   storage.enterWith(value);
 }
 
-/** Runs work that many callers share, so that it belongs to none of them. */
+/** Runs `work` with no caller and no transaction. Use it for work and connections that callers share. */
 export function detached<T>(work: () => T): T {
   return storage.run(NOTHING, work);
 }

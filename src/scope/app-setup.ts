@@ -1,12 +1,13 @@
 import type { INestMicroservice, Type } from '@nestjs/common';
 import { ApplicationConfig, ModulesContainer } from '@nestjs/core';
 import type { NestExpressApplication } from '@nestjs/platform-express';
-import { StartupError } from '../common/index.js';
+import { fieldOf, StartupError } from '../common/index.js';
 import { ApplicationLifetime } from './application-lifetime.service.js';
 import { markedProviders } from './marked-providers.js';
+import { changedInternal } from './nest-internals.js';
 
 export interface AppSetupHandler {
-  /** Runs once, before the application starts. Inject what must be awaited, from a factory. */
+  /** Runs once, before the application starts. It cannot be async: await in a factory provider, and inject the result. */
   setUp(app: NestExpressApplication): void;
 }
 
@@ -50,7 +51,13 @@ function assertGuarded(
   microservice: INestMicroservice,
   name: string,
 ): void {
-  const config: unknown = Reflect.get(microservice, 'applicationConfig');
+  const config = fieldOf(microservice, 'applicationConfig');
+  if (!(config instanceof ApplicationConfig)) {
+    throw changedInternal(
+      'NestMicroservice.applicationConfig',
+      'check that guards reach a microservice',
+    );
+  }
   if (config === app.get(ApplicationConfig)) return;
   throw new StartupError(
     `${name} connects a microservice that no guard would reach. ` +

@@ -7,9 +7,9 @@ import { SCOPE_OPTIONS, type ScopeModuleOptions } from './scope.options.js';
 type Hook = () => unknown;
 
 /**
- * The steps of a shutdown, each with the time past the grace period by which it must be over.
+ * The steps of a shutdown, in order. Each must be over so many milliseconds after the grace period.
  * - `work`: requests, tasks and hosted services end.
- * - `leftovers`: what they handed to `fireAndForget` ends.
+ * - `leftovers`: the work that those gave to `fireAndForget` ends.
  * - `flush`: buffers are written out.
  * - `close`: connections close, one by one, the last opened first.
  */
@@ -61,7 +61,7 @@ export class ApplicationLifetime {
     this.started = true;
   }
 
-  /** Every step but `close`. It runs before any module's `onModuleDestroy`. @internal */
+  /** Runs every step but `close`, before any module's `onModuleDestroy`. @internal */
   async drain(): Promise<void> {
     if (this.stopping.cancelled) return;
     this.graceEndsAt = Date.now() + this.graceMs;
@@ -75,9 +75,9 @@ export class ApplicationLifetime {
     endGrace();
   }
 
-  /** It runs after every module's `onApplicationShutdown`. @internal */
+  /** Runs the step `close`, after every module's `onApplicationShutdown`. @internal */
   async close(): Promise<void> {
-    // Unused grace is no reason to wait long for a server that has stopped answering.
+    // End the grace period now. Otherwise a server that has stopped answering could use up the rest of it.
     this.graceEndsAt = Math.min(this.graceEndsAt, Date.now());
     for (const hook of this.take('close').reverse())
       await this.run('close', hook);

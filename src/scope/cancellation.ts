@@ -21,7 +21,7 @@ export class Cancellation {
     return this.controller.signal;
   }
 
-  /** Only the first call counts. */
+  /** Cancels, and tells the listeners. Later calls do nothing. */
   cancel(reason: unknown): void {
     if (this.cancelled) return;
     this.cancelled = true;
@@ -30,14 +30,14 @@ export class Cancellation {
     this.listeners = undefined;
   }
 
-  /** Calls `listener` on cancellation, at once if that has happened. Returns the way to unsubscribe. */
+  /** Calls `listener` on cancellation, at once if that has happened. Returns a function that unsubscribes. */
   subscribe(listener: Listener): () => void {
     if (this.cancelled) listener(this.reason);
     else (this.listeners ??= new Set()).add(listener);
     return () => void this.listeners?.delete(listener);
   }
 
-  /** Cancels this when `source` is cancelled. Returns the way to stop following it. */
+  /** Cancels this when `source` is cancelled. Returns a function that stops following `source`. */
   follow(source: Cancellation | AbortSignal): () => void {
     if (source instanceof Cancellation) {
       return source.subscribe((reason) => this.cancel(reason));

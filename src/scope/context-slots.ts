@@ -1,20 +1,27 @@
-import type { ContextId } from '@nestjs/core';
-import { InstanceWrapper } from '@nestjs/core/injector/instance-wrapper.js';
-
-// Nest keeps a provider's scoped instances in a WeakMap by context. V8 frees what such a map holds only
-// in a full collection, so every scope's objects would be copied into the old generation first. Kept on
-// the context, they live just as long, and die young. A scope then costs a fifth less.
+// A patch that is only for speed. Nest keeps a provider's scoped instances in a WeakMap, by context.
+// V8 frees the contents of such a map only in a full collection, so it would first copy every scope's
+// objects into the old generation. This keeps the instances on the context object instead, where they
+// are collected young. A scope then costs a fifth less.
+import { Scope } from '@nestjs/common';
+import { ContextIdFactory, type ContextId } from '@nestjs/core';
+import { types } from 'node:util';
+import { fieldOf } from '../common/index.js';
+import { InstanceWrapper, wrapMethod } from './nest-internals.js';
 
 const SLOTS = Symbol('instances of this context');
 
 type Context = ContextId & { [SLOTS]?: Map<ContextSlots, unknown> };
 
-/** Stands in for one provider's WeakMap, which still has the static context, since that is frozen. */
+/** Stands in for one provider's WeakMap. Nest's static context is frozen, so its slot stays in the map. */
 class ContextSlots {
-  constructor(private readonly frozen: WeakMap<ContextId, unknown>) {}
+  constructor(private readonly frozen: WeakMap<object, unknown>) {}
 
   get(context: Context): unknown {
     return context[SLOTS]?.get(this) ?? this.frozen.get(context);
+  }
+
+  has(context: Context): boolean {
+    return this.get(context) !== undefined;
   }
 
   set(context: Context, slot: unknown): void {
@@ -29,13 +36,35 @@ class ContextSlots {
   }
 }
 
-const { prototype } = InstanceWrapper;
-// oxlint-disable-next-line typescript/unbound-method -- it is called with its `this` below
-const { setInstanceByContextId } = prototype;
+function useContextSlots(provider: InstanceWrapper): void {
+  const values = fieldOf(provider, 'values');
+  if (!(values instanceof ContextSlots) && types.isWeakMap(values))
+    Reflect.set(provider, 'values', new ContextSlots(values));
+}
 
-prototype.setInstanceByContextId = function (context, slot, inquirerId) {
-  const wrapper = Object(this);
-  if (Object.isExtensible(context) && !(wrapper.values instanceof ContextSlots))
-    wrapper.values = new ContextSlots(wrapper.values);
-  setInstanceByContextId.call(this, context, slot, inquirerId);
-};
+/** Whether this version of Nest can still store, find and remove an instance through `ContextSlots`. */
+function fitsThisNest(): boolean {
+  try {
+    const provider = new InstanceWrapper({ scope: Scope.REQUEST });
+    const context: Context = ContextIdFactory.create();
+    const slot = { instance: {} };
+    useContextSlots(provider);
+    provider.setInstanceByContextId(context, slot);
+    const found = provider.getInstanceByContextId(context);
+    provider.removeInstanceByContextId(context);
+    return found === slot && context[SLOTS]?.size === 0;
+  } catch {
+    return false;
+  }
+}
+
+if (fitsThisNest()) {
+  wrapMethod(
+    InstanceWrapper.prototype,
+    'setInstanceByContextId',
+    (set, given, provider) => {
+      if (Object.isExtensible(given[0])) useContextSlots(provider);
+      set(...given);
+    },
+  );
+}

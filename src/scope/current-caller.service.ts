@@ -1,6 +1,6 @@
 import { ForbiddenException, Injectable } from '@nestjs/common';
 import { ambient, type Caller } from './ambient.js';
-import { ScopeEndedError } from './scope-ended.error.js';
+import { signIn } from './sign-in.js';
 
 /**
  * Who the running code works for, in a request, a task or any other scope. It is a singleton, so
@@ -40,15 +40,12 @@ export class CurrentCaller {
     }
   }
 
-  /** For a guard or middleware that has checked the credentials. Other fields are not kept. */
+  /**
+   * Sets the caller, for a guard or middleware that has checked the credentials. Only `subject`,
+   * `roles` and `tenant` are kept. A call from a library's callback is refused unless that callback
+   * is wrapped in `AsyncResource.bind`, since the callback may run in another request's scope.
+   */
   authenticate(identity: Omit<Caller, 'correlationId'>): void {
-    const { scope } = ambient();
-    if (!scope) throw new ScopeEndedError('There is no scope to authenticate.');
-    scope.caller = {
-      subject: identity.subject,
-      roles: [...identity.roles],
-      tenant: identity.tenant,
-      correlationId: scope.caller.correlationId,
-    };
+    signIn(identity);
   }
 }

@@ -1,15 +1,13 @@
 import { Logger } from '@nestjs/common';
 import type { ContextId } from '@nestjs/core';
-import { STATIC_CONTEXT } from '@nestjs/core/injector/constants.js';
-import {
-  InstanceWrapper,
-  type InstancePerContext,
-} from '@nestjs/core/injector/instance-wrapper.js';
+import { fieldOf } from '../common/index.js';
+import { InstanceWrapper, wrapMethod, type Slot } from './nest-internals.js';
 
+/** An instance that Nest has made, or is making, for a context. A context is Nest's side of a scope. */
 interface Made {
   provider: InstanceWrapper;
-  slot: InstancePerContext<unknown>;
-  /** Whom a transient instance was made for. */
+  slot: Slot;
+  /** The id of the provider into which a transient instance was injected. */
   inquirerId?: string;
 }
 
@@ -18,32 +16,31 @@ const MADE = Symbol('made in this context');
 
 type Context = ContextId & { [MADE]?: Made[] };
 
-// Nest keeps no list of what a context holds, and asking every provider would make each scope pay
-// for the size of the application. So note each slot as Nest opens it. Nothing else changes.
-const { prototype } = InstanceWrapper;
-// oxlint-disable-next-line typescript/unbound-method -- both are called with their `this` below
-const { cloneStaticInstance, cloneTransientInstance } = prototype;
+// Nest keeps no list of the instances in a context. Asking every provider would make each scope cost
+// more as the application grows. So these wrappers note each slot as Nest opens it.
+const providers = InstanceWrapper?.prototype;
 
-prototype.cloneStaticInstance = function (contextId) {
-  const slot = cloneStaticInstance.call(this, contextId);
-  if (!this.isDependencyTreeStatic()) note(contextId, { provider: this, slot });
+wrapMethod(providers, 'cloneStaticInstance', (clone, given, provider) => {
+  const slot = clone(...given);
+  if (!provider.isDependencyTreeStatic()) note(given[0], { provider, slot });
   return slot;
-};
+});
 
-prototype.cloneTransientInstance = function (contextId, inquirerId) {
-  const slot = cloneTransientInstance.call(this, contextId, inquirerId);
-  note(contextId, { provider: this, slot, inquirerId });
+wrapMethod(providers, 'cloneTransientInstance', (clone, given, provider) => {
+  const [contextId, inquirerId] = given;
+  const slot = clone(...given);
+  note(contextId, { provider, slot, inquirerId });
   return slot;
-};
+});
 
-/** The static context is frozen: what is made in it lives as long as the application. */
+/** Singletons are made in Nest's static context, which is frozen. They are never disposed, so they are not noted. */
 function note(context: Context, made: Made): void {
   if (Object.isExtensible(context)) (context[MADE] ??= []).push(made);
 }
 
 /**
- * Waits for the constructors that are under way, as siblings may be when one throws, and counts the
- * instances. The list grows meanwhile.
+ * Waits until no instance of the context is being made, and gives their number. When one constructor
+ * throws, the factories of other providers may still be running, and may add further instances.
  */
 export async function constructed(contextId: Context): Promise<number> {
   const made = contextId[MADE] ?? [];
@@ -55,8 +52,10 @@ export async function constructed(contextId: Context): Promise<number> {
 
 /**
  * Calls `Symbol.asyncDispose` or `Symbol.dispose` once on each instance that Nest made for the
- * context, dependents first. A disposer that fails is logged and stops no other. A `reusable`
- * context must be `constructed` already. It is emptied at once, and makes new instances if asked.
+ * context, dependents first. A disposer that fails is logged and stops no other.
+ *
+ * With `reusable`, the context is emptied before the first disposer runs, and Nest makes new instances
+ * if it is used again. The caller must then have awaited `constructed` itself.
  */
 export async function disposeContext(
   contextId: Context,
@@ -67,35 +66,52 @@ export async function disposeContext(
   if (!reusable) await constructed(contextId);
   const all = made.splice(0);
   const owned = all
-    .filter((entry) => isDisposable(entry) && !isBorrowed(entry, contextId))
+    .filter(({ slot }) => slot.isResolved && disposerOf(slot.instance))
+    .filter((entry) => !isBorrowed(entry, contextId, all))
     .sort((a, b) => depthOf(b.provider) - depthOf(a.provider));
   for (const { provider, inquirerId } of reusable ? all : [])
     provider.removeInstanceByContextId(contextId, inquirerId);
   for (const instance of new Set(owned.map(({ slot }) => slot.instance))) {
-    const disposable = instance as AsyncDisposable & Disposable;
     try {
-      if (Symbol.asyncDispose in disposable)
-        await disposable[Symbol.asyncDispose]();
-      else (disposable as Disposable)[Symbol.dispose]();
+      await disposerOf(instance)?.call(instance);
     } catch (error) {
-      logger.error(`Could not dispose ${disposable.constructor?.name}`, error);
+      const name = fieldOf(fieldOf(instance, 'constructor'), 'name');
+      logger.error(`Could not dispose ${String(name)}`, error);
     }
   }
 }
 
-function isDisposable({ slot }: Made): boolean {
-  const instance: object = Object(slot.isResolved && slot.instance);
-  return Symbol.asyncDispose in instance || Symbol.dispose in instance;
+function disposerOf(instance: unknown): Function | undefined {
+  // Asking with `in` first spares a Proxy that answers for every name, as mocks and ORM clients do.
+  if (
+    typeof instance !== 'function' &&
+    (typeof instance !== 'object' || !instance)
+  )
+    return undefined;
+  const key =
+    Symbol.asyncDispose in instance ? Symbol.asyncDispose : Symbol.dispose;
+  const disposer = key in instance ? fieldOf(instance, key) : undefined;
+  return typeof disposer === 'function' ? disposer : undefined;
 }
 
-/** An alias, or a factory that hands back one of its dependencies, does not own the instance. */
-function isBorrowed({ provider, slot }: Made, contextId: ContextId): boolean {
+/**
+ * Whether the provider only hands on the instance of one of its dependencies, as an alias does. That
+ * dependency owns the instance, and may be a singleton that must outlive the scope.
+ */
+function isBorrowed(
+  { provider, slot }: Made,
+  contextId: ContextId,
+  all: Made[],
+): boolean {
   if (!provider.isFactory) return false;
-  return dependenciesOf(provider).some((dependency) =>
-    [contextId, STATIC_CONTEXT]
-      .flatMap((id) => dependency.getExistingInstancesByContextId(id))
-      .some(({ instance }) => instance === slot.instance),
-  );
+  return dependenciesOf(provider).some((dependency) => {
+    const slots = dependency.isTransient
+      ? all
+          .filter((made) => made.provider === dependency)
+          .map((made) => made.slot)
+      : [dependency.getInstanceByContextId(contextId)];
+    return slots.some(({ instance }) => instance === slot.instance);
+  });
 }
 
 function dependenciesOf(provider: InstanceWrapper): InstanceWrapper[] {
@@ -108,7 +124,7 @@ function dependenciesOf(provider: InstanceWrapper): InstanceWrapper[] {
 
 const depths = new WeakMap<InstanceWrapper, number>();
 
-/** Greater than the depth of everything that the provider depends on. */
+/** The length of the provider's longest chain of dependencies. Deeper providers are disposed first. */
 function depthOf(provider: InstanceWrapper): number {
   if (!depths.has(provider)) {
     depths.set(provider, 0); // ends the walk in a forwardRef cycle

@@ -1,6 +1,7 @@
 export * from './ambient.js';
 export * from './app-setup.js';
 export * from './application-lifetime.service.js';
+export { inScopeOf } from './bound-scope.js';
 export * from './cancellation.js';
 export * from './current-caller.service.js';
 export type * from './lease.js';

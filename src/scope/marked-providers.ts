@@ -1,9 +1,10 @@
 import type { ModulesContainer } from '@nestjs/core';
-import type { InstanceWrapper } from '@nestjs/core/injector/instance-wrapper.js';
+import { fieldOf } from '../common/index.js';
+import type { InstanceWrapper } from './nest-internals.js';
 
 /**
  * The providers whose class carries the metadata `mark`, in the order in which their modules are
- * imported. It answers before they are made, except for a factory whose token is not that class.
+ * imported. A factory's provider is found only once it has been made, unless its token is that class.
  */
 export function markedProviders<T>(
   modules: ModulesContainer,
@@ -14,7 +15,7 @@ export function markedProviders<T>(
     .filter(
       ({ isAlias, metatype, token, instance }) =>
         !isAlias &&
-        [metatype, token, Object(instance).constructor].some(
+        [metatype, token, fieldOf(instance, 'constructor')].some(
           (type) =>
             typeof type === 'function' && Reflect.hasMetadata(mark, type),
         ),

@@ -1,6 +1,7 @@
+import type { ArgumentsHost } from '@nestjs/common';
 import { randomUUID } from 'node:crypto';
-import { finalize, Observable } from 'rxjs';
-import type { InFlight } from '../common/index.js';
+import { finalize, Observable, tap } from 'rxjs';
+import { fieldOf, type InFlight } from '../common/index.js';
 import {
   ambient,
   withAmbient,
@@ -8,43 +9,63 @@ import {
   type Caller,
   type ScopeState,
 } from './ambient.js';
+import { inScopeOf } from './bound-scope.js';
 import { Cancellation } from './cancellation.js';
+import { emittingIn } from './enhancer-steps.js';
 import { holdContextOf } from './message-contexts.js';
+import { Step } from './step.js';
 
-/** Where each transport puts, among a handler's arguments, what its providers belong to. */
+/**
+ * The owner of a call is the object that its request-scoped providers belong to: a gateway's client,
+ * a microservice's message context, or a GraphQL context. This is its index in a handler's arguments.
+ */
 const OWNER_INDEX: Record<string, number | undefined> = {
   ws: 0,
   rpc: 1,
   graphql: 2,
 };
 
-/** A GraphQL operation: the scope that its unguarded fields see, and its caller before any sign-in. */
+/** The calls that belong together: all the fields of a GraphQL operation, or else a single message. */
 interface Operation {
+  /** Fields that have no guards take their caller from here. */
   scope: ScopeState;
+  /** The caller before any guard signed one in. */
   unsigned: Caller;
 }
 
 const calls = new WeakMap<unknown[], MessageCall>();
 const operations = new WeakMap<object, Operation>();
+/** The calls that have failed, by owner and then by error. One without an error object is under its owner. */
+const failures = new WeakMap<object, WeakMap<object, MessageCall>>();
 
-/** One call of a resolver, a gateway's handler or a microservice's, with a caller of its own. */
+/** One call of a resolver, a gateway's handler or a microservice's handler. Each has its own caller. */
 export class MessageCall {
-  private readonly ambient: Ambient & { scope: ScopeState };
+  readonly scope: ScopeState;
+  private readonly start: Ambient;
 
   private constructor(
     private readonly owner: object,
     private readonly operation: Operation,
   ) {
-    this.ambient = { ...ambient(), scope: { ...operation.scope } };
+    this.scope = { ...operation.scope };
+    // The scopes of one operation share a `Cancellation`. Any other scope is a stranger's, reached
+    // through a stray callback, and the call must not join that stranger's transaction.
+    const here = ambient();
+    const isOwn =
+      !here.scope || here.scope.cancellation === this.scope.cancellation;
+    this.start = { ...(isOwn && here), scope: this.scope, step: undefined };
   }
 
-  /** Nest gives a call's guards and interceptors the same array. Other transports have no call. */
+  /**
+   * The call that has these arguments. Nest gives a call's guards and interceptors the same array.
+   * HTTP and unknown transports have no `MessageCall`.
+   */
   static of(transport: string, args: unknown[]): MessageCall | undefined {
     const index = OWNER_INDEX[transport];
     if (index === undefined) return undefined;
     let call = calls.get(args);
     if (!call) {
-      const owner: object = Object(args[index]);
+      const owner = objectOr(args[index], {});
       const operation =
         transport === 'graphql' ? operationOf(owner) : newOperation();
       calls.set(args, (call = new MessageCall(owner, operation)));
@@ -52,57 +73,98 @@ export class MessageCall {
     return call;
   }
 
-  /** Runs the guards. Whom they sign in is also the caller of the fields below that have none. */
+  /** The call whose `error` a filter is given. Nest gives filters a copy of the arguments, so `of` cannot tell. */
+  static thatFailed(
+    host: ArgumentsHost,
+    error: unknown,
+  ): MessageCall | undefined {
+    const index = OWNER_INDEX[host.getType()];
+    if (index === undefined) return undefined;
+    const owner = objectOr(host.getArgByIndex(index), {});
+    const failed = failures.get(owner);
+    return failed?.get(objectOr(error, owner)) ?? failed?.get(owner);
+  }
+
+  /** Runs the guards. The caller whom they sign in is also the caller of nested fields that have no guards. */
   async admit(guards: () => Promise<boolean>): Promise<boolean> {
     const { scope, unsigned } = this.operation;
-    this.ambient.scope.caller = unsigned;
+    this.scope.caller = unsigned;
     const admitted = await this.run(guards);
-    if (admitted && this.ambient.scope.caller !== unsigned)
-      scope.caller = this.ambient.scope.caller;
+    // Nest makes the error for a guard that answers `false` only later.
+    if (!admitted) this.noteFailure(undefined);
+    else if (this.scope.caller !== unsigned) scope.caller = this.scope.caller;
     return admitted;
   }
 
-  /** Runs `work` in the scope, which lasts until it has ended, even if the client has gone. */
+  /** Runs `work` as this call's caller. A transaction that an interceptor has opened is kept. */
+  enter<T>(work: () => T): T {
+    return new Step(this.scope, this.start).run(work);
+  }
+
+  /** Like `enter`, and keeps the call's providers until `work` has ended, even if the client has gone. */
   async run<T>(work: () => Promise<T>, inFlight?: InFlight): Promise<T> {
-    const release = holdContextOf(this.owner);
-    inFlight?.enter();
+    const release = this.hold(inFlight);
     try {
-      return await withAmbient(this.ambient, work);
+      return await this.enter(work);
+    } catch (error) {
+      this.noteFailure(error);
+      throw error;
     } finally {
-      void withAmbient(this.ambient, release).then(() => inFlight?.leave());
+      release();
     }
   }
 
-  /** The same for a stream of replies, from its subscription to its end. */
+  /** Like `run`, for a stream of replies, from its subscription to its end. */
   stream(
     replies: Observable<unknown>,
     inFlight?: InFlight,
   ): Observable<unknown> {
     return new Observable((subscriber) => {
-      const release = holdContextOf(this.owner);
-      inFlight?.enter();
-      const end = (): void =>
-        void withAmbient(this.ambient, release).then(() => inFlight?.leave());
-      return withAmbient(this.ambient, () =>
-        replies.pipe(finalize(end)).subscribe(subscriber),
+      const step = new Step(this.scope, this.start);
+      const watched = emittingIn(step, replies).pipe(
+        tap({ error: (error) => this.noteFailure(error) }),
+        finalize(this.hold(inFlight)),
       );
+      return step.run(() => watched.subscribe(subscriber));
     });
   }
 
-  /** The body of a subscription that is a generator runs only when it is asked for an event. */
+  /** A generator's body runs only when it is asked for an event, so each such request must enter the scope. */
   bind(events: AsyncGenerator): void {
-    for (const step of ['next', 'return', 'throw'] as const) {
-      const resume = events[step].bind(events);
-      events[step] = (value?: unknown) => this.run(() => resume(value));
+    for (const method of ['next', 'return', 'throw'] as const) {
+      const resume = events[method].bind(events);
+      events[method] = (value?: unknown) => this.run(() => resume(value));
     }
+  }
+
+  /** Keeps the providers from disposal, and a shutdown waiting, until the result is called. */
+  private hold(inFlight?: InFlight): () => void {
+    const release = holdContextOf(this.owner);
+    inFlight?.enter();
+    return () =>
+      void withAmbient(this.start, release).then(() => inFlight?.leave());
+  }
+
+  private noteFailure(error: unknown): void {
+    const failed = failures.get(this.owner) ?? new WeakMap();
+    failures.set(this.owner, failed.set(objectOr(error, this.owner), this));
   }
 }
 
-/** An operation that came over HTTP is part of that request, and shares its id and its signal. */
 function operationOf(context: object): Operation {
-  const operation = operations.get(context) ?? newOperation(ambient().scope);
+  const operation =
+    operations.get(context) ?? newOperation(scopeAround(context));
   operations.set(context, operation);
   return operation;
+}
+
+/** An operation that came over HTTP is part of that request, and shares its id and its signal. */
+function scopeAround(context: object): ScopeState | undefined {
+  const request = fieldOf(context, 'req');
+  // graphql-ws describes its connection as `extra`. An operation on a socket belongs to no request.
+  if (fieldOf(fieldOf(request, 'extra') ?? fieldOf(context, 'extra'), 'socket'))
+    return undefined;
+  return inScopeOf(request, () => ambient().scope);
 }
 
 function newOperation(
@@ -112,4 +174,8 @@ function newOperation(
   },
 ): Operation {
   return { scope, unsigned: scope.caller };
+}
+
+function objectOr(value: unknown, fallback: object): object {
+  return typeof value === 'object' && value ? value : fallback;
 }

@@ -1,27 +1,31 @@
+// Disposes the request-scoped providers of gateways, microservices and GraphQL, which Nest never does.
+// Such providers live in a context, and each context has an owner: a gateway's client, a
+// microservice's message context or a GraphQL context. A context is disposed when nothing holds it.
 import { ContextIdFactory, type ContextId } from '@nestjs/core';
-import { REQUEST_CONTEXT_ID } from '@nestjs/core/router/request/request-constants.js';
 import { ServerResponse } from 'node:http';
 import { setImmediate, setTimeout } from 'node:timers/promises';
+import { fieldOf } from '../common/index.js';
 import { constructed, disposeContext } from './disposal.js';
+import { REQUEST_CONTEXT_ID } from './nest-internals.js';
 import { disconnectionOf } from './socket-connections.service.js';
 
-/** How long a gateway's `handleDisconnect` keeps its providers, and how often its end is looked for. */
+/** How long a gateway's `handleDisconnect` keeps its providers, and how often we check whether it has ended. */
 const DISCONNECT_HOOK_MS = 30_000;
 const DISCONNECT_POLL_MS = 10;
 
-/** The context of each gateway client, microservice message and GraphQL operation that has one. */
+/** The context of each owner. An owner whose handlers use only singletons has none. */
 const contexts = new WeakMap<object, ContextId>();
 const holds = new WeakMap<ContextId, number>();
 
-/** Whether a resolver still needs the context, and will have it disposed. */
+/** Whether a resolver still holds the context. If so, the context is disposed when that hold ends. */
 export function isHeld(contextId: ContextId): boolean {
   return Boolean(holds.get(contextId));
 }
 
 /**
- * Keeps the request-scoped providers of a client, message or operation until the result is called.
- * They are disposed when nothing has held them for a turn of the event loop, which bridges the
- * steps from constructor to guard to handler, and from a resolver to its fields.
+ * Keeps the owner's providers until the returned function is called. Nothing holds them in the gaps
+ * between constructor, guard and handler, or between a resolver and its fields. So a hold ends only
+ * a turn of the event loop later, by when the next one has begun.
  */
 export function holdContextOf(owner: object): () => Promise<void> {
   const contextId = contexts.get(owner);
@@ -32,12 +36,13 @@ export function holdContextOf(owner: object): () => Promise<void> {
   return async () => {
     await settled(contextId);
     count(-1);
-    // An operation on a socket tells nobody when it ends, so a later field gets new providers.
+    // Nest gives no sign when a GraphQL operation on a socket ends. Its context therefore stays usable,
+    // and a later field gets new providers.
     if (!isHeld(contextId)) await disposeContext(contextId, { reusable: true });
   };
 }
 
-/** Resolves once a turn of the event loop has passed in which nothing was being made. */
+/** Resolves once a turn of the event loop has passed in which Nest made no instance for the context. */
 async function settled(contextId: ContextId): Promise<void> {
   for (let before = -1, now = 0; now !== before;) {
     await setImmediate();
@@ -45,7 +50,7 @@ async function settled(contextId: ContextId): Promise<void> {
   }
 }
 
-// Every transport asks for its context here, before it makes any provider, and none disposes it.
+// Every transport calls `getByRequest` before it makes a provider, so this wrapper sees every context.
 const getByRequest = ContextIdFactory.getByRequest.bind(ContextIdFactory);
 
 ContextIdFactory.getByRequest = (request, propsToInspect) => {
@@ -59,24 +64,25 @@ ContextIdFactory.getByRequest = (request, propsToInspect) => {
   return contextId;
 };
 
-/** What a handler's arguments will hold of the request. HTTP's and the user's own have no owner. */
+/** The owner for what a transport passed to `getByRequest`. An HTTP request or a user's own object has none. */
 function ownerOf(request: unknown, props?: string[]): object | undefined {
   if (typeof request !== 'object' || !request) return undefined;
   // Only @nestjs/graphql looks for the context under `req`.
   if (props?.[0] === 'req' || disconnectionOf(request)) return request;
   if (request.constructor?.name !== 'RequestContextHost') return undefined;
-  return Object(Reflect.get(request, 'context'));
+  const context = fieldOf(request, 'context');
+  return typeof context === 'object' && context ? context : {};
 }
 
-/** A connection keeps its providers while it is open, and so does an operation's HTTP response. */
+/** Resolves when a gateway's client has disconnected, or a GraphQL operation's HTTP response has closed. */
 async function endOf(owner: object, contextId: ContextId): Promise<void> {
-  const response: unknown = Reflect.get(owner, 'req')?.res;
+  const response = fieldOf(fieldOf(owner, 'req'), 'res');
   if (response instanceof ServerResponse && !response.closed)
     await new Promise((resolve) => response.once('close', resolve));
 
   if (!disconnectionOf(owner)) return;
   await disconnectionOf(owner);
-  // Nest takes the context off the client after the last `handleDisconnect`, and gives no other sign.
+  // The only sign that the last `handleDisconnect` has ended is that Nest takes the context off the client.
   const deadline = Date.now() + DISCONNECT_HOOK_MS;
   while (
     Reflect.get(owner, REQUEST_CONTEXT_ID) === contextId &&

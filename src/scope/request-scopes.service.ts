@@ -5,18 +5,21 @@ import {
   type CallHandler,
   type ExecutionContext,
   type NestInterceptor,
+  type OnModuleInit,
 } from '@nestjs/common';
 import { HttpAdapterHost, type ContextId } from '@nestjs/core';
-import { REQUEST_CONTEXT_ID } from '@nestjs/core/router/request/request-constants.js';
 import { randomUUID } from 'node:crypto';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { finalize, Observable, takeUntil } from 'rxjs';
 import { InFlight } from '../common/index.js';
 import { withAmbient, type ScopeState } from './ambient.js';
 import { ApplicationLifetime } from './application-lifetime.service.js';
+import { bindScope } from './bound-scope.js';
 import { Cancellation } from './cancellation.js';
 import { disposeContext } from './disposal.js';
+import { runLayersAsSteps } from './express-steps.js';
 import { isHeld } from './message-contexts.js';
+import { REQUEST_CONTEXT_ID } from './nest-internals.js';
 
 const REQUEST_ID = /^[\w.:@/+=-]{1,128}$/;
 const TRACEPARENT = /^[\da-f]{2}-[\da-f]{32}-[\da-f]{16}-[\da-f]{2}$/;
@@ -24,7 +27,7 @@ const OPEN_SCOPE = Symbol('open scope');
 
 type Request = IncomingMessage & {
   [REQUEST_CONTEXT_ID]?: ContextId;
-  /** The open response holds the scope, and so does the running controller. */
+  /** `holds` counts the open response and the running controller. The scope ends when it reaches 0. */
   [OPEN_SCOPE]?: { scope: ScopeState; holds: number };
 };
 
@@ -33,19 +36,24 @@ type Request = IncomingMessage & {
  * is closed and the controller has ended, whichever comes last.
  */
 @Injectable()
-export class RequestScopes implements NestInterceptor {
+export class RequestScopes implements NestInterceptor, OnModuleInit {
   /** The requests and message handlers that a shutdown waits for. */
   readonly inFlight = new InFlight();
 
   constructor(
-    adapterHost: HttpAdapterHost,
+    private readonly adapterHost: HttpAdapterHost,
     private readonly lifetime: ApplicationLifetime,
   ) {
-    // Ahead of the body parser, so that its errors have a correlation id too.
+    // Mounted before the body parser, so that the parser's errors have a correlation id too.
     adapterHost.init$.subscribe(() =>
       adapterHost.httpAdapter?.use(this.open.bind(this)),
     );
     lifetime.onShutdown('work', () => this.inFlight.idle());
+  }
+
+  onModuleInit(): void {
+    const adapter = this.adapterHost.httpAdapter;
+    if (adapter?.getType() === 'express') runLayersAsSteps(adapter);
   }
 
   intercept(context: ExecutionContext, next: CallHandler): Observable<unknown> {
@@ -53,7 +61,7 @@ export class RequestScopes implements NestInterceptor {
     const open = context.getType() === 'http' && request?.[OPEN_SCOPE];
     if (!open) return next.handle();
     if (open.holds === 0) {
-      // The scope is gone, so the controller must not start. Nobody waits for its answer.
+      // The client hung up during the guards, which ended the scope. So the controller must not start.
       void this.dispose(request, open.scope);
       throw hangUp();
     }
@@ -87,10 +95,11 @@ export class RequestScopes implements NestInterceptor {
       trace: traceparent ? { traceparent } : undefined,
     };
     request[OPEN_SCOPE] = { scope, holds: 1 };
+    bindScope(request, scope);
     this.inFlight.enter();
     response.setHeader('X-Request-Id', correlationId);
     response.once('close', () => {
-      // Only reads are cut short. A write that stopped halfway would be worse than one that ends.
+      // A hang-up cancels only reads. A write runs to its end, since half a write is worse.
       if (
         !response.writableEnded &&
         ['GET', 'HEAD'].includes(request.method ?? '')
@@ -115,7 +124,7 @@ export class RequestScopes implements NestInterceptor {
   }
 }
 
-/** A header that goes on into logs, tasks and other services is taken only when well formed. */
+/** The header's value if it has the given form. It is copied into logs, tasks and calls, so nothing else is taken. */
 function header(
   request: Request,
   name: string,
@@ -125,7 +134,7 @@ function header(
   return typeof value === 'string' && form.test(value) ? value : undefined;
 }
 
-/** Not a 5xx, so that it is not logged as this application's fault. */
+/** 499 is nginx's status for a client that hung up. A 5xx would be logged as this application's fault. */
 function hangUp(): HttpException {
   return new HttpException('The client closed the connection.', 499);
 }

@@ -1,6 +1,5 @@
 import { Injectable, Scope, type Abstract, type Type } from '@nestjs/common';
 import { ContextIdFactory, ModuleRef, type ContextId } from '@nestjs/core';
-import { REQUEST_CONTEXT_ID } from '@nestjs/core/router/request/request-constants.js';
 import { randomUUID } from 'node:crypto';
 import { messageOf } from '../common/index.js';
 import {
@@ -12,12 +11,13 @@ import {
 import { Cancellation } from './cancellation.js';
 import './context-slots.js';
 import { disposeContext } from './disposal.js';
+import { REQUEST_CONTEXT_ID } from './nest-internals.js';
 
 /** How long cancelled work may take to stop, and then how long its disposal is waited for. */
 const WIND_DOWN_MS = 400;
 
 export interface ScopeOptions {
-  /** By default the present caller, or outside any scope nobody, with a new correlation id. */
+  /** The present caller by default. Outside any scope that is nobody, with a new correlation id. */
   caller?: Caller;
   /** Stops the work. The signal of the surrounding scope is never inherited. */
   signal?: AbortSignal;
@@ -35,12 +35,12 @@ export function callerToCarry(): Caller {
   return ambient().scope?.caller ?? { roles: [], correlationId: randomUUID() };
 }
 
-/** A new context, under the tree that the application's `ContextIdStrategy` gives it, if it has one. */
+/** A new context. If the application has a `ContextIdStrategy`, that chooses its durable providers. */
 function contextIdFor(request: object): ContextId {
   try {
     return ContextIdFactory.getByRequest(request, []);
   } catch (cause) {
-    // A strategy that knows only HTTP does no harm until a durable provider is asked for.
+    // A strategy that reads HTTP headers throws here. Fail only the work that asks for a durable provider.
     const contextId = ContextIdFactory.create();
     contextId.getParent = ({ isTreeDurable }) => {
       if (!isTreeDurable) return contextId;
@@ -80,7 +80,7 @@ export class ScopeRunner {
     try {
       return await this.runIn(
         scope,
-        // For a `ContextIdStrategy`, without showing among the fields.
+        // A `ContextIdStrategy` reads `caller`. It is not enumerable, so `REQUEST` lists only the given fields.
         Object.assign(
           Object.defineProperty({}, 'caller', {
             value: scope.caller,
@@ -96,7 +96,7 @@ export class ScopeRunner {
   }
 
   /**
-   * `run` for a scope that is already described. Cancelled work rejects with the reason, whatever
+   * Like `run`, for a `ScopeState` that the caller has made. Cancelled work rejects with the reason, whatever
    * it returns. Work that does not stop is abandoned: its scope is disposed underneath it.
    * @internal
    */
@@ -106,7 +106,7 @@ export class ScopeRunner {
     work: (resolve: Resolve) => R | Promise<R>,
   ): Promise<R> {
     const { cancellation } = scope;
-    // Made at the first need: singletons have no use for one.
+    // Made only when a scoped provider is resolved, since singletons need no context.
     let contextId: ContextId | undefined;
     const dispose = async (): Promise<void> => {
       if (contextId) await disposeContext(contextId);
@@ -154,13 +154,18 @@ export class ScopeRunner {
           clearTimeout(timer);
           settle(value);
         };
-      withAmbient({ scope }, complete).then(after(resolve), after(reject));
+      // The step is kept so that an interceptor can run the rest of its request in this scope.
+      const { step } = ambient();
+      withAmbient({ scope, step }, complete).then(
+        after(resolve),
+        after(reject),
+      );
     });
   }
 
   private open(request: object): ContextId {
     const contextId = contextIdFor(request);
-    // As on an HTTP request, so that `ContextIdFactory.getByRequest` finds this scope.
+    // Nest marks an HTTP request in the same way, so that `ContextIdFactory.getByRequest` finds its context.
     Object.defineProperty(request, REQUEST_CONTEXT_ID, { value: contextId });
     this.moduleRef.registerRequestByContextId(
       Object.assign(request, contextId.payload),

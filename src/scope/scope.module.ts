@@ -4,6 +4,7 @@ import {
   type OnApplicationBootstrap,
   type OnApplicationShutdown,
   type OnModuleDestroy,
+  type OnModuleInit,
 } from '@nestjs/common';
 import {
   APP_INTERCEPTOR,
@@ -12,21 +13,29 @@ import {
 } from '@nestjs/core';
 import { ApplicationLifetime } from './application-lifetime.service.js';
 import { CurrentCaller } from './current-caller.service.js';
-import './message-scopes.js';
+import './handler-scopes.js';
+import { checkInternals } from './internals-check.js';
+import { changedInternal } from './nest-internals.js';
 import { RequestScopes } from './request-scopes.service.js';
 import { ScopeRunner } from './scope-runner.service.js';
 import { ConfigurableScopeModule } from './scope.options.js';
 import { SocketConnections } from './socket-connections.service.js';
 import { TimerCheck } from './timer-check.service.js';
 
-/** Nest starts modules from the greatest distance to the least, and stops them the other way. */
+/**
+ * Moves a module in the order of lifecycle hooks. Nest starts modules from the greatest `distance`
+ * from the root module to the least, and stops them the other way.
+ */
 function setDistance(
   modules: ModulesContainer,
   instance: object,
   distance: number,
 ): void {
   for (const module of modules.values()) {
-    if (module.metatype === instance.constructor) module.distance = distance;
+    if (module.metatype !== instance.constructor) continue;
+    if (typeof module.distance !== 'number')
+      throw changedInternal('Module.distance', 'order start-up and shutdown');
+    module.distance = distance;
   }
 }
 
@@ -63,12 +72,16 @@ class LastInFirstOutModule implements OnApplicationBootstrap, OnModuleDestroy {
   ],
   exports: [ApplicationLifetime, CurrentCaller, ScopeRunner],
 })
-export class ScopeCoreModule implements OnApplicationShutdown {
+export class ScopeCoreModule implements OnModuleInit, OnApplicationShutdown {
   constructor(
     modules: ModulesContainer,
     private readonly lifetime: ApplicationLifetime,
   ) {
     setDistance(modules, this, Infinity);
+  }
+
+  onModuleInit(): Promise<void> {
+    return checkInternals();
   }
 
   onApplicationShutdown(): Promise<void> {

@@ -7,6 +7,7 @@ import {
   type Span,
   type SpanOptions,
 } from '@opentelemetry/api';
+import { fieldOf } from '../common/index.js';
 import { ambient } from './ambient.js';
 
 const tracer = trace.getTracer('nest-tasks-starter');
@@ -22,7 +23,8 @@ export function traceHeaders(): Readonly<Record<string, string>> | undefined {
   if (!isTracing()) return inherited;
   const headers = { ...inherited };
   propagation.inject(context.active(), headers);
-  delete headers.baggage; // free text from the client, which would be stored with tasks
+  // Baggage is free text from the client, and these headers are stored with tasks.
+  delete headers.baggage;
   return headers;
 }
 
@@ -43,7 +45,7 @@ export function inSpan<T>(
     try {
       return await work(span);
     } catch (error) {
-      span.setAttribute('error.type', String(Object(error).name));
+      span.setAttribute('error.type', String(fieldOf(error, 'name')));
       span.setStatus({ code: SpanStatusCode.ERROR });
       throw error;
     } finally {

@@ -1,6 +1,6 @@
 import { HttpException } from '@nestjs/common';
 
-/** Each is loaded only by an application that has that transport, and so has the package. */
+/** Each transport's package and exception class. The packages are optional, so they are imported on demand. */
 const EXCEPTIONS: Record<string, [string, string] | undefined> = {
   ws: ['@nestjs/websockets', 'WsException'],
   rpc: ['@nestjs/microservices', 'RpcException'],
@@ -16,8 +16,8 @@ export function errorReply(exception: HttpException): object {
 }
 
 /**
- * Gives an `HttpException` the class whose reason the transport passes on. Nest would answer it
- * with "Internal server error". Any other error stays as it is.
+ * Turns an `HttpException` into the transport's own exception, whose reason reaches the client. Nest
+ * would otherwise answer "Internal server error". Any other error is returned as it is.
  */
 export async function toTransportError(
   transport: string,

@@ -1,10 +1,11 @@
 import { Controller, Get } from '@nestjs/common';
 import { exportJWK, generateKeyPair, SignJWT, UnsecuredJWT } from 'jose';
+import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { once } from 'node:events';
 import { createServer, type RequestListener } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import request from 'supertest';
-import { CurrentCaller } from '../../src/scope/index.js';
+import { ambient, CurrentCaller } from '../../src/scope/index.js';
 import type { TestApp } from '../../src/testing/index.js';
 import { createCoreApp } from '../support/core.js';
 
@@ -65,6 +66,15 @@ afterAll(() => provider.close().closeAllConnections());
 describe('JWTs', () => {
   beforeAll(() => start());
   afterAll(() => app.close());
+
+  it('fetches the keys as nobody, since all requests share that connection', async () => {
+    const scopes: unknown[] = [];
+    const note = () => void scopes.push(ambient().scope);
+    subscribe('undici:client:connected', note);
+    await me(await sign()).expect(200);
+    unsubscribe('undici:client:connected', note);
+    expect(scopes).toEqual([undefined]);
+  });
 
   it('takes the caller from the claims', async () => {
     await me(await sign({ roles: ['admin', 7], tenant: 'acme' })).expect(200, {

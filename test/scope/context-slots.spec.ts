@@ -2,7 +2,7 @@ import { Injectable, Scope } from '@nestjs/common';
 import { ContextIdFactory } from '@nestjs/core';
 import { Test } from '@nestjs/testing';
 import { inspect } from 'node:util';
-import './context-slots.js';
+import '../../src/scope/context-slots.js';
 
 @Injectable({ scope: Scope.REQUEST })
 class Session {}
