@@ -1,7 +1,8 @@
 import type { ModuleMetadata } from '@nestjs/common';
+import { sql } from 'kysely';
 import { setImmediate } from 'node:timers/promises';
 import { inspect } from 'node:util';
-import { Database } from '../../src/database/index.js';
+import { Database, DatabaseModule } from '../../src/database/index.js';
 import type { TestApp } from '../../src/testing/index.js';
 import { Once, script } from '../../test/fixtures/scripted.module.js';
 import { describeOnBackends } from '../../test/support/backends.js';
@@ -23,10 +24,32 @@ export interface Orm {
 
 export const no = () => Promise.reject(new Error('no'));
 
+/** For an ORM whose recipe has no migrations of its own. */
+export const notesTable = DatabaseModule.forFeature([
+  {
+    name: '20270101000000-create-notes',
+    up: (db) =>
+      sql`create table notes (id serial primary key, text text not null)`.execute(
+        db,
+      ),
+  },
+]);
+
+interface OrmSetup extends ModuleMetadata {
+  /** The pool does not know this ORM's nested transactions, and passes their savepoints on as plain SQL. */
+  plainSavepoints?: boolean;
+  /** What the ORM reports when the pool has refused its isolation level, if not the pool's reason. */
+  isolationRefusal?: string;
+}
+
 /** What must hold for every ORM on `Database.pool`, on both backends. */
 export function describeOrm(
   name: string,
-  metadata: ModuleMetadata,
+  {
+    plainSavepoints,
+    isolationRefusal = 'isolation level serializable was asked for',
+    ...metadata
+  }: OrmSetup,
   ormOf: (app: TestApp) => Orm,
   more?: (t: { app: TestApp }) => void,
 ) {
@@ -89,89 +112,94 @@ export function describeOrm(
       await expectOnly('c', ['c kept', 'c unbound', 'c beside']);
     });
 
-    it('keeps what runs beside a nested transaction out of its rollback, and its stragglers in', async () => {
-      const [began, late] = [gate(), gate()];
-      let straggler: Promise<unknown> | undefined;
-      await inTransaction(t.app, () =>
-        orm.transaction(async (add, nest) => {
-          await add('g beside');
-          await Promise.all([
-            began.opened.then(() => write('g beside', async () => {})),
-            nest(async (add) => {
-              await write('g lost', add);
-              began.open();
-              straggler = late.opened.then(() => write('g late', add));
-              await no();
-            }).catch(String),
-          ]);
-          await setImmediate();
-          late.open();
-          await expect(straggler).rejects.toThrow('has ended');
-          await nest(async (add, nest) => {
-            await nest((add) => write('g deep', add).then(no)).catch(String);
-            await write('g kept', add);
-          });
-        }),
-      );
-      await expectOnly('g', ['g beside', 'g kept']);
-    });
-
-    it('forgets a checkpoint with the nested transaction that made it', async () => {
-      const { checkpoint } = await t.app.tasks.run(
-        Once,
-        script(({ task, unitOfWork }) =>
-          unitOfWork.transaction(() =>
-            orm.transaction(async (_, nest) => {
-              await nest(() => task.checkpoint('kept'));
-              await nest(() => task.checkpoint('lost').then(no)).catch(String);
-            }),
-          ),
-        ),
-      );
-      expect(checkpoint).toBe('kept');
-    });
-
-    it('loses no row from beside a nested rollback in silence', async () => {
-      const work = () =>
-        orm.transaction((add, nest) =>
-          Promise.allSettled([
-            nest(async (add) => add('h lost').then(no)),
-            // In the next tick, so that it is sent while the nested one begins.
-            setImmediate().then(() =>
-              add('h').then(() => write('h', async () => {})),
-            ),
-          ]),
+    if (!plainSavepoints) {
+      it('keeps what runs beside a nested transaction out of its rollback, and its stragglers in', async () => {
+        const [began, late] = [gate(), gate()];
+        let straggler: Promise<unknown> | undefined;
+        await inTransaction(t.app, () =>
+          orm.transaction(async (add, nest) => {
+            await add('g beside');
+            await Promise.all([
+              began.opened.then(() => write('g beside', async () => {})),
+              nest(async (add) => {
+                await write('g lost', add);
+                began.open();
+                straggler = late.opened.then(() => write('g late', add));
+                await no();
+              }).catch(String),
+            ]);
+            await setImmediate();
+            late.open();
+            await expect(straggler).rejects.toThrow('has ended');
+            await nest(async (add, nest) => {
+              await nest((add) => write('g deep', add).then(no)).catch(String);
+              await write('g kept', add);
+            });
+          }),
         );
-      const outcome = await inTransaction(t.app, work).catch(inspect);
-      // Or the row came first, and is kept with its task.
-      if (typeof outcome === 'string') expect(outcome).toContain('overlapped');
-      await expectOnly('h', typeof outcome === 'string' ? [] : ['h']);
-    });
+        await expectOnly('g', ['g beside', 'g kept']);
+      });
 
-    it('keeps nothing of a branch that goes on after its transaction has failed', async () => {
-      let branch: Promise<unknown> | undefined;
-      const fail = (add: Add) => {
-        branch = Promise.resolve(add('i 1')).then(async () => {
-          await add('i 2');
-          await write('i 3', add);
-        });
-        return Promise.all([branch, no()]);
-      };
-      await inTransaction(t.app, async () => {
-        await orm.transaction(async (_, nest) => {
-          await nest(fail).catch(String);
+      it('forgets a checkpoint with the nested transaction that made it', async () => {
+        const { checkpoint } = await t.app.tasks.run(
+          Once,
+          script(({ task, unitOfWork }) =>
+            unitOfWork.transaction(() =>
+              orm.transaction(async (_, nest) => {
+                await nest(() => task.checkpoint('kept'));
+                await nest(() => task.checkpoint('lost').then(no)).catch(
+                  String,
+                );
+              }),
+            ),
+          ),
+        );
+        expect(checkpoint).toBe('kept');
+      });
+
+      it('loses no row from beside a nested rollback in silence', async () => {
+        const work = () =>
+          orm.transaction((add, nest) =>
+            Promise.allSettled([
+              nest(async (add) => add('h lost').then(no)),
+              // In the next tick, so that it is sent while the nested one begins.
+              setImmediate().then(() =>
+                add('h').then(() => write('h', async () => {})),
+              ),
+            ]),
+          );
+        const outcome = await inTransaction(t.app, work).catch(inspect);
+        // Or the row came first, and is kept with its task.
+        if (typeof outcome === 'string')
+          expect(outcome).toContain('overlapped');
+        await expectOnly('h', typeof outcome === 'string' ? [] : ['h']);
+      });
+
+      it('keeps nothing of a branch that goes on after its transaction has failed', async () => {
+        let branch: Promise<unknown> | undefined;
+        const fail = (add: Add) => {
+          branch = Promise.resolve(add('i 1')).then(async () => {
+            await add('i 2');
+            await write('i 3', add);
+          });
+          return Promise.all([branch, no()]);
+        };
+        await inTransaction(t.app, async () => {
+          await orm.transaction(async (_, nest) => {
+            await nest(fail).catch(String);
+            await branch?.catch(String);
+          });
+          await orm.transaction(fail).catch(String);
           await branch?.catch(String);
         });
-        await orm.transaction(fail).catch(String);
-        await branch?.catch(String);
+        await expectOnly('i', []);
       });
-      await expectOnly('i', []);
-    });
+    }
 
     it('refuses an isolation level that the transaction does not have', async () => {
       const strict = () => orm.transaction((add) => write('d', add), true);
       const error = await inTransaction(t.app, strict).catch(inspect);
-      expect(error).toContain('isolation level serializable was asked for');
+      expect(error).toContain(isolationRefusal);
       await inTransaction(t.app, async () => {
         const { pool } = t.app.get(Database);
         await pool.query('set transaction isolation level serializable');
