@@ -1,161 +1,119 @@
-// A rolling deploy. The released worker knows every task class, and none of the newer rules.
+// A rolling deploy from the latest release, while tasks keep coming and schedules keep ticking.
 import assert from 'node:assert/strict';
 import { after, before, describe, it } from 'node:test';
-import { BACKENDS, Fleet, SLOTS } from './support/fleet.js';
+import { BACKENDS, Fleet } from './support/fleet.js';
 import { valuesOf } from './support/ledger.js';
-import { released, today } from './support/releases.js';
+import { latest, today } from './support/releases.js';
 import { keepsTheRules } from './support/rules.js';
-import { until } from './support/until.js';
+import { assertNoTickDoubled, assertNoTickLost } from './support/ticks.js';
+import { KEYS, Traffic } from './support/traffic.js';
+
+const SCHEDULES = ['declared', 'declared cron', 'declared keyed', 'run-time'];
 
 for (const backend of BACKENDS) {
-  void describe(`Both releases on ${backend}`, () => {
-    let fleet, ledger, api, old, transformed, retried, freeKey;
+  void describe(`A rolling deploy on ${backend}`, () => {
+    let fleet, ledger, traffic, oldApi, newApi;
+
+    /** Resolves once the traffic and every schedule have made some progress. */
+    async function goOn() {
+      const more = (label, count) =>
+        ledger.seen(ledger.runs(label).length + count, label);
+      await Promise.all([
+        more('plain', 5),
+        ...SCHEDULES.map((label) => more(label, 2)),
+      ]);
+    }
 
     before(async () => {
-      fleet = await Fleet.create(backend);
+      fleet = await Fleet.create(backend, latest);
       ledger = fleet.ledger;
-      [old, api] = await Promise.all([
-        fleet.start(released, 'all'),
-        fleet.start(today, 'api'),
-      ]);
-      // The first enqueue opens connections, and can time out on a busy machine.
-      await until(() => api.enqueue('keyed', { label: 'first' }));
+      oldApi = await fleet.start(latest, 'all');
+      await oldApi.schedule('run-time');
+      traffic = new Traffic(ledger, oldApi);
+      await goOn();
+      newApi = await fleet.start(today, 'all');
+      await traffic.sendThrough(oldApi, newApi);
     });
-    after(() => fleet.close());
+    after(async () => {
+      await traffic?.stop().catch(() => {}); // a test below reports that failure
+      await fleet.close();
+    });
 
-    void describe('with only a released worker', () => {
-      keepsTheRules(['released'], () => ({ api, ledger }));
+    void describe('with a worker of each release', () => {
+      void describe('and the old API', () =>
+        keepsTheRules('old', () => ({ api: oldApi, ledger })));
+      void describe('and the new API', () =>
+        keepsTheRules('new', () => ({ api: newApi, ledger })));
 
-      void it('leaves a payload that is already transformed', async () => {
-        const payload = { label: 'once', note: 'a', at: '2020-01-02' };
-        transformed = await api.enqueue('transformed', payload);
-        await api.overtake();
-        assert.deepEqual(ledger.runs('once'), []);
-      });
-
-      void it('leaves a keyed task that the released code retries', async () => {
-        const payload = { label: 'retried' };
-        ledger.script(payload.label, () => ({ fail: 'Broken' }));
-        retried = await api.enqueue('keyed', payload);
-        await api.reaches('failed', retried);
-        freeKey = ledger.hold(payload.label);
-        await api.enqueue('keyed', payload);
-        await ledger.seen(2, payload.label);
-        await api.overtake();
-        await old.act('retry', retried);
-        await api.overtake();
-        assert.equal(ledger.runs(payload.label).length, 2);
-      });
-
-      // The limit that docs/production.md states: no code that knows the key sees these in time.
-      void it('has no key for what the released code itself enqueues', async () => {
-        const payload = { label: 'unguarded' };
-        const open = ledger.hold(payload.label);
-        await old.enqueue('keyed', payload);
-        await old.enqueue('keyed', payload);
-        const runs = await ledger.seen(2, payload.label);
-        open();
-        assert.deepEqual(valuesOf(runs, 'atOnce'), [1, 2]);
+      void it('lets either process read what the other has enqueued', async () => {
+        const payload = { label: 'shared', note: 'a', at: '2020-01-02' };
+        for (const [writer, reader] of [
+          [oldApi, newApi],
+          [newApi, oldApi],
+        ]) {
+          const id = await writer.enqueue('transformed', payload);
+          const { result } = await reader.reaches('succeeded', id);
+          assert.equal(result.note, 'a!');
+        }
       });
     });
 
-    void describe('with a worker of each', () => {
-      before(() => fleet.start(today, 'worker'));
-
-      void it("has today's run the transformed payload as it is", async () => {
-        await api.reaches('succeeded', transformed);
-        assert.deepEqual(valuesOf(ledger.runs('once'), 'note'), ['a!']);
+    void describe('once the old process has stopped', () => {
+      before(async () => {
+        await goOn();
+        await traffic.sendThrough(newApi);
+        await oldApi.stop('SIGTERM');
+        await goOn();
+        await traffic.stop();
+        for (const id of traffic.ids) await newApi.reaches('succeeded', id);
       });
 
-      void it("has today's get what the released one puts back, under a fleet-wide limit too", async () => {
-        const payload = { label: 'narrow', note: 'a', at: '2020-01-02' };
-        for (let i = 0; i < 10; i++)
-          await api.reaches('succeeded', await api.enqueue('narrow', payload));
-        const releases = valuesOf(ledger.runs('narrow'), 'release');
-        assert.deepEqual(releases, Array(10).fill('today'));
-      });
-
-      void it("has today's run the retried task in its turn", async () => {
-        await api.overtake();
-        freeKey();
-        await api.reaches('succeeded', retried);
-        const runs = ledger.runs('retried');
-        assert.deepEqual(valuesOf(runs, 'atOnce'), [1, 1, 1]);
-        assert.equal(runs[2].release, 'today');
-      });
-
-      void it("leaves a declared schedule's keyed ticks to today's", async () => {
-        // Those from before today's worker started are the released code's own.
-        const count = ledger.runs('keyed tick').length;
-        const ticks = await ledger.seen(count + 3, 'keyed tick');
-        const releases = valuesOf(ticks.slice(count), 'release');
-        assert.deepEqual(new Set(releases), new Set(['today']));
-      });
-
-      keepsTheRules(['released', 'today'], () => ({ api, ledger }));
-
-      void it('shares the tasks that the released code enqueues, and runs each once', async () => {
-        const open = ledger.hold('shared');
-        const ids = [];
-        for (let i = 0; i < 12; i++) {
-          const payload = { label: 'shared', note: 'a', at: '2020-01-02' };
-          ids.push(await old.enqueue('transformed', payload));
-        }
-        await ledger.seen(5, 'shared');
-        open();
-        for (const id of ids)
-          assert.deepEqual(
-            await api.reaches('succeeded', id),
-            await old.task(id),
-          );
-        const runs = ledger.runs('shared');
-        assert.deepEqual(valuesOf(runs, 'note'), Array(12).fill('a!'));
-        assert.equal(new Set(valuesOf(runs, 'release')).size, 2);
-      });
-
-      void it('fires each tick of a declared schedule once', () => {
-        const ids = valuesOf(ledger.runs('declared'), 'id');
-        assert.ok(ids.length > 1);
-        assert.equal(new Set(ids).size, ids.length);
-      });
-
-      void it("runs the released example's pushes one at a time", async () => {
-        await api.reaches('succeeded', (await old.post('/v1/todos/sync')).id);
-        const open = ledger.hold('push');
-        for (const completed of [true, false, true, false, true, false])
-          await old.call('PATCH', '/v1/todos/1', { completed });
-        await ledger.seen(1, 'push');
-        await api.overtake();
-        open();
-        const { data } = await api.get('/v1/tasks?name=todos.push');
-        for (const { id } of data) await api.reaches('succeeded', id);
-        const pushes = ledger.runs('push');
-        assert.equal(Math.max(...valuesOf(pushes, 'atOnce')), 1);
-        assert.equal(pushes.at(-1).completed, false);
-      });
-
-      void it('keeps a pause and run-time schedules when a released worker starts, and no ticks overlap', async () => {
-        // More than one worker has slots for.
-        const labels = Array.from({ length: SLOTS + 1 }, (_, i) => `tick ${i}`);
-        const open = ledger.hold(...labels);
-        await api.post('/v1/queues/side/pause');
-        for (const label of [...labels, 'clock'])
-          await api.post('/orders/side/schedule', { payload: { label } });
-        await old.stop('SIGTERM');
-        old = await fleet.start(released, 'all');
-        await api.overtake();
-        assert.deepEqual(ledger.runs(...labels), []);
-
-        await api.post('/v1/queues/side/resume');
-        const first = await ledger.seen(labels.length, ...labels);
-        assert.equal(new Set(valuesOf(first, 'release')).size, 2);
-        await ledger.seen(ledger.runs('clock').length + 2, 'clock');
-        open();
-        for (const label of labels) {
-          for (const { subject, atOnce } of await ledger.seen(2, label))
-            assert.deepEqual([subject, atOnce], ['ops', 1]);
+      void it('has run every task once, and on workers of both releases', () => {
+        for (const label of ['plain', 'committed', 'continuation']) {
+          const runs = ledger.runs(label);
+          const notes = valuesOf(runs, 'note').sort((a, b) => a - b);
+          assert.deepEqual(notes, traffic.notesOf(label), label);
+          assert.equal(new Set(valuesOf(runs, 'release')).size, 2, label);
         }
       });
+
+      void it('has started no continuation before its predecessor', () => {
+        const started = new Set();
+        for (const { label, note } of ledger.runs('plain', 'continuation')) {
+          if (label === 'plain') started.add(note);
+          else assert.ok(started.has(note), note);
+        }
+      });
+
+      void it("has run each key's tasks once, in order and one at a time", () => {
+        for (const key of KEYS) {
+          const runs = ledger.runs(key);
+          assert.deepEqual(valuesOf(runs, 'note'), traffic.notesOf(key));
+          assert.equal(Math.max(...valuesOf(runs, 'atOnce')), 1);
+        }
+      });
+
+      void it('has run debounced edits in order, and the last one last', async () => {
+        const runs = await ledger.seenWith(
+          'edit',
+          traffic.notesOf('edit').at(-1),
+        );
+        const notes = valuesOf(runs, 'note');
+        assert.deepEqual(
+          notes,
+          notes.toSorted((a, b) => a - b),
+        );
+        assert.equal(Math.max(...valuesOf(runs, 'atOnce')), 1);
+      });
+
+      for (const label of SCHEDULES) {
+        void it(`has lost and doubled no tick of the ${label} schedule`, async () => {
+          const ticks = ledger.runs(label);
+          assertNoTickDoubled(ticks);
+          assert.equal(new Set(valuesOf(ticks, 'id')).size, ticks.length);
+          await assertNoTickLost(ticks, newApi);
+        });
+      }
     });
   });
 }

@@ -1,4 +1,4 @@
-// The starter with a few more tasks. Both releases run this same source.
+// The starter with a few more tasks. Every release runs this same source.
 import { Module } from '@nestjs/common';
 import { AppModule } from '../../src/app.module.js';
 import { BackgroundTaskModule } from '../../src/background-task/index.js';
@@ -10,6 +10,7 @@ import { TASKS } from './tasks.js';
   imports: [
     AppModule,
     BackgroundTaskModule.registerQueue({ name: 'side' }),
+    BackgroundTaskModule.registerQueue({ name: 'ticks' }),
     BackgroundTaskModule.registerQueue({ name: 'narrow', concurrency: 1 }),
   ],
   controllers: [OrdersController],

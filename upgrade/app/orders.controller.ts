@@ -5,7 +5,7 @@ import {
   type EnqueueOptions,
 } from '../../src/background-task/index.js';
 import { UnitOfWork } from '../../src/database/index.js';
-import { TASKS } from './tasks.js';
+import { TASKS, TICK_MS } from './tasks.js';
 
 type Kind = keyof typeof TASKS;
 
@@ -13,6 +13,7 @@ interface Order {
   payload: { label: string };
   payloads: { label: string }[];
   options?: EnqueueOptions;
+  rule?: { cron: string; timeZone: string };
 }
 
 /** Lets the test call what has no route of its own. */
@@ -40,8 +41,8 @@ export class OrdersController {
   }
 
   @Post('schedule')
-  schedule(@Param('kind') kind: Kind, @Body() { payload }: Order) {
-    const schedule = { everyMs: 1000, payload };
+  schedule(@Param('kind') kind: Kind, @Body() { payload, rule }: Order) {
+    const schedule = { ...(rule ?? { everyMs: TICK_MS }), payload };
     return this.schedules.upsert(payload.label, TASKS[kind], schedule);
   }
 }

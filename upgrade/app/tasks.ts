@@ -41,11 +41,13 @@ function scripted(options: TaskOptions<Labelled>) {
           release: process.env.RELEASE,
           subject: this.request.caller.subject,
           checkpoint: lastCheckpoint?.getTime(),
+          tickAt: task.scheduledFor?.getTime(),
           id,
           attempt,
         }),
       });
-      const { fail, retryAfterMs } = (await reply.json()) as Verdict;
+      const { fail, retryAfterMs, snoozeMs } = (await reply.json()) as Verdict;
+      if (snoozeMs) return task.snooze(snoozeMs);
       if (retryAfterMs) throw Object.assign(new Error(fail), { retryAfterMs });
       if (fail) throw new PermanentTaskError(fail);
       return { note: payload.note, $at: new Date(0) };
@@ -57,31 +59,62 @@ function scripted(options: TaskOptions<Labelled>) {
 interface Verdict {
   fail?: string;
   retryAfterMs?: number;
+  snoozeMs?: number;
 }
 
 const key = ({ label }: Labelled) => label;
 
-/** The released code knows every one of these classes, and overlooks the options that came later. */
+export const TICK_MS = 2000;
+
+/** The first release knows every one of these classes, and overlooks the options that came later. */
 export const TASKS = {
   plain: scripted({ name: 'plain' }),
   side: scripted({ name: 'side', queue: 'side' }),
   transformed: scripted({ name: 'transformed', payload: Transformed }),
-  narrow: scripted({ name: 'narrow', queue: 'narrow', payload: Transformed }),
+  narrow: scripted({ name: 'narrow', queue: 'narrow' }),
   keyed: scripted({ name: 'keyed', concurrency: { key, max: 1 } }),
   paired: scripted({ name: 'paired', concurrency: { key, max: 2 } }),
   debounced: scripted({
     name: 'debounced',
     debounce: { key, quietMs: 3_600_000 },
   }),
+  sideKeyed: scripted({
+    name: 'side-keyed',
+    queue: 'side',
+    concurrency: { key, max: 1 },
+  }),
+  sideDebounced: scripted({
+    name: 'side-debounced',
+    queue: 'side',
+    debounce: { key, quietMs: 400, maxWaitMs: 1000 },
+  }),
+  tick: scripted({ name: 'tick', queue: 'ticks' }),
   ticking: scripted({
     name: 'ticking',
-    queue: 'side',
-    schedule: { everyMs: 1000, payload: { label: 'declared' } },
+    queue: 'ticks',
+    schedule: { everyMs: TICK_MS, payload: { label: 'declared' } },
+  }),
+  cronTicking: scripted({
+    name: 'cron-ticking',
+    queue: 'ticks',
+    schedule: {
+      cron: `*/${TICK_MS / 1000} * * * * *`,
+      payload: { label: 'declared cron' },
+    },
   }),
   keyedTicking: scripted({
     name: 'keyed-ticking',
-    queue: 'side',
+    queue: 'ticks',
     concurrency: { key, max: 1 },
-    schedule: { everyMs: 500, payload: { label: 'keyed tick' } },
+    schedule: { everyMs: TICK_MS, payload: { label: 'declared keyed' } },
+  }),
+  yearly: scripted({
+    name: 'yearly',
+    queue: 'ticks',
+    schedule: {
+      cron: '0 0 1 7 *',
+      timeZone: 'Europe/Oslo',
+      payload: { label: 'declared yearly' },
+    },
   }),
 };

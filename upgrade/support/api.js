@@ -38,6 +38,21 @@ export class Api {
     return (await this.post(`/orders/${kind}`, { payload, options })).id;
   }
 
+  /** One member for each note. Resolves with the batch's id. */
+  async batch(label, notes) {
+    const payloads = notes.map((note) => ({ label, note }));
+    return (await this.post('/orders/plain/batch', { payloads })).id;
+  }
+
+  /** Sets a run-time schedule whose key is `label`. By default it ticks as the declared ones do. */
+  schedule(label, rule) {
+    return this.post('/orders/tick/schedule', { payload: { label }, rule });
+  }
+
+  async queue(wanted) {
+    return (await this.get('/v1/queues')).find(({ name }) => name === wanted);
+  }
+
   task(id) {
     return this.get(`/v1/tasks/${id}`);
   }

@@ -1,9 +1,13 @@
 import assert from 'node:assert/strict';
 import pg from 'pg';
-import { released } from './releases.js';
+import { first } from './releases.js';
 import { until } from './until.js';
-
-const HOUR = 3_600_000;
+import {
+  beforeUpgrade,
+  HOUR,
+  storeStartedWaiting,
+  storeUnstartedWaiting,
+} from './waiting-states.js';
 
 /** By kind of task. Each has an idempotency key. */
 export const KEYED_ORDERS = {
@@ -15,23 +19,25 @@ export const KEYED_ORDERS = {
 };
 
 /**
- * Has the released code store tasks in every state, and kills it. Resolves with the `ids` by label,
- * and with what it had `shown` last, by path.
+ * Has a release store tasks in every state, and kills it. Resolves with the `ids` by label,
+ * with what it had `shown` last, by path, and with the `schedules` that it listed.
  */
-export async function storeEveryState(fleet, backend) {
+export async function storeEveryState(fleet, backend, release) {
   const [worker, api] = await Promise.all([
     // Its lock has to run out after the kill.
-    fleet.start(released, 'worker', { TASK_STALL_MS: 15_000 }),
-    fleet.start(released, 'api'),
+    fleet.start(release, 'worker', { TASK_STALL_MS: 15_000 }),
+    fleet.start(release, 'api'),
   ]);
   const ids = {};
   const add = async (label, options, note = 'é\0\ud800') =>
     (ids[label] = await api.enqueue('plain', { label, note }, options));
 
   await storeStarted(api, fleet.ledger, add);
+  if (release !== first) await storeStartedWaiting(api, fleet.ledger, ids);
   await worker.stop('SIGKILL');
   await storeExamples(api, ids);
   await storeUnstarted(api, ids, add);
+  if (release !== first) await storeUnstartedWaiting(api, ids);
 
   // Holding this lock keeps a task that is bound for Redis in the outbox.
   const session = new pg.Client(fleet.databaseUrl);
@@ -46,15 +52,17 @@ export async function storeEveryState(fleet, backend) {
   const tasks = Object.values(ids).map((id) => `/v1/tasks/${id}`);
   for (const path of [...tasks, '/v1/todos', '/v1/audit'])
     shown.set(path, await api.get(path));
+  const schedules =
+    release === first ? [] : (await api.get('/v1/schedules')).data;
   await api.stop('SIGKILL');
   const { rowCount } = await outbox();
   await session.end();
   assert.equal(rowCount, backend === 'Redis' ? 1 : 0);
-  return { ids, shown };
+  return { ids, shown, schedules };
 }
 
 async function storeStarted(api, ledger, add) {
-  const then = (verdict) => (run) => (run.release === 'today' ? {} : verdict);
+  const then = (verdict) => beforeUpgrade(() => verdict);
   ledger.script('failed', then({ fail: 'Broken' }));
   ledger.script('backing off', then({ fail: 'Busy', retryAfterMs: HOUR }));
   ledger.script('killed', then(new Promise(() => {})));
@@ -70,6 +78,7 @@ async function storeStarted(api, ledger, add) {
   await add('killed');
   await ledger.seen(1, 'killed');
   await ledger.seen(1, 'declared');
+  await ledger.seen(1, 'declared cron');
 }
 
 async function storeUnstarted(api, ids, add) {

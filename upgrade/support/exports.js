@@ -2,10 +2,10 @@ import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import ts from 'typescript';
 
-/** What a release's entry points and the `index.ts` of each folder export, one line for each name. */
+/** What a release's entry points and the `index.ts` of each folder export, and its commands: one line for each name. */
 export async function exportsOf(release) {
   const src = join(release.root, 'src');
-  const { exports, bin } = JSON.parse(
+  const { exports, bin, scripts } = JSON.parse(
     readFileSync(join(release.root, 'package.json'), 'utf8'),
   );
   const modules = new Map();
@@ -24,6 +24,7 @@ export async function exportsOf(release) {
   const names = [
     ...Object.keys(exports).map((entry) => `entry point ${entry}`),
     ...Object.keys(bin).map((name) => `command ${name}`),
+    ...Object.keys(scripts).map((name) => `npm script ${name}`),
   ];
   for (const [label, path] of modules) {
     const file = program.getSourceFile(fileOf(path));

@@ -6,7 +6,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { Api, API_KEY } from './api.js';
 import { Ledger } from './ledger.js';
-import { released, today } from './releases.js';
+import { today } from './releases.js';
 import { until } from './until.js';
 
 export const BACKENDS = process.argv[2]
@@ -25,7 +25,7 @@ for (const signal of ['SIGINT', 'SIGTERM']) {
   });
 }
 
-/** Processes of either release on one embedded data folder, which the released code creates. */
+/** Processes of any release on one embedded data folder. */
 export class Fleet {
   ledger = new Ledger();
   #folder = mkdtempSync(join(tmpdir(), 'upgrade-'));
@@ -33,12 +33,13 @@ export class Fleet {
   #redisUrl;
   #postgres;
 
-  static async create(backend) {
+  /** `release` creates the data folder. */
+  static async create(backend, release) {
     const fleet = new Fleet();
     open.add(fleet);
     chmodSync(fleet.#folder, 0o755); // under root, PostgreSQL runs as another user
     await fleet.ledger.listen();
-    await fleet.openFolder(released);
+    await fleet.openFolder(release);
     if (backend === 'Redis') await fleet.#startRedis();
     return fleet;
   }

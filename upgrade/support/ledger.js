@@ -36,7 +36,7 @@ export class Ledger {
     this.#server.close().closeAllConnections();
   }
 
-  /** `script(run)` may wait, and may give `{ fail, retryAfterMs }`. Without one, runs succeed. */
+  /** `script(run)` may wait, and may give `{ fail, retryAfterMs, snoozeMs }`. Without one, runs succeed. */
   script(label, script) {
     this.#scripts.set(label, script);
   }
@@ -59,6 +59,15 @@ export class Ledger {
     return until(() => {
       const runs = this.runs(...labels);
       assert.ok(runs.length >= count, `${runs.length} runs of ${labels[0]}`);
+      return runs;
+    });
+  }
+
+  /** Resolves with the runs of a label once one of them has this note. */
+  seenWith(label, note) {
+    return until(() => {
+      const runs = this.runs(label);
+      assert.ok(valuesOf(runs, 'note').includes(note), `${label} ${note}`);
       return runs;
     });
   }

@@ -1,6 +1,6 @@
-// Builds the released commit from git, and the application in app/ against it and against today's code.
+// Builds the released commits from git, and the application in app/ against each and against today's code.
 import { transformFileSync } from '@swc/core';
-import { execFileSync } from 'node:child_process';
+import { execFile } from 'node:child_process';
 import {
   existsSync,
   mkdirSync,
@@ -10,27 +10,39 @@ import {
 } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
+import { promisify } from 'node:util';
 
-const COMMIT = '7a9eeed';
+/** Oldest first. A new release is added here. */
+const COMMITS = ['7a9eeed', 'c11432c'];
 
-export const released = withApp('released', buildReleased());
+export const RELEASES = await Promise.all(
+  COMMITS.map(async (commit) => withApp(commit, await build(commit))),
+);
+export const [first] = RELEASES;
+export const latest = RELEASES.at(-1);
 export const today = withApp('today', resolve());
 
 /** With the dependencies of its own lock file. The build is kept until the next `npm ci`. */
-function buildReleased() {
-  const root = resolve(`node_modules/.cache/release-${COMMIT}`);
+async function build(commit) {
+  const root = resolve(`node_modules/.cache/release-${commit}`);
   const done = join(root, '.built');
   if (existsSync(done)) return root;
 
   rmSync(root, { recursive: true, force: true });
   mkdirSync(root, { recursive: true });
-  const run = (...[program, ...args]) =>
-    execFileSync(program, args, { cwd: root, stdio: 'inherit' });
+  const run = (program, args, cwd = root) =>
+    promisify(execFile)(program, args, { cwd });
   // A shallow clone lacks the commit: `git fetch --unshallow` gets it.
-  execFileSync('git', ['archive', '-o', join(root, 'source.tar'), COMMIT]);
-  run('tar', '-xf', 'source.tar');
-  run('npm', 'ci', '--prefer-offline', '--no-audit', '--loglevel=error');
-  run('npm', 'run', '-s', 'build');
+  await run('git', ['archive', '-o', join(root, 'source.tar'), commit], '.');
+  await run('tar', ['-xf', 'source.tar']);
+  // The release's `prepare` script would build it a second time.
+  await run('npm', [
+    'ci',
+    '--ignore-scripts',
+    '--prefer-offline',
+    '--no-audit',
+  ]);
+  await run('npm', ['run', '-s', 'build']);
   writeFileSync(done, '');
   return root;
 }

@@ -4,21 +4,16 @@ import { SLOTS } from './fleet.js';
 import { valuesOf } from './ledger.js';
 import { until } from './until.js';
 
-/** Declares a test for each rule that came after the release. `workers` names the releases at work. */
-export function keepsTheRules(workers, context) {
+/** Declares a test for each rule of waiting, for a fleet with one worker of each release. `name` keeps its labels apart. */
+export function keepsTheRules(name, context) {
   const rule = (title, test) =>
-    void it(title, () =>
-      test({ ...context(), label: `${title} ${workers.length}` }),
-    );
+    void it(title, () => test({ ...context(), label: `${title} ${name}` }));
 
   rule(
     "keeps a key's order, retries included",
     async ({ api, ledger, label }) => {
       // One key for each slot, so every worker has to take part.
-      const keys = Array.from(
-        { length: SLOTS * workers.length },
-        (_, i) => label + i,
-      );
+      const keys = Array.from({ length: SLOTS * 2 }, (_, i) => label + i);
       const allBusy = ledger.seen(keys.length, ...keys);
       for (const key of keys) {
         ledger.script(key, async ({ note, attempt }) => {
@@ -36,7 +31,7 @@ export function keepsTheRules(workers, context) {
         assert.deepEqual(valuesOf(ledger.runs(key), 'atOnce'), [1, 1, 1, 1]);
       }
       const releases = valuesOf(ledger.runs(...keys), 'release');
-      assert.deepEqual(new Set(releases), new Set(workers));
+      assert.equal(new Set(releases).size, 2);
     },
   );
 
@@ -71,11 +66,10 @@ export function keepsTheRules(workers, context) {
     'counts a batch, and retries what failed',
     async ({ api, ledger, label }) => {
       ledger.script(label, ({ note }) => ({ fail: note }));
-      const payloads = Array.from({ length: 12 }, (_, i) => ({
-        label,
-        note: i % 4 ? '' : 'Broken',
-      }));
-      const { id } = await api.post('/orders/plain/batch', { payloads });
+      const notes = Array.from({ length: 12 }, (_, i) =>
+        i % 4 ? '' : 'Broken',
+      );
+      const id = await api.batch(label, notes);
       const counts = async (state) => (await api.reaches(state, id)).progress;
       const all = { total: 12, succeeded: 12, failed: 0, cancelled: 0 };
       assert.deepEqual(await counts('failed'), {
@@ -134,10 +128,7 @@ export function keepsTheRules(workers, context) {
       await api.enqueue('plain', { label }),
       await api.enqueue('keyed', { label }),
     ];
-    await until(async () => {
-      const queues = await api.get('/v1/queues');
-      assert.equal(queues.find(({ name }) => name === 'tasks').held, 0);
-    });
+    await until(async () => assert.equal((await api.queue('tasks')).held, 0));
     await api.overtake('side');
     const runs = ledger.runs(label);
     await api.post('/v1/queues/tasks/resume');
