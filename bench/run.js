@@ -20,6 +20,7 @@ import { httpRows } from './rows/http.js';
 import { backlogRows } from './rows/backlog.js';
 import { overheadRows } from './rows/overhead.js';
 import { taskRows } from './rows/tasks.js';
+import { upkeepRows } from './rows/upkeep.js';
 import { waitingRows } from './rows/waiting.js';
 
 const ROWS = [
@@ -27,6 +28,7 @@ const ROWS = [
   ...taskRows,
   ...waitingRows,
   ...backlogRows,
+  ...upkeepRows,
   ...growthRows,
   ...overheadRows,
 ];
