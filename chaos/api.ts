@@ -1,5 +1,6 @@
 import { request } from 'undici';
-import { ADMIN, type Fleet } from './fleet.js';
+import { ADMIN, credentialsOf } from './callers.js';
+import type { Fleet } from './fleet.js';
 import { untilNone } from './until.js';
 
 const TIMEOUT_MS = 10_000;
@@ -29,7 +30,7 @@ export class Api {
       const reply = await request(`http://127.0.0.1:${port}${path}`, {
         method,
         headers: {
-          'x-api-key': subject,
+          ...credentialsOf(subject),
           'x-request-id': correlationId,
           'content-type': 'application/json',
         },

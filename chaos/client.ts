@@ -1,7 +1,7 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import type { Api } from './api.js';
+import { KEY_CALLERS, SESSION_CALLERS } from './callers.js';
 import { now } from './clock.js';
-import { CALLERS } from './fleet.js';
 import type { Ledger } from './ledger.js';
 import { drawDoomed, drawOrder, type Kind, type Order } from './orders.js';
 import { Random } from './random.js';
@@ -20,6 +20,8 @@ export class Client {
   private readonly edits = new Set<string>();
   private acknowledged = 0;
   private goal = 0;
+  /** The name of the fault that is under way. */
+  private during = '';
 
   constructor(
     private readonly api: Api,
@@ -34,6 +36,7 @@ export class Client {
     tasks: number,
     fault: Promise<unknown>,
   ): Promise<void> {
+    this.during = during;
     this.goal += tasks;
     const left = () => this.goal - this.acknowledged;
     const open = new Set<Promise<unknown>>();
@@ -42,7 +45,7 @@ export class Client {
     const end = () => (over = true);
     reached.then(end, end);
     while (!over) {
-      const order = this.draw(during);
+      const order = this.draw();
       const placing: Promise<unknown> = this.place(order).then(() =>
         open.delete(placing),
       );
@@ -60,25 +63,30 @@ export class Client {
 
   /** Has a task acknowledged, and removes it from the queue before it is due. */
   async loseOne(): Promise<void> {
-    // A request can fail on a connection that was closed while the checks held the thread.
-    for (let tries = 0; tries < 20; tries++) {
-      const order = this.draw('a removal on purpose', 'plain');
-      await this.place(Object.assign(order, { delayMs: 600_000 }));
-      const id = order.receipts[0]?.[0];
-      if (!id) continue;
-      await this.api.insist('DELETE', `/outcomes/${id}`);
-      return;
-    }
-    throw new Error('No task to remove was acknowledged');
+    this.during = 'a removal on purpose';
+    const { receipts } = await this.placeUntilAcknowledged('plain', 600_000);
+    await this.api.insist('DELETE', `/outcomes/${receipts[0][0]}`);
   }
 
-  private draw(during: string, only?: Kind): Order {
+  /** Places orders of one kind until one is acknowledged, and resolves with that one. */
+  async placeUntilAcknowledged(kind: Kind, delayMs = 0): Promise<Order> {
+    // A request can fail after a fault, or on a connection that was closed while the checks held the thread.
+    for (let tries = 0; tries < 40; tries++) {
+      const order = Object.assign(this.draw(kind), { delayMs });
+      await this.place(order);
+      if (order.receipts.length > 0) return order;
+    }
+    throw new Error(`No ${kind} order was acknowledged`);
+  }
+
+  private draw(only?: Kind): Order {
     const { orders, doomed } = this.ledger;
     const random = new Random(`${this.seed}/${orders.length}`);
     const drawn = drawOrder(orders.length, random, this.scale, only);
     const order: Order = Object.assign(drawn, {
-      subject: random.pick(CALLERS),
-      during,
+      // A session needs the database. API keys let half of the orders reach the queue without it.
+      subject: random.pick(random.pick([KEY_CALLERS, SESSION_CALLERS])),
+      during: this.during,
       sentAt: now(),
       acknowledgedAt: Infinity,
       receipts: [],
@@ -108,6 +116,7 @@ export class Client {
     });
     order.status = status;
     if (status === 418) return;
+    if (status && status !== 201 && status !== 503) order.wrongStatus = status;
     if (status !== 201) return delay(BACK_OFF_MS);
     order.receipts.push(JSON.parse(text));
     order.acknowledgedAt = now();

@@ -1,3 +1,5 @@
+import { SESSION_CALLERS } from './callers.js';
+import { resumedAfterMs } from './checks/switchovers.js';
 import { groupBy, isMerged, type Task } from './evidence.js';
 import type { Ledger } from './ledger.js';
 
@@ -20,6 +22,9 @@ export function countsOf(tasks: Task[], ledger: Ledger): string[] {
 
   const counts: Record<string, string[]> = {
     acknowledged: count((task) => task.id && !isMerged(task)),
+    'acknowledged to a user with a session': count(
+      ({ id, order }) => id && SESSION_CALLERS.includes(order.subject),
+    ),
     'merged into a later edit': count((task) => task.id && isMerged(task)),
     'acknowledged during a pause': count(({ order }) =>
       ledger.pauses.some(
@@ -27,6 +32,10 @@ export function countsOf(tasks: Task[], ledger: Ledger): string[] {
       ),
     ),
     'rolled back on purpose': count(({ order }) => order.status === 418),
+    switchovers: ledger.switchovers.map(
+      (switchover) =>
+        `resumed after ${Math.round(resumedAfterMs(switchover))} ms`,
+    ),
     ticks: onceEach('tick').map(({ label }) => label.split('-')[0]),
     TaskFailed: onceEach('alert').map(({ error }) => String(error)),
     failed: count(

@@ -1,9 +1,12 @@
 import { setTimeout as delay } from 'node:timers/promises';
+import type { Client } from './client.js';
 import type { Fleet } from './fleet.js';
+import { cutOffWorker, freezeWorker, TAKES_LOCK } from './lost-workers.js';
 import type { Operator } from './operator.js';
 import type { Proxy } from './proxy.js';
 import type { Random } from './random.js';
 import type { Service } from './service.js';
+import { switchOver } from './switchover.js';
 
 /** Breaks something, and resolves once it is mended. */
 export type Fault = [name: string, inflict: () => Promise<unknown>];
@@ -30,6 +33,7 @@ export function gracefulFaults(fleet: Fleet, random: Random): Fault[] {
 /** Everything else, in a seeded order. `short` leaves out the variations. */
 export function harshFaults(
   fleet: Fleet,
+  client: Client,
   operator: Operator,
   random: Random,
   short: boolean,
@@ -64,9 +68,13 @@ export function harshFaults(
       await delay(random.below(400));
     }
   };
+  // Which of the two PostgreSQL servers is the primary is known only when a fault strikes.
+  const database = { name: 'PostgreSQL', service: () => postgres.primary };
   const [queue, toQueue] =
-    fleet.backend === 'redis' ? [redis, toRedis] : [postgres, toPostgres];
-  const servers = [...new Set([postgres, queue])];
+    fleet.backend === 'redis'
+      ? [{ name: 'Redis', service: () => redis }, toRedis]
+      : [database, toPostgres];
+  const servers = [...new Set([database, queue])];
 
   const faults: Fault[] = [
     ['SIGKILL to a worker', () => restart(random.pick(workers))],
@@ -74,15 +82,21 @@ export function harshFaults(
       `a worker and ${queue.name} crash during a pause`,
       () =>
         operator.pauseDuring(async () => {
-          await restart(queue);
+          await restart(queue.service());
           await restart(random.pick(workers));
           await delay(1000); // its chance to start a task
         }),
     ],
     ...servers.map((server): Fault => [
       `${server.name} crashes`,
-      () => restart(server),
+      () => restart(server.service()),
     ]),
+    ['a worker is frozen past its lock', () => freezeWorker(fleet, client)],
+    [
+      "a worker's links are silent past its lock",
+      () => cutOffWorker(fleet, client),
+    ],
+    ['PostgreSQL switches over to its replica', () => switchOver(fleet)],
     ['connections are cut', cut],
     ['the upstream fails', failUpstream],
     [
@@ -96,7 +110,7 @@ export function harshFaults(
       () => Promise.all(workers.map((worker) => restart(worker))),
     ],
     ['SIGKILL to an API process', () => restart(random.pick(apis))],
-    ['PostgreSQL restarts', () => restart(postgres, 'SIGINT')],
+    ['PostgreSQL restarts', () => restart(postgres.primary, 'SIGINT')],
     [
       `SIGTERM to a worker while ${queue.name} is silent`,
       async () => {
@@ -110,14 +124,14 @@ export function harshFaults(
     [
       'PostgreSQL is silent, and never learns that its clients left',
       async () => {
-        await toPostgres.carried('pg_advisory_xact_lock'); // the worst moment: a lock is held
+        await toPostgres.carried(TAKES_LOCK); // the worst moment: a lock is held
         await silence(toPostgres);
         toPostgres.orphan();
         toPostgres.resume();
       },
     ],
   ];
-  if (queue === redis)
+  if (fleet.backend === 'redis')
     variations.push(['Redis restarts', () => restart(redis, 'SIGTERM')]);
   return random.shuffle(short ? faults : [...faults, ...variations]);
 }

@@ -1,54 +1,34 @@
 import { Redis } from 'ioredis';
 import { chmodSync, mkdtempSync, rmSync } from 'node:fs';
-import { readFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import pg from 'pg';
-import {
-  findBinaries,
-  SERVER_USER,
-} from '../src/database/embedded/binaries.js';
-import { Cluster } from '../src/database/embedded/cluster.js';
+import { ADMIN, KEY_CALLERS } from './callers.js';
+import { Cues } from './cues.js';
 import { Ledger } from './ledger.js';
+import { Postgres } from './postgres.js';
 import { Proxy } from './proxy.js';
 import { Service } from './service.js';
 import { Upstream } from './upstream.js';
 
 export type Backend = 'postgres' | 'redis';
 
-/** Each is its own API key. */
-export const CALLERS = Array.from({ length: 8 }, (_, index) => `user${index}`);
-
-export const ADMIN = 'operator';
-
 const APP = fileURLToPath(new URL('app/main.js', import.meta.url));
-const POSTGRES = join(await findBinaries(), 'postgres');
 
 /** Two API processes, three workers, and the servers that they reach through proxies. */
 export class Fleet {
   private readonly folder = mkdtempSync(join(tmpdir(), 'chaos-'));
-  private readonly cluster = new Cluster(join(this.folder, 'postgres'));
-  private password = '';
-  private env: NodeJS.ProcessEnv = {};
+  /** The settings of each API process and worker, by its name. */
+  private readonly env = new Map<string, NodeJS.ProcessEnv>();
 
   readonly ledger = new Ledger(join(this.folder, 'ledger.ndjson'));
+  readonly cues = new Cues(this.folder);
   readonly upstream = new Upstream(this.ledger);
   readonly apis = [1, 2].map((n) => this.app('api', n));
   readonly workers = [1, 2, 3].map((n) => this.app('worker', n));
+  readonly apps = [...this.apis, ...this.workers];
 
-  readonly postgres: Service = new Service('PostgreSQL', {
-    command: (port) => [
-      POSTGRES,
-      `-D . -p ${port} -h 127.0.0.1 -N 500 -c unix_socket_directories= -c fsync=on -c synchronous_commit=on`.split(
-        ' ',
-      ),
-      { ...SERVER_USER, cwd: this.cluster.directory, env: { LC_ALL: 'C' } },
-    ],
-    probe: (port) => this.query('select 1', port),
-    crashSignal: 'SIGQUIT', // no checkpoint, so the next start recovers from the log
-  });
-
+  readonly postgres = new Postgres(this.folder);
   readonly redis = new Service('Redis', {
     command: (port) => [
       'redis-server',
@@ -67,80 +47,68 @@ export class Fleet {
     },
   });
 
-  readonly toPostgres = new Proxy(this.postgres);
-  readonly toRedis = new Proxy(this.redis);
+  readonly toPostgres = new Proxy(() => this.postgres.addressed.port);
+  readonly toRedis = new Proxy(() => this.redis.port);
 
   constructor(readonly backend: Backend) {
     chmodSync(this.folder, 0o711); // under root, PostgreSQL runs as another user
   }
 
   get services(): Service[] {
-    return [...this.apis, ...this.workers, this.postgres, this.redis];
+    const { primary, replica } = this.postgres;
+    return [...this.apps, primary, replica, this.redis];
   }
 
   async start(): Promise<void> {
-    await this.cluster.create();
-    this.password = await readFile(
-      join(this.cluster.directory, 'password'),
-      'utf8',
-    );
     await this.postgres.start();
-    this.env = {
-      DATABASE_URL: this.databaseUrl(await this.toPostgres.listen()),
+    if (this.backend === 'redis') await this.redis.start();
+    const shared = {
       UPSTREAM_URL: `http://127.0.0.1:${await this.upstream.listen()}`,
       LEDGER: this.ledger.file,
       API_KEYS: [
-        ...CALLERS.map((name) => `${name}:user:${name}`),
+        ...KEY_CALLERS.map((name) => `${name}:user:${name}`),
         `${ADMIN}:admin:${ADMIN}`,
       ].join(),
-      TASK_CONCURRENCY: '16',
+      TASK_CONCURRENCY: '32',
       TASK_STALL_MS: '12000',
-      SHUTDOWN_GRACE_MS: '9000',
+      SHUTDOWN_GRACE_MS: '6000',
       LOG_LEVEL: 'warn',
     };
-    if (this.backend === 'redis') {
-      await this.redis.start();
-      this.env.REDIS_URL = `redis://127.0.0.1:${await this.toRedis.listen()}`;
+    for (const { name } of this.apps) {
+      const env: NodeJS.ProcessEnv = {
+        ...shared,
+        PROCESS_NAME: name,
+        DATABASE_URL: this.postgres.urlAt(await this.toPostgres.listen(name)),
+      };
+      if (this.backend === 'redis')
+        env.REDIS_URL = `redis://127.0.0.1:${await this.toRedis.listen(name)}`;
+      this.env.set(name, env);
     }
-    await Promise.all(
-      [...this.apis, ...this.workers].map((app) => app.start()),
-    );
-  }
-
-  /** Asks PostgreSQL itself, past the proxy and the application. */
-  async query<Row extends object>(
-    text: string,
-    port = this.postgres.port,
-  ): Promise<Row[]> {
-    const client = new pg.Client(this.databaseUrl(port)).on('error', () => {});
-    try {
-      await client.connect();
-      return (await client.query<Row>(text)).rows;
-    } finally {
-      await client.end();
-    }
+    await Promise.all(this.apps.map((app) => app.start()));
   }
 
   /** Synchronous, so that it also works as the process exits. */
   destroy(): void {
     for (const service of this.services) void service.stop();
-    for (const server of [this.toPostgres, this.toRedis, this.upstream])
+    for (const server of [
+      this.toPostgres,
+      this.toRedis,
+      this.postgres,
+      this.upstream,
+    ])
       server.close();
     rmSync(this.folder, { recursive: true, force: true, maxRetries: 10 });
   }
 
-  private databaseUrl(port: number): string {
-    return `postgres://postgres:${this.password}@127.0.0.1:${port}/postgres`;
-  }
-
   private app(role: string, number: number): Service {
-    return new Service(`${role} ${number}`, {
+    const name = `${role} ${number}`;
+    return new Service(name, {
       command: (port) => [
         process.execPath,
         [APP],
         {
           cwd: this.folder,
-          env: { ...this.env, ROLE: role, PORT: String(port) },
+          env: { ...this.env.get(name), ROLE: role, PORT: String(port) },
         },
       ],
       probe: async (port) => {

@@ -16,11 +16,32 @@ export interface Claim {
   correlationId?: string;
 }
 
+/** What opens a scope: a request, or an attempt of one kind of task. */
+export const OPENINGS = [
+  'request',
+  'start',
+  'tick',
+  'alert',
+  'follow-up',
+] as const;
+
+/** An effect of an attempt. An early commit is sent just as the attempt's worker is lost. */
+export type Action =
+  'query' | 'commit' | 'early commit' | 'checkpoint' | 'enqueue';
+
 /** A line of the ledger's file. */
 export interface Sighting extends Claim {
-  event: 'request' | 'start' | 'end' | 'throw' | 'tick' | 'alert';
+  /**
+   * `try` and `accepted` stand before and after an `action`. `going` says that a stubborn task has
+   * glanced at its signal and found it not aborted.
+   */
+  event:
+    (typeof OPENINGS)[number] | 'end' | 'throw' | 'try' | 'accepted' | 'going';
   at: number;
   scope: string;
+  /** The name of the process. */
+  by: string;
+  action?: Action;
   /** The name of what was thrown, or of what an alert tells of. */
   error?: string;
   /** Of a tick's or an alert's own task. */
@@ -56,6 +77,17 @@ export interface BulkRetry {
   progress?: BulkProgress;
 }
 
+/** How the processes took a switchover. A time is `Infinity` for what never happened. */
+export interface Switchover {
+  readyWhileReadOnly: string[];
+  /** When the application's address began to lead to the new primary. */
+  movedAt: number;
+  /** When each process was ready again. */
+  readyAt: Map<string, number>;
+  /** When each worker first had an effect accepted again. */
+  wroteAt: Map<string, number>;
+}
+
 /** What was asked for and what happened, kept outside the application and its servers. */
 export class Ledger {
   readonly orders: Order[] = [];
@@ -68,6 +100,7 @@ export class Ledger {
   readonly schedules = new Map<string, Schedule>();
   /** From each acknowledged pause until its resume was sent. */
   readonly pauses: { from: number; to: number }[] = [];
+  readonly switchovers: Switchover[] = [];
   retry?: BulkRetry;
   /** The tasks that had not ended at the last look, by the application's own count. */
   open = 0;

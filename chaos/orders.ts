@@ -13,6 +13,7 @@ const SIZES = {
   edit: 1,
   chain: 3,
   batch: 20,
+  stubborn: 2,
 };
 export type Kind = keyof typeof SIZES;
 
@@ -20,10 +21,12 @@ export type Kind = keyof typeof SIZES;
 const WITH_EFFECTS = 5;
 
 /** The tasks that one key may have under way. */
-export const LIMITS = { serial: 1, limited: 3, edit: 1 };
+export const LIMITS = { serial: 1, limited: 3, edit: 1, stubborn: 1 };
 
-/** Orders that have to meet others of their key come more often. */
-const KINDS = [...Object.keys(SIZES), 'serial', 'edit', 'edit'] as Kind[];
+/** Orders that have to meet others of their key come more often. Only a fault places stubborn ones. */
+const KINDS = [...Object.keys(SIZES), 'serial', 'edit', 'edit'].filter(
+  (kind) => kind !== 'stubborn',
+) as Kind[];
 /** So many orders in a row share their keys. Then those rest, and each has a last task. */
 const ORDERS_PER_KEY = 50;
 
@@ -37,6 +40,8 @@ export interface Order extends OrderDto {
   acknowledgedAt: number;
   /** Of the last reply. A lost connection or a timeout has none. */
   status?: number;
+  /** Of a refusal that did not have the status of an outage. */
+  wrongStatus?: number;
   /** The task ids of each acknowledgement. Only an idempotent order has several. */
   receipts: string[][];
 }
@@ -49,7 +54,10 @@ export function drawOrder(
   kind = random.pick(KINDS),
 ): OrderDto {
   const name = `order-${number}`;
-  const key = `${kind}-${Math.floor(number / ORDERS_PER_KEY)}`;
+  const key =
+    kind === 'stubborn'
+      ? name
+      : `${kind}-${Math.floor(number / ORDERS_PER_KEY)}`;
   const length = SIZES[kind] * (SIZES[kind] > WITH_EFFECTS ? scale : 1);
   return {
     name,
@@ -66,6 +74,6 @@ export function drawOrder(
 
 /** The labels that the upstream is to refuse, so that their tasks fail for good. */
 export function drawDoomed({ kind, work }: OrderDto, random: Random): string[] {
-  if (kind === 'edit' || random.below(4) > 0) return [];
+  if (kind === 'edit' || kind === 'stubborn' || random.below(4) > 0) return [];
   return [random.pick(work.slice(0, WITH_EFFECTS)).label];
 }

@@ -1,76 +1,109 @@
 import { EventEmitter, once } from 'node:events';
-import { connect, createServer, type AddressInfo, type Socket } from 'node:net';
+import {
+  connect,
+  createServer,
+  type AddressInfo,
+  type Server,
+  type Socket,
+} from 'node:net';
 
-/** The network between the application and one server on loopback. */
+interface Connection {
+  client: Socket;
+  server: Socket;
+}
+
+/**
+ * The network between some processes and one server on loopback. Each process has a port of its
+ * own, so that the link of one can fail while the others work.
+ */
 export class Proxy {
-  private readonly links = new Map<Socket, Socket>();
+  private readonly listeners = new Map<string, Server>();
+  private readonly connections = new Set<Connection>();
   private readonly orphans: Socket[] = [];
   private readonly traffic = new EventEmitter();
-  private readonly listener = createServer((client) => this.link(client));
-  private silent = false;
+  /** For each process whose link is silent, the writes and closes that wait to be passed on. */
+  private readonly heldBack = new Map<string, (() => void)[]>();
 
-  constructor(private readonly server: { port: number }) {}
+  /** `target` gives the port to which a new connection leads, or 0 while the server is down. */
+  constructor(private readonly target: () => number) {}
 
-  async listen(): Promise<number> {
-    await once(this.listener.listen(0, '127.0.0.1'), 'listening');
-    return (this.listener.address() as AddressInfo).port;
+  /** Resolves with the port at which the process named `owner` reaches the server. */
+  async listen(owner: string): Promise<number> {
+    const listener = createServer((client) => this.link(owner, client));
+    this.listeners.set(owner, listener);
+    await once(listener.listen(0, '127.0.0.1'), 'listening');
+    return (listener.address() as AddressInfo).port;
   }
 
-  /** Resolves just after a client has sent `text`, or after a second without it. */
-  async carried(text: string): Promise<void> {
+  /** Resolves just after a process, or only `owner`, has sent `text`, or after a second without it. */
+  async carried(text: string, owner?: string): Promise<void> {
     const signal = AbortSignal.timeout(1000);
     await new Promise((resolve) => {
-      const look = (data: Buffer) =>
-        data.includes(text) && resolve(this.traffic.off('sent', look));
-      this.traffic.on('sent', look);
-      signal.onabort = () => resolve(this.traffic.off('sent', look));
+      const inspect = (data: Buffer, sender: string) => {
+        if (sender === (owner ?? sender) && data.includes(text))
+          resolve(this.traffic.off('sent', inspect));
+      };
+      this.traffic.on('sent', inspect);
+      signal.onabort = () => resolve(this.traffic.off('sent', inspect));
     });
   }
 
-  /** Holds back all bytes, on new connections too. */
-  silence(): void {
-    this.silent = true;
-    for (const socket of [...this.links].flat()) socket.pause();
+  /** Lets nothing pass and nothing close, on new connections too: for every process, or only for `owner`. */
+  silence(owner?: string): void {
+    for (const name of owner ? [owner] : this.listeners.keys())
+      if (!this.heldBack.has(name)) this.heldBack.set(name, []);
   }
 
-  /** Delivers what was held back. */
+  /** Delivers what was held back, even if its sender has given up and closed since. */
   resume(): void {
-    this.silent = false;
-    for (const socket of [...this.links].flat()) socket.resume();
+    const steps = [...this.heldBack.values()].flat();
+    this.heldBack.clear();
+    for (const step of steps) step();
   }
 
   cut(): void {
-    for (const socket of [...this.links].flat()) socket.destroy();
+    for (const { client, server } of this.connections) {
+      client.destroy();
+      server.destroy();
+    }
   }
 
   /** Ends the connections for the clients alone. The server is never told, as when a host is lost. */
   orphan(): void {
-    for (const [client, server] of this.links) {
-      this.links.delete(client);
-      this.orphans.push(server);
-      client.destroy();
+    for (const connection of this.connections) {
+      this.connections.delete(connection);
+      this.orphans.push(connection.server);
+      connection.client.destroy();
     }
   }
 
   close(): void {
-    this.listener.close();
+    for (const listener of this.listeners.values()) listener.close();
     this.cut();
     for (const socket of this.orphans) socket.destroy();
   }
 
-  private link(client: Socket): void {
-    if (this.server.port === 0) return void client.destroy();
-    const server = connect(this.server.port, '127.0.0.1');
-    this.links.set(client, server);
+  private link(owner: string, client: Socket): void {
+    const port = this.target();
+    if (port === 0) return void client.destroy();
+    const server = connect(port, '127.0.0.1');
+    const connection = { client, server };
+    this.connections.add(connection);
+    const pass = (step: () => void) => {
+      if (!this.heldBack.get(owner)?.push(step)) step();
+    };
     for (const [from, to] of [
       [client, server],
       [server, client],
     ]) {
       from.setNoDelay().on('error', () => {});
-      from.on('data', (data) => to.write(data));
-      from.on('close', () => this.links.delete(client) && to.end().resume());
-      if (this.silent) from.pause();
+      from.on('data', (data) =>
+        pass(() => this.connections.has(connection) && to.write(data)),
+      );
+      from.on('close', () =>
+        pass(() => this.connections.delete(connection) && to.end()),
+      );
     }
-    client.on('data', (data) => this.traffic.emit('sent', data));
+    client.on('data', (data) => this.traffic.emit('sent', data, owner));
   }
 }

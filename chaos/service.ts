@@ -48,6 +48,11 @@ export class Service {
     return this.exited;
   }
 
+  /** Freezes or wakes the process. `child.kill` would mark it as told to end. */
+  signal(signal: 'SIGSTOP' | 'SIGCONT'): void {
+    if (this.child?.pid) process.kill(this.child.pid, signal);
+  }
+
   /** Resolves with `false` if it ends by itself before it serves. */
   private async launch(): Promise<boolean> {
     const port = await freePort();

@@ -1,6 +1,6 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import type { Api } from './api.js';
-import { CALLERS } from './fleet.js';
+import { KEY_CALLERS } from './callers.js';
 import { TICK_MS, type Ledger } from './ledger.js';
 import { untilNone } from './until.js';
 
@@ -10,7 +10,7 @@ export async function tickDuring(
   { schedules }: Ledger,
   faults: () => Promise<void>,
 ): Promise<void> {
-  const own = CALLERS.slice(0, 4).map((subject, index) => ({
+  const own = KEY_CALLERS.slice(0, 4).map((subject, index) => ({
     key: `${index % 2 ? 'cron' : 'every'}-${schedules.size + index}`,
     subject,
     fired: new Set<number>(),

@@ -3,6 +3,7 @@ import { messageOf } from '../src/common/index.js';
 import { Api } from './api.js';
 import { LOST } from './checks/delivery.js';
 import { check } from './checks/index.js';
+import { writesInRedisGap } from './checks/locks.js';
 import { Client } from './client.js';
 import { countsOf } from './counts.js';
 import { tasksOf } from './evidence.js';
@@ -72,14 +73,14 @@ export class Trial {
     const operator = new Operator(this.api, fleet.ledger);
 
     const gracefulTasks = Math.min(tasks * GRACEFUL_SHARE, MAX_ROUND_TASKS);
-    const deploys = Array.from({ length: short ? 1 : 3 }, () =>
+    const deploys = Array.from({ length: short ? 1 : 5 }, () =>
       gracefulFaults(fleet, random),
     );
     await this.endure(deploys.flat(), gracefulTasks);
     await this.judge('Graceful restarts', true);
 
     for (let left = tasks - gracefulTasks; left > 0; left -= MAX_ROUND_TASKS) {
-      const faults = harshFaults(fleet, operator, random, short);
+      const faults = harshFaults(fleet, client, operator, random, short);
       await this.endure(faults, Math.min(left, MAX_ROUND_TASKS));
       if (loseOne) await client.loseOne();
       await this.judge('All faults');
@@ -88,6 +89,9 @@ export class Trial {
     await operator.retryRefused(() => disturbBulkAction(fleet));
     await this.judge('Bulk retry');
     this.sayCounts();
+    const late = await writesInRedisGap(tasksOf(fleet.ledger), fleet);
+    if (late.length > 0)
+      this.say(`  commits sent in time that arrived stale: ${late.length}`);
 
     // A check that cannot fail proves nothing.
     await client.loseOne();

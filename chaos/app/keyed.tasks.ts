@@ -4,12 +4,19 @@ import { WORK_OPTIONS, WorkTask, type Work } from './work.task.js';
 
 const key = (work: Work) => work.key;
 
+/** A task that has its key to itself. It writes in a transaction, whose commit can prove the lock. */
+class ExclusiveTask extends WorkTask {
+  protected override write(label: string): Promise<void> {
+    return this.effects.commit(label);
+  }
+}
+
 @Task({
   name: 'chaos.serial',
   ...WORK_OPTIONS,
   concurrency: { key, max: LIMITS.serial },
 })
-export class SerialTask extends WorkTask {}
+export class SerialTask extends ExclusiveTask {}
 
 @Task({
   name: 'chaos.limited',
@@ -23,4 +30,4 @@ export class LimitedTask extends WorkTask {}
   ...WORK_OPTIONS,
   debounce: { key, quietMs: 500, maxWaitMs: 2000 },
 })
-export class EditTask extends WorkTask {}
+export class EditTask extends ExclusiveTask {}

@@ -5,11 +5,15 @@ import { CoreModule } from '../../src/core.module.js';
 import { DatabaseModule, type Migration } from '../../src/database/index.js';
 import { HttpClientModule } from '../../src/http-client/index.js';
 import { serve } from '../../src/serve.js';
+import { SESSION_CALLERS, sessionOf } from '../callers.js';
 import { AlertTask } from './alert.task.js';
+import { Effects } from './effects.service.js';
 import { EditTask, LimitedTask, SerialTask } from './keyed.tasks.js';
 import { OrdersController } from './orders.controller.js';
 import { OutcomesController } from './outcomes.controller.js';
 import { SchedulesController } from './schedules.controller.js';
+import { Sessions } from './sessions.js';
+import { FollowUpTask, StubbornTask } from './stubborn.task.js';
 import { TickTask } from './tick.task.js';
 import { Witness } from './witness.service.js';
 import { UpstreamClient, WorkTask } from './work.task.js';
@@ -18,23 +22,36 @@ declare module '../../src/database/index.js' {
   interface Tables {
     /** Written in the transaction that enqueues the task. */
     ordered: { label: string };
-    /** Written by the task. */
-    done: { label: string };
+    /** Written by each attempt that gets so far. `scope` tells the attempts apart. */
+    done: { label: string; scope: string; action: string };
   }
 }
 
 const createTables: Migration = {
   name: '20261218000001-create-chaos-tables',
-  up: (db) =>
-    sql`
+  up: async (db) => {
+    await sql`
       create table ordered (label text primary key);
-      create table done (label text primary key)`.execute(db),
+      create table done (label text, scope text, action text);
+      create table sessions (token text primary key, subject text)`.execute(db);
+    await sql`
+      insert into sessions
+      select * from unnest(${SESSION_CALLERS.map(sessionOf)}::text[], ${SESSION_CALLERS}::text[])`.execute(
+      db,
+    );
+  },
 };
+
+/**
+ * While processes start on a busy machine, a worker can need longer than the default to fill its
+ * pool. The attempts that then timed out would be taken for the harm of a graceful restart.
+ */
+const connectTimeoutMs = process.env.ROLE === 'worker' ? 10_000 : undefined;
 
 @Module({
   imports: [
     ConfigModule.forRoot([Settings]),
-    CoreModule,
+    CoreModule.forRoot({ database: { connectTimeoutMs } }),
     DatabaseModule.forFeature([createTables]),
     HttpClientModule.register(UpstreamClient, {
       baseUrl: String(process.env.UPSTREAM_URL),
@@ -45,11 +62,15 @@ const createTables: Migration = {
   ],
   controllers: [OrdersController, OutcomesController, SchedulesController],
   providers: [
+    Sessions,
     Witness,
+    Effects,
     WorkTask,
     SerialTask,
     LimitedTask,
     EditTask,
+    StubbornTask,
+    FollowUpTask,
     TickTask,
     AlertTask,
   ],

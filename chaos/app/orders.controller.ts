@@ -7,6 +7,7 @@ import {
 import { UnitOfWork } from '../../src/database/index.js';
 import type { Kind } from '../orders.js';
 import { EditTask, LimitedTask, SerialTask } from './keyed.tasks.js';
+import { StubbornTask } from './stubborn.task.js';
 import { Witness } from './witness.service.js';
 import { WorkTask, type Work } from './work.task.js';
 
@@ -55,6 +56,9 @@ export class OrdersController {
         return this.queue.enqueueMany(SerialTask, work);
       case 'limited':
         return this.queue.enqueueMany(LimitedTask, work, { delayMs });
+      case 'stubborn':
+        // Ahead of the backlog, since a fault waits for them.
+        return this.queue.enqueueMany(StubbornTask, work, { priority: 1 });
       case 'edit':
         return [await this.queue.enqueue(EditTask, work[0])];
       case 'chain':

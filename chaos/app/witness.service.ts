@@ -10,7 +10,7 @@ const LEDGER = openSync(String(process.env.LEDGER), 'a');
 /** Tells the ledger what the running code does, and which scope and caller it has. */
 @Injectable({ scope: Scope.REQUEST })
 export class Witness {
-  private readonly scope = randomUUID();
+  readonly scope = randomUUID();
 
   constructor(private readonly caller: CurrentCaller) {}
 
@@ -21,6 +21,7 @@ export class Witness {
       label,
       at: now(),
       scope: this.scope,
+      by: String(process.env.PROCESS_NAME),
       subject: this.caller.subject,
       correlationId: this.caller.correlationId,
       ...more,

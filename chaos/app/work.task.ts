@@ -2,8 +2,8 @@ import { Injectable } from '@nestjs/common';
 import { IsBoolean, IsInt, IsString } from 'class-validator';
 import { setTimeout as delay } from 'node:timers/promises';
 import { Task, type TaskContext } from '../../src/background-task/index.js';
-import { UnitOfWork } from '../../src/database/index.js';
 import { HttpClient } from '../../src/http-client/index.js';
+import { Effects } from './effects.service.js';
 import { Witness } from './witness.service.js';
 
 export class Work {
@@ -44,7 +44,7 @@ export class WorkTask {
   constructor(
     private readonly witness: Witness,
     private readonly upstream: UpstreamClient,
-    private readonly unitOfWork: UnitOfWork,
+    protected readonly effects: Effects,
   ) {}
 
   async run(work: Work, task: TaskContext): Promise<string> {
@@ -58,6 +58,10 @@ export class WorkTask {
     return work.label;
   }
 
+  protected write(label: string): Promise<void> {
+    return this.effects.query(label);
+  }
+
   private async perform(
     { label, takesMs, hasEffects }: Work,
     task: TaskContext,
@@ -68,10 +72,6 @@ export class WorkTask {
       await task.checkpoint('called');
       await delay(takesMs, undefined, { signal: task.signal });
     }
-    await this.unitOfWork.db
-      .insertInto('done')
-      .values({ label })
-      .onConflict((conflict) => conflict.doNothing())
-      .execute();
+    await this.write(label);
   }
 }

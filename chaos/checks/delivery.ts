@@ -8,7 +8,7 @@ export async function checkDelivery(
   fleet: Fleet,
 ): Promise<Findings> {
   const labelsIn = async (table: string) => {
-    const rows = await fleet.query<{ label: string }>(
+    const rows = await fleet.postgres.query<{ label: string }>(
       `select label from ${table}`,
     );
     return new Set(rows.map(({ label }) => label));

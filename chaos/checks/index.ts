@@ -6,9 +6,12 @@ import { checkDelivery } from './delivery.js';
 import { checkFailures } from './failures.js';
 import { checkGraceful } from './graceful.js';
 import { checkKeys } from './keys.js';
+import { checkLocks } from './locks.js';
 import { checkPauses } from './pauses.js';
+import { checkReplies } from './replies.js';
 import { checkSchedules } from './schedules.js';
 import { checkScopes } from './scopes.js';
+import { checkSwitchovers } from './switchovers.js';
 
 /** Holds the ledger against the promises. `graceful` says that there was no other fault so far. */
 export async function check(
@@ -21,6 +24,9 @@ export async function check(
     ...(await checkDelivery(tasks, fleet)),
     ...checkScopes(tasks, ledger),
     ...checkKeys(tasks, ledger),
+    ...(await checkLocks(tasks, fleet)),
+    ...checkSwitchovers(ledger),
+    ...checkReplies(ledger),
     ...checkBatches(tasks, ledger),
     ...checkContinuations(tasks, ledger.retry?.at),
     ...checkSchedules(ledger),

@@ -24,6 +24,7 @@ export function checkKeys(tasks: Task[], ledger: Ledger): Findings {
     'A key exceeded its limit': [
       ...overLimit('serial'),
       ...overLimit('limited'),
+      ...overLimit('stubborn'),
     ],
     'A key lost its order': keysOf(tasks, 'serial')
       .map(first)

@@ -1,5 +1,5 @@
 import { groupBy, type Findings, type Task } from '../evidence.js';
-import type { Claim, Ledger } from '../ledger.js';
+import { OPENINGS, type Claim, type Ledger } from '../ledger.js';
 
 export function checkScopes(tasks: Task[], ledger: Ledger): Findings {
   const sightings = ledger.readSightings();
@@ -11,7 +11,7 @@ export function checkScopes(tasks: Task[], ledger: Ledger): Findings {
       : ledger.schedules.get(label)?.subject === subject;
   };
   const openings = groupBy(
-    sightings.filter(({ event }) => event !== 'end' && event !== 'throw'),
+    sightings.filter(({ event }) => OPENINGS.some((name) => name === event)),
     ({ scope }) => scope,
   );
   return {
@@ -20,6 +20,9 @@ export function checkScopes(tasks: Task[], ledger: Ledger): Findings {
       .map(({ label }) => label),
     'Code ran as another caller': [...sightings, ...ledger.calls]
       .filter((claim) => !isOwn(claim))
-      .map(({ label }) => label),
+      .map(
+        ({ label, subject, correlationId }) =>
+          `${label} of ${orders.get(label)?.subject} as ${subject} in ${correlationId}`,
+      ),
   };
 }
