@@ -3,7 +3,12 @@ import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 
 const read = (path) => readFileSync(path, 'utf8');
-const { scripts } = JSON.parse(read('package.json'));
+// The pages also name the scripts of a new project.
+const scripts = Object.assign(
+  ...['package.json', 'skeleton/package.json']
+    .filter(existsSync)
+    .map((path) => JSON.parse(read(path)).scripts),
+);
 const anchorsOf = (page) =>
   [...read(page).matchAll(/^#+ (.*)/gm)].map(([, title]) =>
     title

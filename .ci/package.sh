@@ -1,40 +1,19 @@
 #!/usr/bin/env bash
-# Installs the package as its users do: from a git URL (so, from HEAD) and from `npm pack`.
-set -euo pipefail
-repo=$(pwd -P)
-work=$(mktemp -d)
-trap 'rm -rf "$work"' EXIT
-export npm_config_audit=false npm_config_fund=false npm_config_prefer_offline=true npm_config_loglevel=error
+# Installs the package outside a project of `npm run new`: from a git URL (so, from HEAD) and from `npm pack`.
+source .ci/support.sh
 
-# Starts the command on its embedded default, waits until it is ready and serves the console, and stops it.
-runs() {
-  PORT=0 setsid npx --no nest-tasks-starter >log 2>&1 &
-  local group=$! url ready=false
-  for _ in {1..120}; do
-    url=$(grep -oP 'Listening on \Khttp://[\d.:]+' log) &&
-      node -e "Promise.all(process.argv.slice(1).map((url) => fetch(url))).then((all) => process.exit(+!all.every(({ ok }) => ok)))" \
-        "$url"/{health/ready,admin,admin/console/{app.js,lib/lit-html/lit-html.js,lib/uplot/dist/uPlot.esm.js}} &&
-      ready=true && break
-    sleep 0.5
-  done
-  kill -- "-$group" || true
-  for _ in {1..60}; do [[ -e .data/postgres/postmaster.pid ]] && sleep 0.5; done
-  cat log
-  $ready && [[ ! -e .data/postgres/postmaster.pid ]]
-}
-
-echo '--- From a git URL, into an empty folder'
+title 'From a git URL, into an empty folder'
 mkdir "$work/empty" && cd "$work/empty"
 npm install --prefix . "git+file://$repo"
-runs
+serves npx --no nest-tasks-starter
+[[ -e node_modules/nest-tasks-starter/dist/starter-lock.json ]] # for `new`
 
-echo '--- From npm pack, into the application of docs/package.md'
-cd "$repo" && npm pack --pack-destination "$work"
+title 'From npm pack, into the application of docs/package.md'
+npm pack --ignore-scripts --pack-destination "$work" ./node_modules/nest-tasks-starter
 mkdir "$work/app" && cd "$work/app"
 echo '{ "type": "module" }' >package.json
 npm install @nestjs/{common,core,platform-express,testing}@12 typescript@6 @types/node@20 reflect-metadata rxjs
 npm install "$work"/*.tgz
-runs
 
 # A copy below any other package is a duplicate.
 if find node_modules -mindepth 2 -regextype posix-extended -regex \
@@ -43,8 +22,11 @@ if find node_modules -mindepth 2 -regextype posix-extended -regex \
 fi
 
 node "$repo/.ci/blocks.js" "$repo/docs/package.md"
-cp "$repo/tsconfig.json" .
+cp "$repo/skeleton/tsconfig.json" .
 npx tsc --types node
+# The same application with the imports and the table declaration of version 0.1.0.
+sed -i -E "s#'nest-tasks-starter/[a-z-]+'#'nest-tasks-starter'#" src/*.ts
+npx tsc --types node --outDir dist-root
 node --input-type=module -e "await import('nest-tasks-starter/grpc')"
 # The application reads these, and the test must not use them.
-DATABASE_URL=postgres://127.0.0.1:1/real REDIS_URL=redis://127.0.0.1:1 node --test dist/test/*.js
+DATABASE_URL=postgres://127.0.0.1:1/real REDIS_URL=redis://127.0.0.1:1 node --test dist{,-root}/test/*.js

@@ -1,54 +1,31 @@
 #!/usr/bin/env bash
-# Does in a copy what a new user does: makes it theirs, follows the tutorial, generates code.
+# Does in a copy what a team does that wants to own the source: make-mine, the tutorial, a generator.
 # Arguments go to Jest, for the inherited specs.
-set -euo pipefail
-repo=$PWD
-work=$(mktemp -d)
-trap 'rm -rf "$work"' EXIT
-git ls-files -z --cached --others --exclude-standard | xargs -0 cp --parents -t "$work"
+source .ci/support.sh
+copy_repo "$work"
 cd "$work"
-mkdir node_modules
-ln -s "$repo"/node_modules/{*,.bin} node_modules
 
-generate() { npm run -s generate -- "$@"; }
-
-# refuses MESSAGE ARGUMENTS: the generator fails with the message, and changes nothing.
-refuses() {
-  local before output
-  before=$(find src -printf '%p %T@\n')
-  if output=$(generate "${@:2}" 2>&1) || [[ $output != *"$1"* || $before != "$(find src -printf '%p %T@\n')" ]]; then
-    echo "generate ${*:2} was not cleanly refused: $output"
-    exit 1
-  fi
-}
-
-if npm run -s make-mine -- 'My Shop' 2>/dev/null; then exit 1; fi
+refuses Usage npm run -s make-mine -- 'My Shop'
 npm run -s make-mine -- shop >/dev/null
 npm ci --dry-run --ignore-scripts --offline >/dev/null # the lock file fits
 node "$repo/.ci/links.js"
-if grep -E 'recipes|upgrade' package.json .github/workflows/ci.yml; then exit 1; fi
-npm run -s typecheck
-npm test
-node "$repo/.ci/blocks.js" docs/tutorial.md
-rm -r src/home # the tutorial has replaced AppModule
-generate task send-digest mail
-generate client mail-gateway mail
-generate migration create-letters mail
-generate migration add-subject mail
-generate client weather
-generate task tidy bookmarks
+# Only imports keep the starter's name.
+if grep -rP "nest-tasks-starter(?![/'])|= 'nest-tasks-starter'" README.md package.json docs src; then exit 1; fi
+if grep -E 'recipes|upgrade|skeleton' package.json .github/workflows/ci.yml; then exit 1; fi
 
-refuses Usage job tidy
-refuses 'must be like' task ../tidy
-refuses 'is reserved' task tidy auth
-refuses 'already exists' task send-digest mail
-refuses 'already has another HttpClient' client http
-refuses 'already has another CoreModule' task core
+node "$repo/.ci/blocks.js" docs/tutorial.md
+npm test -- --listTests | grep -q src/home/home.spec.ts
+rm -r src/home # the tutorial has replaced AppModule
+npm run -s generate -- client weather
+refuses 'is reserved' npm run -s generate -- task tidy auth
+
+# A spec of the team's own runs wherever it lies, and the inherited ones do not.
+echo "it('adds', () => expect(1 + 1).toBe(2));" | tee src/auth/mine.spec.ts >test/tasks/mine.e2e-spec.ts
+[[ $(npm run -s test -- --listTests | wc -l) == 4 ]]
 
 npm run -s format:check
 npm run -s lint
-# After the linter, since Nest's templates leave out return types.
-npx --no nest g resource widgets --type rest --crud
 npm run -s build
+paths=/v1/bookmarks serves npm run -s start:prod
 npm test
 npm run -s test:inherited -- "$@"

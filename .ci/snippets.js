@@ -45,11 +45,6 @@ function check(page) {
   const blocks = new Map();
   for (const block of all.filter((each) => !isRecipe(each)).reverse()) {
     const path = resolve(block.path);
-    // The source augments `Tables` through this file, and TypeScript merges by one route only.
-    block.code = block.code.replace(
-      "declare module 'nest-tasks-starter'",
-      `declare module '${resolve('src/database/index.js')}'`,
-    );
     // When a page shows a file twice, its imports see the last version.
     blocks.set(blocks.has(path) ? `${path}.${block.line}.ts` : path, block);
   }

@@ -1,13 +1,17 @@
 // Writes a task, a typed client or a migration from scripts/templates, and wires it into a module.
 import { existsSync, readFileSync } from 'node:fs';
-import { addToList, saveAll, UsageError } from './source-files.js';
+import { join } from 'node:path';
+import { addToList, saveAll } from './source-files.js';
+import { UsageError } from './usage-error.js';
 
 const USAGE =
   'Usage: npm run generate -- task|client|migration <name> [module]';
 const APP_MODULE = 'src/app.module.ts';
-/** The starter's own folders, and those that the build or the linter leaves out. */
-const RESERVED =
+/** The starter's own folders, and those that its build or linter leaves out. */
+const RESERVED_IN_A_CLONE =
   /^(auth|background-task|common|config|console|database|examples|fixtures|generated|grpc-client|health|http-client|observability|scope|testing|web)$/;
+/** In a project that installs the package, all of src/ is the team's. */
+const isClone = existsSync('src/core.module.ts') && existsSync('src/scope');
 
 const [kind, name, folder = name, ...extra] = process.argv.slice(2);
 const modulePath = `src/${folder}/${folder}.module.ts`;
@@ -65,8 +69,12 @@ function fill(text) {
   return text.replace(/__([a-zA-Z]+)__/g, (_, key) => values[key]);
 }
 
+/** A template in the project's own scripts/templates wins over the package's. */
 function template(source) {
-  return fill(readFileSync(`scripts/templates/${source}.ts.txt`, 'utf8'));
+  const path = ['scripts', import.meta.dirname]
+    .map((folder) => join(folder, 'templates', `${source}.ts.txt`))
+    .find(existsSync);
+  return fill(readFileSync(path, 'utf8'));
 }
 
 /** Adds a new file, and returns the path by which its module imports it. */
@@ -92,7 +100,11 @@ try {
       );
     }
   }
-  if (RESERVED.test(folder))
+  if (!existsSync(APP_MODULE))
+    throw new UsageError(
+      `There is no ${APP_MODULE}. Run this in the project's root.`,
+    );
+  if (isClone && RESERVED_IN_A_CLONE.test(folder))
     throw new UsageError(`src/${folder} is reserved. Name another module.`);
 
   if (!existsSync(modulePath)) {

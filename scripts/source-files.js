@@ -2,9 +2,7 @@ import * as fs from 'node:fs';
 import { dirname } from 'node:path';
 import { format, resolveConfig } from 'prettier';
 import ts from 'typescript';
-
-/** A fault that the user can mend, shown without a stack trace. */
-export class UsageError extends Error {}
+import { UsageError } from './usage-error.js';
 
 /**
  * Appends `entry` to an array in a module's file, and adds the `imports` (paths by name) that the

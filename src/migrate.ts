@@ -1,10 +1,16 @@
+import type { Type } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
-import { AppModule } from './app.module.js';
+import { pathToFileURL } from 'node:url';
 import { StartupError } from './common/index.js';
 import { EmbeddedPostgres } from './database/index.js';
 
+// The package's command passes the path of a project's own compiled app.module.js.
+const [path] = process.argv.slice(2);
+const url = path ? pathToFileURL(path).href : './app.module.js';
+
 // Making the providers migrates the database. Nothing listens, and no task runs.
 try {
+  const { AppModule }: { AppModule: Type } = await import(url);
   const app = await NestFactory.create(AppModule, {
     abortOnError: false,
     logger: false,

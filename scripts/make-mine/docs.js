@@ -1,7 +1,7 @@
 const SECTIONS =
-  /^## (Adding a recipe|Make it yours|Remove only the examples|The example's settings|Upgrading from the first release)\n[^]*?(?=^## |(?![^]))/gm;
+  /^## (A project of your own|Adding a recipe|Make it yours|Remove only the examples|The example's settings|Upgrading from the first release)\n[^]*?(?=^## |(?![^]))/gm;
 const GONE =
-  /\((docs\/)?(chaos|package|performance)\.md|`(recipes\/|examples\/|upgrade\/|\.ci\/scratch)|npm run (bench|chaos|test:(interop|recipes|upgrade))|The example's/;
+  /\((docs\/)?(chaos|package|performance|upgrading)\.md|`(recipes\/|examples\/|upgrade\/|\.ci\/(project|scratch))|npm run (bench|chaos|new|update-starter|test:(interop|recipes|upgrade))|The example's/;
 
 /** A page without the sections, rows, items and sentences that speak of what is removed. */
 export function withoutStarter(page) {

@@ -2,7 +2,10 @@
 export function ownManifest(text, name) {
   const manifest = JSON.parse(text);
   const { scripts, dependencies, devDependencies, peerDependencies } = manifest;
-  const needed = Object.entries({ ...dependencies, ...peerDependencies })
+  const needed = Object.entries({
+    ...without(dependencies, 'semver'),
+    ...peerDependencies,
+  })
     .filter(([each]) => !(each in devDependencies))
     .sort(([a], [b]) => a.localeCompare(b));
   const own = {
@@ -17,8 +20,9 @@ export function ownManifest(text, name) {
     scripts: {
       ...without(
         scripts,
-        'bench chaos make-mine prepack prepare pretest:recipes remove-examples test:interop test:recipes test:upgrade',
+        'bench build:package chaos make-mine new prepack prepare pretest:recipes remove-examples test:interop test:recipes test:upgrade',
       ),
+      typecheck: 'tsc -p tsconfig.build.json --noEmit',
       'test:slow': `${scripts['test:slow']} --passWithNoTests`,
       'test:inherited': 'npm test -- --config jest.inherited.config.js',
     },

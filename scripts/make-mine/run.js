@@ -4,6 +4,7 @@ import * as fs from 'node:fs';
 import { join, relative } from 'node:path';
 import { addToList, saveAll } from '../source-files.js';
 import { withoutStarter } from './docs.js';
+import { inheritedSpecs } from './inherited-specs.js';
 import { ownManifest } from './manifest.js';
 
 const STARTER = 'nest-tasks-starter';
@@ -15,14 +16,22 @@ const PROOFS = [
   'chaos',
   'interop',
   'recipes',
+  'skeleton',
   'upgrade',
-  ...['blocks.js', 'links.js', 'package.sh', 'scratch.sh', 'snippets.js'].map(
-    (file) => `.ci/${file}`,
-  ),
-  ...['chaos.md', 'package.md', 'performance.md', 'todos-page.png'].map(
-    (file) => `docs/${file}`,
-  ),
+  'tsconfig.typecheck.json',
+  ...'blocks.js docker-steps.js links.js package.sh project.sh scratch.sh snippets.js support.sh'
+    .split(' ')
+    .map((file) => `.ci/${file}`),
+  ...[
+    'chaos.md',
+    'package.md',
+    'performance.md',
+    'todos-page.png',
+    'upgrading.md',
+  ].map((file) => `docs/${file}`),
+  'scripts/cli.js',
   'scripts/make-mine',
+  'scripts/project',
   'scripts/remove-examples.js',
 ];
 
@@ -58,9 +67,11 @@ files.set('package.json', ownManifest(read('package.json'), name));
 files.set(
   'jest.config.js',
   read('jest.config.js')
-    .replace('/** @type', `${files.get('jest.config.js')}\n$&`)
+    .replace('/** @type', (start) => `${files.get('jest.config.js')}\n${start}`)
     .replace(/ +testRegex.*\n/, '$&testPathIgnorePatterns: inherited,\n'),
 );
+
+files.set('test/inherited.json', JSON.stringify(inheritedSpecs()));
 
 await import('../remove-examples.js');
 const appModule = 'src/app.module.ts';
@@ -107,6 +118,9 @@ const lock =
   'npm install --package-lock-only --ignore-scripts --no-audit --no-fund --prefer-offline';
 if (spawnSync(lock, { shell: true }).status !== 0)
   console.log('Run `npm install`, which brings package-lock.json up to date.');
+console.log(
+  '`npm test` leaves out the specs in test/inherited.json. Take any of your own out of that list.',
+);
 console.log(`\n${name} is yours. Next: npm test, npm start`);
 
 function read(path) {
