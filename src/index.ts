@@ -102,6 +102,7 @@ export {
   HttpClientModule,
   HttpConflictError,
   HttpForbiddenError,
+  HttpInProgressError,
   HttpInvalidReplyError,
   HttpInvalidRequestError,
   HttpNetworkError,
@@ -138,6 +139,7 @@ export {
   type HttpResponse,
   type LinesOptions,
   type ManyHostsOptions,
+  type NextCursor,
   type OAuth2Options,
   type Origins,
   type PagePosition,
@@ -146,12 +148,14 @@ export {
   type ParamStyle,
   type Query,
   type QueryValue,
+  type RateLimitOptions,
   type RequestOptions,
   type Resilience,
   type ServerSentEvent,
   type StreamOptions,
   type StreamReply,
   type TokenProvider,
+  type TokenRequest,
 } from './http-client/index.js';
 
 export {

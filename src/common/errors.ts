@@ -13,6 +13,8 @@ export interface ErrorHints {
   readonly retryAfterMs?: number;
   /** `true` when the work was refused before it began, as by an open breaker. It costs a task no attempt. */
   readonly unsent?: boolean;
+  /** `true` on an error that is thrown into a vendor's SDK, which will wrap it in one of its own. */
+  readonly holdsWhenWrapped?: boolean;
   /** The answer to give when the error escapes a controller. */
   toHttpException?(): HttpException;
 }
@@ -22,9 +24,21 @@ export class StartupError extends Error {
   override readonly name = 'StartupError';
 }
 
-/** Reads the hints of anything that was thrown. */
+const MAX_WRAPPINGS = 4;
+
+/** Reads the hints of anything that was thrown. If it has none, a wrapped error's may hold for it. */
 export function hintsOf(thrown: unknown): ErrorHints {
-  return typeof thrown === 'object' && thrown !== null ? thrown : {};
+  const own: ErrorHints =
+    typeof thrown === 'object' && thrown !== null ? thrown : {};
+  let hints: ErrorHints & { cause?: unknown; detail?: unknown } = own;
+  for (let depth = 0; depth < MAX_WRAPPINGS; depth++) {
+    if (hints.retryable !== undefined) break;
+    // Stripe's SDK keeps the original error in `detail`.
+    const inner = hints.cause ?? hints.detail;
+    if (typeof inner !== 'object' || inner === null) break;
+    hints = inner;
+  }
+  return hints.holdsWhenWrapped ? hints : own;
 }
 
 /** One line about anything that was thrown. Never throws itself. */

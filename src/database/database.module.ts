@@ -6,7 +6,7 @@ import {
   type DynamicModule,
 } from '@nestjs/common';
 import { DiscoveryModule, DiscoveryService } from '@nestjs/core';
-import { addressOf, StartupError } from '../common/index.js';
+import { addressOf, SharedLimitStore, StartupError } from '../common/index.js';
 import { ApplicationLifetime, ScopeCoreModule } from '../scope/index.js';
 import {
   explainConnectFailure,
@@ -14,6 +14,8 @@ import {
 } from './connection-faults.js';
 import { Database } from './database.service.js';
 import { EmbeddedPostgres } from './embedded/embedded-postgres.js';
+import { PostgresLimitStore } from './limits/postgres-limit-store.js';
+import { createSharedLimits } from './limits/shared-limits.migration.js';
 import { migrate, MigrationSet, type Migration } from './migrations.js';
 import { createPool } from './pool.js';
 import { UnitOfWork } from './unit-of-work.service.js';
@@ -48,6 +50,8 @@ class MigrationsModule {}
   imports: [ScopeCoreModule, DiscoveryModule],
   providers: [
     UnitOfWork,
+    { provide: SharedLimitStore, useClass: PostgresLimitStore },
+    { provide: MigrationSet, useValue: new MigrationSet([createSharedLimits]) },
     {
       provide: Database,
       inject: [DATABASE_OPTIONS, ApplicationLifetime, DiscoveryService],

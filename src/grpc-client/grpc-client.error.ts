@@ -23,6 +23,16 @@ const TRANSIENT: GrpcCode[] = [
   'UNKNOWN',
 ];
 
+/**
+ * A message that is too large or cannot be decoded comes with a status that usually passes, but it
+ * would fail the same way again. Only the text tells: that of grpc-js, Go, Java, C++ or .NET.
+ */
+const LASTING: Partial<Record<GrpcCode, RegExp>> = {
+  RESOURCE_EXHAUSTED:
+    /message.{0,40}(larger than|exceeds (the )?maximum|too large)|decompresses to a size larger/i,
+  INTERNAL: /^Response message parsing error|^Error deserializing request/,
+};
+
 /** A call that ended with any status but `OK`. It holds no metadata, so it is safe to log. */
 export class GrpcClientError extends Error implements ErrorHints {
   override readonly name = 'GrpcClientError';
@@ -38,7 +48,7 @@ export class GrpcClientError extends Error implements ErrorHints {
     readonly retryAfterMs?: number,
   ) {
     super(`${client} ${method} failed with ${code}: ${details}`);
-    this.retryable = TRANSIENT.includes(code);
+    this.retryable = TRANSIENT.includes(code) && !LASTING[code]?.test(details);
   }
 
   /** The upstream's refusal is not our caller's fault, and its text is not for them. */

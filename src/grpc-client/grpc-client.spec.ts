@@ -386,14 +386,28 @@ describe('errors', () => {
     });
   });
 
+  it("is not retryable for a request over the server's size limit", async () => {
+    const { grpc } = await setUp({}, { maxMessageBytes: 10_000_000 });
+    const error = await failure(
+      grpc.call('GetOrder', { id: 'x'.repeat(5_000_000) }),
+    );
+    expect(error).toMatchObject({
+      code: 'RESOURCE_EXHAUSTED',
+      retryable: false,
+    });
+  });
+
   it('limits messages both ways', async () => {
     const big = { id: 'x'.repeat(200) };
     const { grpc, calls } = await setUp(
       { GetOrder: (_call, done) => done(null, big) },
       { maxMessageBytes: 100 },
     );
-    await expect(grpc.call('GetOrder', big)).rejects.toThrow('larger than');
-    await expect(grpc.call('GetOrder', {})).rejects.toThrow('larger than');
+    for (const request of [big, {}])
+      expect(await failure(grpc.call('GetOrder', request))).toMatchObject({
+        details: expect.stringContaining('larger than'),
+        retryable: false,
+      });
     expect(calls).toHaveLength(1);
   });
 

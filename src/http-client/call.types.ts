@@ -18,9 +18,11 @@ export type Query = Record<string, QueryValue>;
 
 /**
  * `comma`, `space` and `pipe` join an array into one value. `flat` sends an object's fields under
- * their own names. `slashes` leaves those in a path parameter as they are.
+ * their own names. `slashes` leaves those in a path parameter as they are. `brackets` writes arrays
+ * as `a[]=x` and `indexed` as `a[0]=x`, at any depth.
  */
-export type ParamStyle = 'comma' | 'space' | 'pipe' | 'flat' | 'slashes';
+export type ParamStyle =
+  'comma' | 'space' | 'pipe' | 'flat' | 'slashes' | 'brackets' | 'indexed';
 
 /** An array is joined by commas. `null` and `undefined` are left out. */
 export type HeaderValue = ParamValue | readonly ParamValue[] | null | undefined;
@@ -38,7 +40,7 @@ export interface RequestOptions {
   /** Fills each `{name}` of the path, encoded. */
   params?: Record<string, ParamValue>;
   query?: Query;
-  /** By name, for the parameters and form fields that are not written in the usual way. */
+  /** By name, for the parameters and form fields that are not written in the usual way. `*` stands for all others. */
   styles?: Record<string, ParamStyle>;
   /** These win over the client's, and over its `auth`. */
   headers?: Record<string, HeaderValue>;
@@ -52,6 +54,8 @@ export interface RequestOptions {
   secrets?: readonly string[];
   /** Sent as `Idempotency-Key`, which lets a POST or PATCH be retried. */
   idempotencyKey?: string;
+  /** Whose token, breaker and limits to use. It wins over the client's `partition`. */
+  partition?: string;
   /** Obeyed as well as the signal of the running request or task. */
   signal?: AbortSignal;
   resilience?: CallResilience;

@@ -17,6 +17,7 @@ import { isHttpUrl } from './request/url.js';
 import type {
   CallPolicy,
   CallResilience,
+  RateLimitOptions,
   Resilience,
 } from './resilience/policy.types.js';
 
@@ -43,6 +44,7 @@ export class ClientSettings {
   readonly origins?: Origins;
   readonly redirectOrigins?: Origins;
   readonly maxOrigins: number;
+  readonly maxPartitions: number;
   readonly headers: Record<string, string>;
   readonly connection: ConnectionOptions & typeof CONNECTION;
   readonly maxRedirects: number;
@@ -51,7 +53,7 @@ export class ClientSettings {
   readonly policy: CallPolicy;
   readonly concurrency?: typeof CONCURRENCY;
   readonly breaker?: typeof BREAKER;
-  readonly rateLimit?: { max: number; perMs: number };
+  readonly rateLimits: RateLimitOptions[];
 
   constructor(
     readonly name: string,
@@ -77,6 +79,8 @@ export class ClientSettings {
       options.connection,
     );
     this.maxOrigins = options.maxOrigins ?? defaults.maxOrigins ?? 1000;
+    this.maxPartitions =
+      options.maxPartitions ?? defaults.maxPartitions ?? this.maxOrigins;
     this.maxRedirects = options.maxRedirects ?? defaults.maxRedirects ?? 5;
     this.maxReplyBytes =
       options.maxReplyBytes ?? defaults.maxReplyBytes ?? 10 * 1024 * 1024;
@@ -107,10 +111,12 @@ export class ClientSettings {
       BREAKER,
       layers.map((layer) => layer.breaker),
     );
-    this.rateLimit =
+    this.rateLimits = [
       layers.findLast((layer) => layer.rateLimit !== undefined)?.rateLimit ||
-      undefined;
+        [],
+    ].flat();
     this.check();
+    this.checkRateLimits();
   }
 
   /** Fails start-up with a message that names this client. Never give it a value that may be secret. */
@@ -136,8 +142,8 @@ export class ClientSettings {
       policy,
       concurrency,
       breaker,
-      rateLimit,
       maxOrigins,
+      maxPartitions,
       maxRedirects,
       maxReplyBytes,
       maxReplyHeaderBytes,
@@ -145,8 +151,9 @@ export class ClientSettings {
     const fault =
       numberFault({
         connection,
-        resilience: { ...policy, concurrency, breaker, rateLimit },
+        resilience: { ...policy, concurrency, breaker },
         maxOrigins,
+        maxPartitions,
         maxRedirects,
         maxReplyBytes,
         maxReplyHeaderBytes,
@@ -155,6 +162,10 @@ export class ClientSettings {
     this.require(
       !breaker || breaker.failures <= breaker.window,
       'breaker.failures must not exceed breaker.window',
+    );
+    this.require(
+      ['undefined', 'function'].includes(typeof this.options.partition),
+      'partition must be a function of the caller',
     );
     for (const option of ['origins', 'redirectOrigins'] as const) {
       const origins = this[option];
@@ -172,6 +183,29 @@ export class ClientSettings {
       if (connection.tls) createSecureContext(connection.tls);
     } catch (error) {
       throw this.fault(`connection.tls cannot be used: ${messageOf(error)}`);
+    }
+  }
+
+  private checkRateLimits(): void {
+    const counted = new Set<string>();
+    for (const { max, perMs, shared = false, per } of this.rateLimits) {
+      const fault = numberFault(
+        { max: Number(max), perMs: Number(perMs) },
+        'resilience.rateLimit.',
+      );
+      this.require(!fault, fault);
+      this.require(
+        [undefined, 'partition', 'client'].includes(per),
+        "resilience.rateLimit.per must be 'partition' or 'client'",
+      );
+      if (!shared) continue;
+      // The store would take two such limits for one, and count each call twice.
+      const name = `${per ?? 'partition'} ${perMs}`;
+      this.require(
+        !counted.has(name),
+        'two shared rate limits have the same per and perMs. Keep the lower one',
+      );
+      counted.add(name);
     }
   }
 }

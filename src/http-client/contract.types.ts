@@ -1,5 +1,17 @@
-import type { CallOptions, HeaderValue, Reply } from './call.types.js';
+import type {
+  BodyOf,
+  HeaderValue,
+  Model,
+  Reply,
+  RequestOptions,
+  ResponseShape,
+} from './call.types.js';
 import type { HttpClientError } from './http-client.errors.js';
+import type {
+  HttpPage,
+  PaginateOptions,
+  Paging,
+} from './paging/paging.types.js';
 
 // Reads the `paths` type that openapi-typescript generates.
 
@@ -78,13 +90,14 @@ type ParametersOf<Operation> = Operation extends { parameters?: infer Declared }
   ? Declared
   : unknown;
 
-type OptionsOf<Operation> = Omit<
-  CallOptions,
-  'params' | 'query' | 'body' | 'response'
+type CommonOptions = Omit<RequestOptions, 'params' | 'query' | 'body'>;
+
+type ParameterOptions<Operation> = Field<
+  'params',
+  ParametersOf<Operation>,
+  'path'
 > &
-  Field<'params', ParametersOf<Operation>, 'path'> &
   Field<'query', ParametersOf<Operation>, 'query'> &
-  BodyField<Operation> &
   HeadersField<ParametersOf<Operation>>;
 
 // Replies
@@ -145,38 +158,118 @@ type FailureOf<Responses> = {
         };
 }[keyof Responses];
 
-/** The flags are a type parameter, since they decide the reply. The rest is checked as a literal. */
-type Arguments<Options, Flags> = object extends Options
-  ? [options?: Options & Flags]
-  : [options: Options & Flags];
+// Calls
+
+/**
+ * The last argument of a call, which may be left out if nothing in it is required.
+ *
+ * While the compiler infers a call's path, it looks at this type for all of the contract's paths at
+ * once. `NoInfer` keeps it from doing so: with the hundreds of operations of a contract such as
+ * Stripe's, it would give up with "a union type that is too complex". `Inferred` holds the options
+ * that decide the type of the reply.
+ */
+type Arguments<Declared, Inferred> = object extends Declared
+  ? [options?: NoInfer<Declared> & Inferred]
+  : [options: NoInfer<Declared> & Inferred];
 
 type ContractCall<Paths, M extends Method> = <
   Path extends PathsWith<Paths, M>,
   const Optional extends boolean = false,
   const Full extends boolean = false,
-  const Raw extends 'text' | 'bytes' | undefined = undefined,
+  const Shape extends ResponseShape | undefined = undefined,
 >(
   path: Path,
   ...options: Arguments<
     OptionsOf<OperationOf<Paths, Path, M>>,
-    { optional?: Optional; full?: Full; response?: Raw }
+    { optional?: Optional; full?: Full; response?: Shape }
   >
 ) => Promise<
   Reply<
-    Raw extends 'text'
-      ? string
-      : Raw extends 'bytes'
-        ? Buffer
-        : SuccessOf<ResponsesOf<OperationOf<Paths, Path, M>>>,
+    Shape extends undefined
+      ? SuccessOf<ResponsesOf<OperationOf<Paths, Path, M>>>
+      : BodyOf<Shape>,
     Optional,
     Full
   >
 >;
 
+type OptionsOf<Operation> = Operation extends unknown
+  ? CommonOptions & ParameterOptions<Operation> & BodyField<Operation>
+  : never;
+
+// Paging
+
+type PageOf<Paths, Path extends keyof Paths> = SuccessOf<
+  ResponsesOf<OperationOf<Paths, Path, 'get'>>
+>;
+
+/** The paths, such as `data` or `result.items`, at which `Page` has an array, up to three levels deep. */
+type ListPaths<Page, Levels extends unknown[] = []> = Levels['length'] extends 3
+  ? never
+  : Page extends readonly unknown[]
+    ? never
+    : Page extends object
+      ? {
+          [Key in keyof Page & string]: NonNullable<
+            Page[Key]
+          > extends readonly unknown[]
+            ? Key
+            : `${Key}.${ListPaths<Page[Key], [...Levels, Key]>}`;
+        }[keyof Page & string]
+      : never;
+
+/** The type of the items at the path `At` of a page, or of the page itself if it is the array. */
+type ItemAt<Page, At> = At extends undefined
+  ? Page extends readonly (infer Item)[]
+    ? Item
+    : never
+  : At extends keyof Page
+    ? ItemAt<Page[At], undefined>
+    : At extends `${infer Key extends keyof Page & string}.${infer Rest}`
+      ? ItemAt<NonNullable<Page[Key]>, Rest>
+      : never;
+
+type ItemOf<Page, At, Shape> = Shape extends undefined
+  ? ItemAt<Page, At>
+  : BodyOf<Shape>;
+
+type PagingOptionsOf<Operation> = Operation extends unknown
+  ? Omit<
+      PaginateOptions<unknown>,
+      'params' | 'query' | 'response' | 'items' | 'by'
+    > &
+      ParameterOptions<Operation> &
+      // `items` is required unless the body itself is the array.
+      (SuccessOf<ResponsesOf<Operation>> extends
+        readonly unknown[] | undefined | null
+        ? unknown
+        : { items: string })
+  : never;
+
+type ContractPaginate<Paths> = <
+  Path extends PathsWith<Paths, 'get'>,
+  const At extends ListPaths<PageOf<Paths, Path>> | undefined = undefined,
+  Shape extends Model | undefined = undefined,
+>(
+  path: Path,
+  ...options: Arguments<
+    PagingOptionsOf<OperationOf<Paths, Path, 'get'>>,
+    {
+      items?: At;
+      response?: Shape;
+      by?: NoInfer<
+        Paging<ItemOf<PageOf<Paths, Path>, At, Shape>, PageOf<Paths, Path>>
+      >;
+    }
+  >
+) => AsyncGenerator<HttpPage<ItemOf<PageOf<Paths, Path>, At, Shape>>>;
+
 /** An `HttpClient` whose paths, parameters, bodies and replies the compiler checks against a spec. */
 export type ContractClient<Paths> = {
   [M in Method]: ContractCall<Paths, M>;
 } & {
+  /** The pages of a GET operation, with the type that the contract gives their items. */
+  paginate: ContractPaginate<Paths>;
   /** Whether `error` is that operation's failed reply in JSON. Its `status` then tells the type of its `json`. */
   isError<M extends Method, Path extends PathsWith<Paths, M>>(
     error: unknown,

@@ -5,7 +5,7 @@ import type { HttpHeaders, HttpMethod } from './message.types.js';
 /** What an error says of its call. An `HttpCall` will do. */
 type FailedCall = Pick<
   HttpClientError,
-  'client' | 'method' | 'route' | 'attempts'
+  'client' | 'method' | 'route' | 'origin' | 'attempts'
 >;
 
 export interface HttpErrorDetails {
@@ -16,15 +16,19 @@ export interface HttpErrorDetails {
   problem?: Record<string, unknown>;
   retryAfterMs?: number;
   unsent?: boolean;
+  /** `false` for a failure that cannot pass, though those of its class usually do. */
+  retryable?: boolean;
   cause?: unknown;
 }
 
-/** A failed call. It holds no URL and no secret of the request, so it is safe to log and to store. */
+/** A failed call. It holds no path, query or secret of the request, so it is safe to log and to store. */
 export class HttpClientError extends Error implements ErrorHints {
   readonly client: string;
   readonly method: HttpMethod;
   /** The path as it was written, such as `/todos/{id}`. */
   readonly route: string;
+  /** Where the call went, if its client has many hosts. */
+  readonly origin?: string;
   readonly attempts: number;
   /** The upstream's status, if it answered. */
   readonly status?: number;
@@ -41,20 +45,24 @@ export class HttpClientError extends Error implements ErrorHints {
   /** `true` when the breaker or the client's own limits let no attempt leave. It costs a task no attempt. */
   readonly unsent?: boolean;
   /** Whether the same call may succeed later. A task is not retried for an error that may not. */
-  readonly retryable: boolean = false;
+  readonly retryable: boolean;
+  /** Whether the errors of this class are `retryable`, unless their details say otherwise. */
+  protected static readonly mayPass: boolean = false;
   protected readonly gatewayStatus: HttpStatus = HttpStatus.BAD_GATEWAY;
 
   constructor(call: FailedCall, what: string, details: HttpErrorDetails = {}) {
-    const { cause, ...rest } = details;
+    const { cause, retryable = new.target.mayPass, ...rest } = details;
     super(
-      `${call.client}: ${call.method} ${call.route} ${what}`,
+      `${call.client}: ${call.method} ${call.route} ${what}${call.origin ? ` (at ${call.origin})` : ''}`,
       cause ? { cause } : undefined,
     );
     this.name = new.target.name;
     this.client = call.client;
     this.method = call.method;
     this.route = call.route;
+    this.origin = call.origin;
     this.attempts = call.attempts;
+    this.retryable = retryable;
     Object.assign(this, rest);
   }
 
@@ -82,7 +90,7 @@ export class HttpForbiddenError extends HttpClientError {}
 /** 404. */
 export class HttpNotFoundError extends HttpClientError {}
 
-/** 409. */
+/** 409, unless it is an `HttpInProgressError`. */
 export class HttpConflictError extends HttpClientError {}
 
 /** The reply is not what was asked for, is too large, or leads where the client may not follow. */
@@ -90,35 +98,41 @@ export class HttpInvalidReplyError extends HttpClientError {}
 
 /** 429, a 403 that says to come back later, or one of the client's own limits. */
 export class HttpRateLimitedError extends HttpClientError {
-  override readonly retryable = true;
+  protected static override readonly mayPass = true;
   protected override readonly gatewayStatus = HttpStatus.SERVICE_UNAVAILABLE;
 }
 
-/** 5xx. */
+/** A 409 that may only mean that an earlier request with the same idempotency key is still running. */
+export class HttpInProgressError extends HttpClientError {
+  protected static override readonly mayPass = true;
+  protected override readonly gatewayStatus = HttpStatus.SERVICE_UNAVAILABLE;
+}
+
+/** 5xx, or an `error` event in a stream. It is not `retryable` for 501 and 505. */
 export class HttpServerError extends HttpClientError {
-  override readonly retryable = true;
+  protected static override readonly mayPass = true;
 }
 
 /** 408, the attempt timeout or the deadline. */
 export class HttpTimeoutError extends HttpClientError {
-  override readonly retryable = true;
+  protected static override readonly mayPass = true;
   protected override readonly gatewayStatus = HttpStatus.GATEWAY_TIMEOUT;
 }
 
 /** The call's signal, or that of its request or task, aborted. `cause` is the signal's reason. */
 export class HttpCancelledError extends HttpClientError {
-  override readonly retryable = true;
+  protected static override readonly mayPass = true;
   protected override readonly gatewayStatus = HttpStatus.SERVICE_UNAVAILABLE;
 }
 
-/** No connection, or one that broke before the reply was whole. */
+/** No connection, or one that broke before the reply was whole. It is not `retryable` if TLS or a proxy refuses for good. */
 export class HttpNetworkError extends HttpClientError {
-  override readonly retryable = true;
+  protected static override readonly mayPass = true;
 }
 
 /** The circuit breaker is open, so nothing more was sent. `cause` is the failure that opened it. */
 export class HttpCircuitOpenError extends HttpClientError {
-  override readonly retryable = true;
+  protected static override readonly mayPass = true;
   protected override readonly gatewayStatus = HttpStatus.SERVICE_UNAVAILABLE;
 }
 
@@ -132,6 +146,11 @@ const BY_STATUS: Record<number, typeof HttpClientError> = {
   422: HttpBadRequestError,
   429: HttpRateLimitedError,
 };
+
+/** 501 and 505 say that the server lacks the method or the protocol, which no retry changes. */
+export function isLastingStatus(status: number): boolean {
+  return status === 501 || status === 505;
+}
 
 export function errorClassOf(status: number): typeof HttpClientError {
   return status >= 500

@@ -9,10 +9,10 @@ import {
 import type { ModuleRef } from '@nestjs/core';
 import type { AxiosInstance } from 'axios';
 import { isDeepStrictEqual } from 'node:util';
-import { APP_NAME } from '../common/index.js';
+import { APP_NAME, SharedLimitStore } from '../common/index.js';
 import { ApplicationLifetime } from '../scope/index.js';
 import { ClientSettings } from './client-settings.js';
-import { authHandlers } from './handlers/auth-handlers.js';
+import { authHandlers, tokenClientName } from './handlers/auth-handlers.js';
 import { instanceOf } from './handlers/instance-of.js';
 import { HttpClient } from './http-client.js';
 import type {
@@ -21,7 +21,8 @@ import type {
   Injected,
 } from './http-client.options.js';
 import type { HttpHandler, HttpNext } from './http-handler.js';
-import { Pipeline, type CustomHandlers } from './pipeline.js';
+import { StoreLink } from './limits/store-link.js';
+import { Pipeline, type PipelineParts } from './pipeline.js';
 import type { BreakerState } from './resilience/circuit-breaker.js';
 
 export const HTTP_CLIENT_ROOT_OPTIONS = Symbol('HTTP_CLIENT_ROOT_OPTIONS');
@@ -38,6 +39,7 @@ export class HttpClientFactory implements OnModuleInit {
   >();
   private readonly tokenPipelines = new Map<ClientSettings, Pipeline>();
   private readonly sharedHandlers: HttpHandler[] = [];
+  private storeLink?: StoreLink;
 
   constructor(
     private readonly lifetime: ApplicationLifetime,
@@ -101,7 +103,7 @@ export class HttpClientFactory implements OnModuleInit {
     );
 
     const pipeline = this.createPipeline(settings, axios, () =>
-      this.resolveHandlers(settings, module),
+      this.resolveParts(settings, module),
     );
     const client = new HttpClient(pipeline);
     this.clients.set(token, { client, pipeline });
@@ -139,10 +141,10 @@ export class HttpClientFactory implements OnModuleInit {
     return pipeline;
   }
 
-  private async resolveHandlers(
+  private async resolveParts(
     settings: ClientSettings,
     module: ModuleRef,
-  ): Promise<CustomHandlers> {
+  ): Promise<PipelineParts> {
     const { defaults = {} } = this.root;
     const { options } = settings;
     const resolve = <T extends object>(given: Injected<T>): Promise<T> =>
@@ -165,7 +167,28 @@ export class HttpClientFactory implements OnModuleInit {
         defaults.attemptHandlers,
         options.attemptHandlers,
       ),
+      store: this.storeFor(settings, module),
     };
+  }
+
+  /** The store is looked up and not injected, since the database's options may come from a client. */
+  private storeFor(
+    settings: ClientSettings,
+    module: ModuleRef,
+  ): StoreLink | undefined {
+    if (!settings.rateLimits.some(({ shared }) => shared)) return undefined;
+    if (this.storeLink) return this.storeLink;
+    let store: SharedLimitStore;
+    try {
+      store = module.get(SharedLimitStore, { strict: false });
+    } catch {
+      throw settings.fault(
+        'a rateLimit with shared: true needs a store to count in. Import CoreModule or DatabaseModule.forRoot.',
+      );
+    }
+    const link = (this.storeLink = new StoreLink(store));
+    this.lifetime.onShutdown('close', () => link.close());
+    return link;
   }
 
   /** A client of its own, so that none of its owner's headers reach the token server. */
@@ -178,8 +201,14 @@ export class HttpClientFactory implements OnModuleInit {
       ...owner.options.connection,
     };
     const settings = new ClientSettings(
-      `${owner.name} (token)`,
-      { baseUrl, connection },
+      tokenClientName(owner),
+      // The call that needs the token does the retrying.
+      {
+        baseUrl,
+        connection,
+        maxPartitions: owner.maxPartitions,
+        resilience: { retry: false },
+      },
       {},
       this.appName,
     );

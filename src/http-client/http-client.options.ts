@@ -1,5 +1,7 @@
 import type { Type } from '@nestjs/common';
 import type { SecureContextOptions } from 'node:tls';
+import type { Caller } from '../scope/index.js';
+import type { ParamStyle } from './call.types.js';
 import type { TokenProvider } from './handlers/bearer.handler.js';
 import type { OAuth2Options } from './handlers/oauth2.token-provider.js';
 import type { HttpHandler } from './http-handler.js';
@@ -43,6 +45,8 @@ export interface HttpClientDefaults {
   resilience?: Resilience;
   /** The most origins that the client keeps a pool, breaker and limits for. */
   maxOrigins?: number;
+  /** The most partitions that it keeps a token, breaker and limits for. By default `maxOrigins`. */
+  maxPartitions?: number;
   maxRedirects?: number;
   /** After decompression. It limits each item of `events` and `lines`, and `stream` not at all. */
   maxReplyBytes?: number;
@@ -60,6 +64,10 @@ export interface HttpClientOptions extends HttpClientDefaults {
   /** For logs, errors and metrics. By default the name of the class. */
   name?: string;
   auth?: HttpAuth;
+  /** Names the partition of a call, such as its tenant. Each has its own token, breaker and limits. */
+  partition?: (caller: Caller) => string | undefined;
+  /** For every call. A call's own `styles` win, name by name. */
+  styles?: Record<string, ParamStyle>;
   /** Sends the caller as `X-Caller-Subject`, `X-Caller-Roles` and `X-Caller-Tenant`. */
   forwardCaller?: boolean;
 }

@@ -10,6 +10,7 @@ import type {
   WithParams,
 } from './call.types.js';
 import type { ContractClient } from './contract.types.js';
+import { fetchThrough } from './fetch/fetch.js';
 import {
   HttpCancelledError,
   HttpClientError,
@@ -58,6 +59,13 @@ export class HttpClient {
   readonly patch = this.callWith('PATCH');
   readonly delete = this.callWith('DELETE');
 
+  /**
+   * The global `fetch`, but through this client's pool, credentials, handlers and limits. Hand it to
+   * a vendor's SDK. It resolves for every status, after the retries.
+   */
+  readonly fetch: typeof fetch = (input, init) =>
+    fetchThrough(this.pipeline, input, init ?? undefined);
+
   /** Made by `HttpClientFactory`. */
   constructor(private readonly pipeline: Pipeline) {}
 
@@ -101,14 +109,14 @@ export class HttpClient {
   }
 
   /** The pages of a list, one in memory at a time. Each page is a call with its own deadline. */
-  paginate<Item, Path extends string = string>(
+  paginate<Item, Path extends string = string, Page = unknown>(
     path: Path,
-    options: WithParams<Path, PaginateOptions<Item>>,
+    options: WithParams<Path, PaginateOptions<Item, Page>>,
   ): AsyncGenerator<HttpPage<Item>> {
-    return paginate(this.pipeline, path, options);
+    return paginate(this.pipeline, path, options as PaginateOptions<Item>);
   }
 
-  /** This client, typed by the `paths` that openapi-typescript generates. Replies are not validated. */
+  /** This client, typed by the `paths` that openapi-typescript generates. A reply is validated only against a call's `response`. */
   typed<Paths>(): ContractClient<Paths> {
     const calls = METHODS.map((method) => [
       method.toLowerCase(),
@@ -120,7 +128,11 @@ export class HttpClient {
       error.method === method.toUpperCase() &&
       error.route === routeOf(path) &&
       error.json !== undefined;
-    return { ...Object.fromEntries(calls), isError };
+    return {
+      ...Object.fromEntries(calls),
+      paginate: this.paginate.bind(this),
+      isError,
+    };
   }
 
   /** `shapeOf` decides how a reply is read when the call does not say. */

@@ -9,6 +9,10 @@ export interface HttpCall {
   readonly method: HttpMethod;
   /** The path as it was written, such as `/todos/{id}`. Unlike the URL, it is safe to log. */
   readonly route: string;
+  /** Where the call goes, if its client has many hosts. */
+  origin?: string;
+  /** Whose token, breaker and limits the call uses. */
+  partition?: string;
   /** What fills the route. These may be secret. */
   readonly params?: Readonly<Record<string, unknown>>;
   /** The headers that were given for this very call. These may be secret too. */
@@ -24,6 +28,22 @@ export interface HttpCall {
   attempts: number;
   /** The requests as they left, so that their credentials can be struck from errors. */
   readonly sent: HttpRequest[];
+  /** Set for a call through `http.fetch`. */
+  readonly asFetch?: { redirect: Request['redirect'] };
+  /** Of the latest attempt. @internal */
+  departure?: Departure;
+  /** Whether the latest reply is a 409 for a request that may still be running. @internal */
+  isInProgress?: boolean;
+}
+
+/** How the transport tells the limits and the retries what became of an attempt. @internal */
+export interface Departure {
+  /** Whether any of the request may have reached the upstream. */
+  readonly hasLeft: boolean;
+  /** Throws if the upstream has asked for a wait since the attempt got its turn. */
+  confirm(): void;
+  /** Notes that the request is being written to a connection. */
+  leave(): void;
 }
 
 /** A request on its way out. A handler may change it; each attempt starts from a fresh copy. */
@@ -41,7 +61,7 @@ export interface HttpRequest {
 export interface HttpResponse {
   status: number;
   headers: HttpHeaders;
-  /** Decompressed. It is a stream only for a successful `stream` call. */
+  /** Decompressed. It is a stream only for a successful call to `stream` or `fetch`. */
   body: Buffer | Readable;
   /** Each `Set-Cookie` apart, if there was any. */
   cookies?: string[];

@@ -11,9 +11,31 @@ export type {
   StreamReply,
 } from './call.types.js';
 export type { ContractClient } from './contract.types.js';
-export type { AccessToken, TokenProvider } from './handlers/bearer.handler.js';
+export type {
+  AccessToken,
+  TokenProvider,
+  TokenRequest,
+} from './handlers/bearer.handler.js';
 export type { OAuth2Options } from './handlers/oauth2.token-provider.js';
-export * from './http-client.errors.js';
+export {
+  errorClassOf,
+  HttpBadRequestError,
+  HttpCancelledError,
+  HttpCircuitOpenError,
+  HttpClientError,
+  HttpConflictError,
+  HttpForbiddenError,
+  HttpInProgressError,
+  HttpInvalidReplyError,
+  HttpInvalidRequestError,
+  HttpNetworkError,
+  HttpNotFoundError,
+  HttpRateLimitedError,
+  HttpServerError,
+  HttpTimeoutError,
+  HttpUnauthorizedError,
+  type HttpErrorDetails,
+} from './http-client.errors.js';
 export {
   HttpClientFactory,
   type HttpClientToken,
@@ -28,9 +50,14 @@ export type * from './message.types.js';
 export type { Origins } from './origins/allowed-origins.js';
 export type {
   HttpPage,
+  NextCursor,
   PagePosition,
   PaginateOptions,
   Paging,
 } from './paging/paging.types.js';
 export type { BreakerState } from './resilience/circuit-breaker.js';
-export type { CallResilience, Resilience } from './resilience/policy.types.js';
+export type {
+  CallResilience,
+  RateLimitOptions,
+  Resilience,
+} from './resilience/policy.types.js';

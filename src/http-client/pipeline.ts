@@ -17,87 +17,67 @@ import {
   type HttpRequest,
   type HttpResponse,
 } from './http-handler.js';
-import { OriginTable, type Destination } from './origins/origin-table.js';
+import type { StoreLink } from './limits/store-link.js';
+import { Partitions } from './partitions.js';
 import { replyError } from './reply/reply-error.js';
 import { discard } from './request/body.js';
 import { headerFault } from './request/headers.js';
-import {
-  CircuitBreaker,
-  type BreakerState,
-} from './resilience/circuit-breaker.js';
-import { ConcurrencyLimit } from './resilience/concurrency-limit.js';
-import { RateLimit } from './resilience/rate-limit.js';
-import { retry } from './resilience/retry.js';
+import type { BreakerState } from './resilience/circuit-breaker.js';
 import {
   attemptTimeout,
   deadline,
   stoppedBy,
 } from './resilience/time-limit.js';
 import { AxiosHandler } from './transport/axios.handler.js';
-import { ConnectionPool } from './transport/connection-pool.js';
-import { ownLink, redirectLink, type Link } from './transport/link.js';
+import { clearToSend } from './transport/connection-pool.js';
+import { ownLink, redirectLink } from './transport/link.js';
+import { OriginPools } from './transport/origin-pools.js';
 
-/** The handlers that come from options and from other modules. */
-export interface CustomHandlers {
+/** What a pipeline needs from other providers. */
+export interface PipelineParts {
   perCall: HttpHandler[];
   perAttempt: HttpHandler[];
+  /** Only for a client that has a shared limit. */
+  store?: StoreLink;
 }
-
-const WORST_FIRST: BreakerState[] = ['open', 'half-open'];
 
 /** Everything between one client's calls and the network. */
 export class Pipeline {
   /** For tests: scripted replies in place of the pools. */
   transport?: HttpNext;
 
-  private readonly own: OriginTable;
-  private readonly elsewhere: OriginTable;
+  private readonly own: OriginPools;
+  /** For the other origins that redirects lead to. */
+  private readonly elsewhere: OriginPools;
   private readonly closing = new Cancellation();
-  private perAttempt: HttpHandler[] = [];
+  private partitions?: Partitions;
   private built?: HttpNext;
   private building?: Promise<HttpNext>;
 
   constructor(
     readonly settings: ClientSettings,
     private readonly axios: AxiosInstance | undefined,
-    private readonly resolveHandlers: () => Promise<CustomHandlers>,
+    private readonly resolveParts: () => Promise<PipelineParts>,
   ) {
-    // Pools are made when calls need them, but a faulty proxy is to fail start-up.
-    void new ConnectionPool(settings, ownLink(settings)).close();
-    this.own = new OriginTable(settings.maxOrigins, (origin) =>
-      this.destinationFor(origin),
-    );
-    this.elsewhere = new OriginTable(settings.maxOrigins, () =>
-      this.poolFor(redirectLink(settings)),
-    );
+    this.own = new OriginPools(settings, ownLink(settings));
+    this.elsewhere = new OriginPools(settings, redirectLink(settings));
   }
 
-  /** With several origins, the worst among them. */
   get breakerState(): BreakerState {
-    const states = this.own.destinations.map(({ breaker }) => breaker?.state);
-    return WORST_FIRST.find((state) => states.includes(state)) ?? 'closed';
+    return this.partitions?.breakerState ?? 'closed';
   }
 
   /** Puts the steps together, once. Handlers are providers, so this cannot happen at construction. */
   build(): Promise<HttpNext> {
-    return (this.building ??= detached(this.resolveHandlers).then(
-      ({ perCall, perAttempt }) => {
-        const { options, origins } = this.settings;
-        this.perAttempt = perAttempt;
-        const steps = [
-          logging,
-          new ContextHandler(options.forwardCaller ?? false),
-          ...perCall,
-          deadline,
-        ];
-        return (this.built = chain(steps, (request) =>
-          this.own.send(origins ? request.url.origin : '', request),
-        ));
-      },
+    return (this.building ??= detached(this.resolveParts).then(
+      (parts) => (this.built = this.assemble(parts)),
     ));
   }
 
-  /** Resolves with a 2xx reply, or rejects. `signal` and the ambient one also end a reply's stream. */
+  /**
+   * Resolves with a 2xx reply, or for `fetch` with any reply. `signal` and the ambient one also end
+   * a reply's stream.
+   */
   async send(
     request: HttpRequest,
     signal?: AbortSignal,
@@ -117,8 +97,11 @@ export class Pipeline {
     try {
       const response = await (this.built ?? (await this.build()))(request);
       const { status, body } = response;
-      if (status >= 300) throw replyError(request, response);
-      if (!Buffer.isBuffer(body)) {
+      if (status >= 300) {
+        if (!call.asFetch) throw replyError(request, response);
+        discard(request.body);
+      }
+      if (!Buffer.isBuffer(body) && !body.destroyed) {
         stream = body.once('close', unfollow);
         cancellation.subscribe((reason) =>
           body.destroy(stoppedBy(reason, call)),
@@ -136,47 +119,37 @@ export class Pipeline {
   /** Cancels the calls that are left: by now, requests and tasks have had their grace. */
   async close(): Promise<void> {
     this.closing.cancel(new ShutdownError());
-    const all = [...this.own.destinations, ...this.elsewhere.destinations];
-    await Promise.all(all.map(({ pool }) => pool.close()));
+    await Promise.all([this.own.close(), this.elsewhere.close()]);
   }
 
-  /** The steps that follow the deadline. Each origin has its own, so that none holds up another. */
-  private destinationFor(origin: string): Destination {
+  private assemble({ perCall, perAttempt, store }: PipelineParts): HttpNext {
     const { settings } = this;
-    const { name, concurrency, rateLimit } = settings;
-    const breaker =
-      settings.breaker &&
-      new CircuitBreaker(
-        origin ? `${name} for ${origin}` : name,
-        settings.breaker,
-      );
-    const steps = [
-      // Once per call
-      concurrency && new ConcurrencyLimit(concurrency),
-      retry,
-      // Once per attempt
-      rateLimit && new RateLimit(rateLimit),
-      breaker,
+    const attemptSteps = [
       attemptTimeout,
-      ...this.perAttempt,
-      new RedirectHandler(settings, (request) =>
-        this.elsewhere.send(request.url.origin, request),
-      ),
+      ...perAttempt,
+      new RedirectHandler(settings, this.endingIn(this.elsewhere)),
       checkHeaders,
-      this.axios && new AxiosHandler(this.axios),
-    ].filter((step) => step !== undefined);
-    const { pool, send } = this.poolFor(ownLink(settings));
-    return { pool, breaker, send: chain(steps, send) };
+      ...(this.axios ? [new AxiosHandler(this.axios)] : []),
+    ];
+    const attempt = chain(attemptSteps, this.endingIn(this.own));
+    const partitions = new Partitions(settings, store, attempt);
+    this.partitions = partitions;
+    const callSteps = [
+      logging,
+      new ContextHandler(settings.options.forwardCaller ?? false),
+      ...perCall,
+      deadline,
+    ];
+    return chain(callSteps, (request) => partitions.send(request));
   }
 
-  private poolFor(link: Link): Destination {
-    const pool = new ConnectionPool(this.settings, link);
-    const send: HttpNext = (request) => {
-      request.cancellation.throwIfCancelled();
-      request.call.sent.push(request);
-      return this.transport ? this.transport(request) : pool.send(request);
+  private endingIn(pools: OriginPools): HttpNext {
+    return (request) => {
+      if (!this.transport) return pools.send(request);
+      clearToSend(request);
+      request.call.departure?.leave();
+      return this.transport(request);
     };
-    return { pool, send };
   }
 }
 

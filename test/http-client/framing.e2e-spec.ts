@@ -1,3 +1,4 @@
+import type { ServerResponse } from 'node:http';
 import { randomBytes } from 'node:crypto';
 import { buffer } from 'node:stream/consumers';
 import { setImmediate as nextTurn } from 'node:timers/promises';
@@ -122,6 +123,8 @@ describe('content encodings', () => {
     ['gzip, br', brotliCompressSync(gzipSync(content))],
     ['deflate,identity, GZIP', gzipSync(deflateSync(content))],
     ['identity', content],
+    ['UTF-8', content],
+    ['gzip, aws-chunked', gzipSync(content)],
   ])('undo "%s", gathered or streamed', async (encoding, body) => {
     const { http } = await pair({}, labelled(encoding, body));
     for (const bytes of [
@@ -197,4 +200,47 @@ describe('reply headers', () => {
     expect(await failure(http.get('/'))).toMatchObject({ status: 302 });
     expect(requests.map(({ url }) => url)).toEqual(['/', '/a', '/']);
   });
+});
+
+describe('partial content', () => {
+  const whole = gzipSync('The whole text');
+  const part =
+    (range: string, body: Buffer, headers = {}) =>
+    (out: ServerResponse) =>
+      out.writeHead(206, { 'content-range': range, ...headers }).end(body);
+  const gzip = { 'content-encoding': 'gzip' };
+
+  it('is asked for without a coding, and a part of encoded bytes arrives as it is', async () => {
+    const piece = whole.subarray(5, 10);
+    const { http, requests } = await pair(
+      {},
+      part(`bytes 5-9/${whole.length}`, piece, gzip),
+    );
+    const { body, headers } = await http.get('/', {
+      headers: { Range: 'bytes=5-9' },
+      response: 'bytes',
+      full: true,
+    });
+    expect(requests[0].headers['accept-encoding']).toBe('identity');
+    expect([body.equals(piece), headers['content-encoding']]).toEqual([
+      true,
+      'gzip',
+    ]);
+  });
+
+  it('does not pass for the whole when no range was asked for', async () => {
+    const { http } = await pair({}, part('bytes 0-2/14', Buffer.from('The')));
+    await expect(http.get('/')).rejects.toThrow('only a part of the content');
+    await expect(http.stream('/')).rejects.toThrow(
+      'only a part of the content',
+    );
+  });
+
+  it.each([`bytes 0-${whole.length - 1}/${whole.length}`, 'items 0-24/100'])(
+    'is read as usual for the range %s',
+    async (range) => {
+      const { http } = await pair({}, part(range, whole, gzip));
+      expect(await http.get('/')).toBe('The whole text');
+    },
+  );
 });

@@ -1,6 +1,14 @@
 import type { HttpPage } from '../../src/http-client/index.js';
 import { eventually } from '../../src/testing/eventually.js';
-import { all, Note, ok, reply, useHttp, type Answer } from './support.js';
+import {
+  all,
+  failure,
+  Note,
+  ok,
+  reply,
+  useHttp,
+  type Answer,
+} from './support.js';
 
 const { serve, pair } = useHttp();
 const notes = (...ids: number[]) => ids.map((id) => ({ id, text: '' }));
@@ -89,6 +97,80 @@ describe('paginate', () => {
     },
   );
 
+  const byToken = {
+    response: Note,
+    items: 'list.items',
+    by: { cursor: 'token', next: 'paging.next' },
+  };
+  const page = (fields: object, next?: string) =>
+    reply(200, { ...fields, ...(next && { paging: { next } }) });
+
+  it('takes a list that is left out or null for an empty one, and goes on', async () => {
+    const { http } = await pair(
+      {},
+      page({ unreachable: ['eu'] }, 'b'),
+      page({ list: { items: notes(1) } }, 'c'),
+      page({ list: { items: null } }, 'd'),
+      page({ warnings: [{}] }, 'e'),
+      page({ list: { items: notes(2) } }, 'f'),
+      page({ list: null }),
+    );
+    expect(await idsOf(http.paginate('/', byToken))).toEqual([1, 2]);
+  });
+
+  it.each([
+    [{ list: { data: notes(1) } }],
+    [{ error: 'Try later' }],
+    [notes(1)],
+    [{ list: 'none' }],
+  ])('does not take %j for an empty page', async (body) => {
+    const { http } = await pair({}, reply(200, body));
+    await expect(all(http.paginate('/', byToken))).rejects.toThrow(
+      'expected an array at the path list.items',
+    );
+  });
+
+  it('takes its cursor from a function of the page', async () => {
+    const { http, requests } = await pair(
+      {},
+      reply(200, { data: notes(1, 2), has_more: true }),
+      reply(200, { data: notes(3), has_more: false }),
+    );
+    const pages = http.paginate('/', {
+      response: Note,
+      items: 'data',
+      by: {
+        cursor: 'starting_after',
+        next: (page: { has_more: boolean }, items) =>
+          page.has_more && items.at(-1)?.id,
+      },
+    });
+    expect(await idsOf(pages)).toEqual([1, 2, 3]);
+    expect(requests.map(({ url }) => url)).toEqual(['/', '/?starting_after=2']);
+  });
+
+  it.each([
+    ['data.-1.id', false, 'cannot be read'],
+    ['data[-1].id', false, 'cannot be read'],
+    ['data.id', false, 'cannot be read'],
+    ['url.next', false, 'cannot be read'],
+    ['nxet', true, 'it says has_more, but has nothing at the path nxet'],
+  ])(
+    'does not take the cursor path %s for the last page',
+    async (next, has_more, cause) => {
+      const { http } = await pair(
+        {},
+        reply(200, { data: notes(1), url: '/', has_more }),
+      );
+      const pages = http.paginate('/', {
+        response: Note,
+        items: 'data',
+        by: { cursor: 'after', next },
+      });
+      await expect(all(pages)).rejects.toThrow(cause);
+    },
+  );
+
   it('ends at the total from whichever page it resumes, and asks for none past it', async () => {
     const SIZE = 3;
     const { http } = await pair({}, (out, { url }) => {
@@ -164,6 +246,56 @@ describe('events', () => {
     await expect(all(http.events('/', { response: Note }))).rejects.toThrow(
       cause,
     );
+  });
+});
+
+describe('an error within a stream', () => {
+  const EVENTS = { 'content-type': 'text/event-stream' };
+  const said = '{"error":"Overloaded for key-secret"}';
+  const body = expect.stringContaining('Overloaded for [redacted]');
+  const start = (answer: Answer) =>
+    pair({ auth: { apiKey: 'key-secret' } }, answer);
+
+  it.each([
+    ['in place of an item', `data: ${said}\n\n`, EVENTS],
+    ['that is no JSON', 'data: Overloaded for key-secret\n\n', EVENTS],
+    ['that is cut short', `data: ${said}`, EVENTS],
+    ['that is no event', `${said}\n`, EVENTS],
+    [
+      'in place of the whole stream',
+      said,
+      { 'content-type': 'application/json' },
+    ],
+  ])('%s keeps its text', async (_title, text, headers) => {
+    const { http } = await start(reply(200, text, headers));
+    expect(
+      await failure(all(http.events('/', { response: Note }))),
+    ).toMatchObject({ body });
+  });
+
+  it('of lines keeps its text', async () => {
+    const { http } = await start(reply(200, said));
+    expect(
+      await failure(all(http.lines('/', { response: Note }))),
+    ).toMatchObject({ body });
+  });
+
+  it('is thrown as an error event, whatever types says, unless the caller can take it', async () => {
+    const { http } = await start(
+      reply(200, `event: error\ndata: ${said}\n\n`, EVENTS),
+    );
+    for (const options of [
+      { response: 'json', types: ['delta'] },
+      { response: Note },
+    ] as const)
+      expect(await failure(all(http.events('/', options)))).toMatchObject({
+        name: 'HttpServerError',
+        retryable: true,
+        body,
+      });
+    expect(
+      await all(http.events('/', { response: 'json', types: ['error'] })),
+    ).toMatchObject([{ type: 'error' }]);
   });
 });
 

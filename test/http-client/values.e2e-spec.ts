@@ -318,3 +318,52 @@ describe("a call's own credential", () => {
     ]);
   });
 });
+
+describe('the styles brackets and indexed', () => {
+  const fields = {
+    a: ['x y', 'é'],
+    b: { c: [1], none: null },
+    d: [{ e: true }],
+    f: [],
+  };
+
+  it.each([
+    ['brackets', 'a[]=x%20y&a[]=%C3%A9&b[c][]=1&d[][e]=true'],
+    ['indexed', 'a[0]=x%20y&a[1]=%C3%A9&b[c][0]=1&d[0][e]=true'],
+  ] as const)(
+    'write %s at any depth, in queries and both kinds of form',
+    async (style, written) => {
+      const { http, requests } = await pair({ styles: { '*': style } }, ok);
+      for (const type of [
+        'application/x-www-form-urlencoded',
+        'multipart/form-data',
+      ])
+        await http.post('/', {
+          query: fields,
+          headers: { 'content-type': type },
+          body: fields,
+        });
+      const [form, { body, headers }] = requests;
+      expect([form.url, String(form.body)]).toEqual([`/?${written}`, written]);
+      const parts = await new Response(body, {
+        headers: { 'content-type': headers['content-type']! },
+      }).formData();
+      expect([...parts]).toEqual([...new URLSearchParams(written)]);
+    },
+  );
+
+  it("give way to a call's own style, and refuse what they would garble", async () => {
+    const { http, requests } = await pair({ styles: { '*': 'brackets' } }, ok);
+    await http.get('/', {
+      query: { a: [1, 2], b: [3] },
+      styles: { a: 'comma' },
+    });
+    expect(requests[0].url).toBe('/?a=1,2&b[]=3');
+    await expect(http.get('/', { query: { a: [[1], [2]] } })).rejects.toThrow(
+      "needs the style 'indexed'",
+    );
+    await expect(
+      http.get('/', { query: { a: [1] }, styles: { a: 'indices' as never } }),
+    ).rejects.toThrow('is not known');
+  });
+});

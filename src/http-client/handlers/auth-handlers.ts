@@ -21,7 +21,7 @@ export async function authHandlers(
     settings.require(!!bearer, 'auth.bearer is empty');
     return typeof bearer === 'string'
       ? [fixedHeader(settings, 'Authorization', 'Bearer ', bearer)]
-      : [new BearerHandler(await resolve(bearer))];
+      : [new BearerHandler(await resolve(bearer), settings)];
   }
 
   const { tokenUrl, clientId, clientSecret, authMethod } = auth.oauth2;
@@ -36,12 +36,17 @@ export async function authHandlers(
     ),
     'auth.oauth2.authMethod must be client_secret_basic or client_secret_post',
   );
-  const tokens = clientFor(tokenUrl);
-  return [
-    new BearerHandler(
-      new OAuth2TokenProvider(auth.oauth2, (form) => tokens.post('', form)),
-    ),
-  ];
+  const provider = new OAuth2TokenProvider(
+    auth.oauth2,
+    clientFor(tokenUrl),
+    tokenClientName(settings),
+  );
+  return [new BearerHandler(provider, settings)];
+}
+
+/** The name of the client that fetches the OAuth 2 tokens of `owner`. */
+export function tokenClientName(owner: ClientSettings): string {
+  return `${owner.name} (token)`;
 }
 
 function fixedHeader(

@@ -1,6 +1,5 @@
-import { withDeadline } from '../../common/index.js';
-import { detached } from '../../scope/index.js';
-import { HttpClientError, HttpTimeoutError } from '../http-client.errors.js';
+import type { ClientSettings } from '../client-settings.js';
+import { HttpClientError } from '../http-client.errors.js';
 import type {
   HttpCall,
   HttpHandler,
@@ -8,10 +7,9 @@ import type {
   HttpRequest,
   HttpResponse,
 } from '../http-handler.js';
+import { BoundedTable, tooManyPartitions } from '../limits/bounded-table.js';
 import { canResend } from '../request/body.js';
-
-/** A token is replaced when this much of its life is over. */
-const REFRESH_AT = 0.9;
+import { TokenCache } from './token-cache.js';
 
 export interface AccessToken {
   token: string;
@@ -19,34 +17,53 @@ export interface AccessToken {
   expiresInMs?: number;
 }
 
-/** Gets a new token. The client caches it for all callers, so it runs outside any request or task. */
+export interface TokenRequest {
+  /** Unset for calls that have no partition. */
+  partition?: string;
+}
+
+/** Gets a new token. All the callers of a partition share it, so this runs outside any request or task. */
 export interface TokenProvider {
-  getToken(): Promise<AccessToken>;
+  getToken(request: TokenRequest): Promise<AccessToken>;
 }
 
-interface CachedToken {
-  token: string;
-  refreshAt: number;
-}
-
-/** Adds a bearer token. However many calls meet 401 together, they share one refresh. */
+/** Adds the bearer token of the call's partition. A call that meets 401 is sent once more, with a new one. */
 export class BearerHandler implements HttpHandler {
-  private cached?: CachedToken;
-  private refreshing?: Promise<CachedToken>;
+  private readonly caches: BoundedTable<TokenCache>;
   private readonly replayed = new WeakSet<HttpCall>();
 
-  constructor(private readonly provider: TokenProvider) {}
+  constructor(
+    provider: TokenProvider,
+    { maxPartitions, policy }: ClientSettings,
+  ) {
+    this.caches = new BoundedTable({
+      max: maxPartitions,
+      whenFull: () => tooManyPartitions(maxPartitions),
+      create: ({ partition }) =>
+        new TokenCache(
+          () => provider.getToken({ partition }),
+          policy.deadlineMs,
+        ),
+    });
+  }
 
-  async handle(request: HttpRequest, next: HttpNext): Promise<HttpResponse> {
-    const { call, headers } = request;
+  handle(request: HttpRequest, next: HttpNext): Promise<HttpResponse> {
+    const { call } = request;
     if (call.ownHeaders?.authorization !== undefined) return next(request);
-    const fresh =
-      this.cached && Date.now() < this.cached.refreshAt
-        ? this.cached
-        : undefined;
+    return this.caches.use(call.partition, call, (cache) =>
+      this.send(cache, request, next),
+    );
+  }
+
+  private async send(
+    cache: TokenCache,
+    request: HttpRequest,
+    next: HttpNext,
+  ): Promise<HttpResponse> {
+    const { call, headers } = request;
     const used =
-      fresh ??
-      (await this.refresh(call).catch((error: unknown) => {
+      cache.fresh ??
+      (await cache.renew(call).catch((error: unknown) => {
         throw forCall(error, call);
       }));
     const response = await next({
@@ -55,29 +72,9 @@ export class BearerHandler implements HttpHandler {
     });
     if (response.status !== 401 || this.replayed.has(call)) return response;
 
-    if (this.cached === used) this.cached = undefined;
+    cache.forget(used);
     this.replayed.add(call);
-    return canResend(request) ? this.handle(request, next) : response;
-  }
-
-  private refresh(call: HttpCall): Promise<CachedToken> {
-    const fetchToken = async (): Promise<CachedToken> => {
-      // Without a bound, one provider call that hangs would block the client for good.
-      const { token, expiresInMs = Infinity } = await withDeadline(
-        this.provider.getToken(),
-        call.policy.deadlineMs,
-        () => {
-          throw new HttpTimeoutError(call, 'got no token in time');
-        },
-      );
-      return (this.cached = {
-        token,
-        refreshAt: Date.now() + expiresInMs * REFRESH_AT,
-      });
-    };
-    return (this.refreshing ??= detached(fetchToken).finally(
-      () => (this.refreshing = undefined),
-    ));
+    return canResend(request) ? this.send(cache, request, next) : response;
   }
 }
 

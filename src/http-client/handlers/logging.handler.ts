@@ -52,10 +52,10 @@ function log(
   outcome: string,
   troubled: boolean,
 ): void {
-  const { client, method, route, attempts } = call;
+  const { client, method, route, origin, attempts } = call;
   const durationMs = Math.round(performance.now() - startedAt);
   logger[troubled ? 'warn' : 'debug'](
     `${client}: ${method} ${route} ${outcome}`,
-    { attempts, durationMs },
+    { ...(origin && { origin }), attempts, durationMs },
   );
 }

@@ -30,7 +30,11 @@ export class RedirectHandler implements HttpHandler {
     let hasLeft = false;
     for (let request = first, hops = 0; ; hops++) {
       const response = await (hasLeft ? this.elsewhere : next)(request);
-      if (!REDIRECTS.has(response.status) || !response.headers.location)
+      if (
+        !REDIRECTS.has(response.status) ||
+        !response.headers.location ||
+        first.call.asFetch?.redirect === 'manual'
+      )
         return hops > 0 ? { ...response, url: request.url } : response;
 
       const { location, ...headers } = response.headers;
@@ -60,6 +64,9 @@ export class RedirectHandler implements HttpHandler {
     hops: number,
   ): HttpRequest | string {
     const { maxRedirects, redirectOrigins = [] } = this.settings;
+    const { asFetch } = request.call;
+    if (asFetch?.redirect === 'error')
+      return "it redirects, and the option redirect is 'error'";
     const url = resolveHeaderUrl(location, request.url);
     if (!url) return 'it redirects to what is no HTTP URL';
     const leaves = url.origin !== request.url.origin;
@@ -70,15 +77,19 @@ export class RedirectHandler implements HttpHandler {
     if (hops >= maxRedirects)
       return `it redirects more than ${maxRedirects} times`;
 
-    if (status === 303 && request.method !== 'HEAD') {
+    const isMovedPost = request.method === 'POST' && status < 303;
+    if (
+      (status === 303 && request.method !== 'HEAD') ||
+      (isMovedPost && asFetch)
+    ) {
       const headers = only(
         request.headers,
         (name) => !name.startsWith('content-'),
       );
       return { ...request, url, method: 'GET', body: undefined, headers };
     }
-    // Browsers would send a GET here, and its success would pass for the POST's.
-    if (request.method === 'POST' && status < 303)
+    // `fetch` sends a GET here, whose success would pass for the POST's.
+    if (isMovedPost)
       return `it redirects a POST with ${status}, which leaves open whether it took effect`;
     if (
       leaves &&

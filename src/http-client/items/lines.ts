@@ -2,8 +2,8 @@ import { isUtf8 } from 'node:buffer';
 
 const [LF, CR] = [0x0a, 0x0d];
 
-/** Makes the error for a stream that cannot be read. */
-export type Refuse = (why: string) => Error;
+/** Makes the error for a stream that cannot be read. `text` is the part of the stream at fault. */
+export type Refuse = (why: string, text?: string) => Error;
 
 /**
  * The lines of a UTF-8 stream, each as soon as its CR, LF or CRLF is in, wherever the chunks are

@@ -1,12 +1,21 @@
+import type { Readable } from 'node:stream';
 import type { ResponseShape, StreamOptions } from '../call.types.js';
+import {
+  HttpInvalidReplyError,
+  HttpServerError,
+} from '../http-client.errors.js';
 import type { HttpRequest, HttpResponse } from '../http-handler.js';
 import type { Pipeline } from '../pipeline.js';
 import { checkShape } from '../reply/check-shape.js';
 import { parseJson } from '../reply/json.js';
 import { asStream, invalidReply } from '../reply/read-reply.js';
+import { detailsOf, MAX_ERROR_BYTES } from '../reply/reply-error.js';
 import { createRequest } from '../request/create-request.js';
 import { linesOf, type Refuse } from './lines.js';
 import { eventsOf, type ServerSentEvent } from './server-sent-events.js';
+
+/** How long an error waits for the text of a reply that is no event stream. */
+const EXCERPT_WAIT_MS = 1000;
 
 export type ItemShape = Exclude<ResponseShape, 'bytes'>;
 
@@ -16,7 +25,7 @@ export interface LinesOptions<Shape = ItemShape> extends StreamOptions {
 }
 
 export interface EventsOptions<Shape = ItemShape> extends LinesOptions<Shape> {
-  /** Events of any other type, such as pings, are passed over unchecked. */
+  /** Events of any other type, such as pings, are passed over unchecked. An `error` event never is. */
   types?: readonly string[];
   /** The data that marks the end, such as `[DONE]`. A stream that ends without it is an error. */
   until?: string;
@@ -28,18 +37,14 @@ export async function* readLines(
   path: string,
   options: LinesOptions,
 ): AsyncGenerator<unknown> {
-  const { chunks, refuse, toItem } = await open(
-    pipeline,
-    path,
-    options,
-    'lines',
-  );
+  const reply = await open(pipeline, path, options, 'lines');
+  const { maxReplyBytes } = pipeline.settings;
   for await (const { text } of linesOf(
-    chunks,
-    pipeline.settings.maxReplyBytes,
-    refuse,
+    reply.chunks,
+    maxReplyBytes,
+    reply.refuse,
   ))
-    if (text.trim()) yield toItem(text);
+    if (text.trim()) yield reply.toItem(text);
 }
 
 export async function* readEvents(
@@ -48,37 +53,31 @@ export async function* readEvents(
   options: EventsOptions,
 ): AsyncGenerator<ServerSentEvent<unknown>> {
   const { types, until } = options;
-  const { chunks, refuse, toItem } = await open(
-    pipeline,
-    path,
-    options,
-    'events',
-  );
+  const reply = await open(pipeline, path, options, 'events');
+  await reply.requireEventStream();
+  const { maxReplyBytes } = pipeline.settings;
   for await (const event of eventsOf(
-    chunks,
-    pipeline.settings.maxReplyBytes,
-    refuse,
+    reply.chunks,
+    maxReplyBytes,
+    reply.refuse,
   )) {
-    if (event.data === until) return;
     // Servers send an event without data to keep the connection, or to give an id.
     const isBlank = event.data === '' && options.response !== 'text';
-    if (!isBlank && (types?.includes(event.type) ?? true))
-      yield { ...event, data: await toItem(event.data) };
+    const isWanted = !isBlank && (types?.includes(event.type) ?? true);
+    if (event.type === 'error')
+      yield { ...event, data: await reply.toErrorItem(event.data, isWanted) };
+    else if (event.data === until) return;
+    else if (isWanted) yield { ...event, data: await reply.toItem(event.data) };
   }
-  if (until !== undefined) throw refuse(`it ends before ${until}`);
+  if (until !== undefined) throw reply.refuse(`it ends before ${until}`);
 }
 
-/** Leaving a loop over `chunks` closes the stream. */
 async function open(
   pipeline: Pipeline,
   path: string,
   options: LinesOptions,
   kind: 'lines' | 'events',
-): Promise<{
-  chunks: AsyncIterable<Buffer>;
-  refuse: Refuse;
-  toItem: (text: string) => unknown;
-}> {
+): Promise<ItemReply> {
   const request = createRequest(
     pipeline.settings,
     options.method ?? 'GET',
@@ -87,37 +86,82 @@ async function open(
     kind,
   );
   const response = await pipeline.send(request, options.signal);
-  const chunks = asStream(response.body);
-  const refuse: Refuse = (why) => invalidReply(request, response, why);
-  // Read as events, any other text would pass for a stream that has none.
-  const type = response.headers['content-type'] ?? 'not given';
-  if (
-    kind === 'events' &&
-    response.status !== 204 &&
-    !/^text\/event-stream/i.test(type)
-  ) {
-    chunks.destroy();
-    throw refuse(`it is no event stream (its content type is ${type})`);
-  }
-  return {
-    chunks,
-    refuse,
-    toItem: (text) => toItem(request, response, text, options.response),
-  };
+  return new ItemReply(request, response, options.response);
 }
 
-function toItem(
-  request: HttpRequest,
-  response: HttpResponse,
-  text: string,
-  shape: ItemShape,
-): unknown {
-  if (shape === 'text') return text;
-  let data: unknown;
-  try {
-    data = parseJson(text);
-  } catch {
-    throw invalidReply(request, response, 'an item is not JSON');
+/**
+ * A reply that streams items. An upstream that fails midway sends its error in place of an item, so
+ * each error here keeps the text at fault as its `body`.
+ */
+class ItemReply {
+  /** Leaving a loop over these closes the stream. */
+  readonly chunks: Readable;
+
+  constructor(
+    private readonly request: HttpRequest,
+    private readonly response: HttpResponse,
+    private readonly shape: ItemShape,
+  ) {
+    this.chunks = asStream(response.body);
   }
-  return checkShape(request, response, data, shape);
+
+  readonly refuse: Refuse = (why, text = '') =>
+    invalidReply(this.request, this.replyOf(text), why);
+
+  /** Read as events, any other text would pass for a stream that has none. */
+  async requireEventStream(): Promise<void> {
+    const { status, headers } = this.response;
+    const type = headers['content-type'] ?? 'not given';
+    if (status === 204 || /^text\/event-stream/i.test(type)) return;
+    throw this.refuse(
+      `it is no event stream (its content type is ${type})`,
+      await startOf(this.chunks),
+    );
+  }
+
+  toItem(text: string): unknown {
+    if (this.shape === 'text') return text;
+    let data: unknown;
+    try {
+      data = parseJson(text);
+    } catch {
+      throw this.refuse('an item is not JSON', text);
+    }
+    return checkShape(this.request, this.replyOf(text), data, this.shape);
+  }
+
+  /** An `error` event is an item only for a caller who wants it and whose `response` it fits. */
+  async toErrorItem(text: string, isWanted: boolean): Promise<unknown> {
+    try {
+      if (isWanted) return await this.toItem(text);
+    } catch (error) {
+      if (!(error instanceof HttpInvalidReplyError)) throw error;
+    }
+    throw new HttpServerError(
+      this.request.call,
+      'sent an error event',
+      detailsOf(this.request, this.replyOf(text)),
+    );
+  }
+
+  /** The reply as if `text` were all of its body. */
+  private replyOf(text: string): HttpResponse {
+    return { ...this.response, body: Buffer.from(text) };
+  }
+}
+
+/** As much of a stream as an error may keep and as arrives soon. The stream is closed afterwards. */
+async function startOf(chunks: Readable): Promise<string> {
+  const timer = setTimeout(() => chunks.destroy(), EXCERPT_WAIT_MS);
+  let bytes = Buffer.alloc(0);
+  try {
+    for await (const chunk of chunks) {
+      bytes = Buffer.concat([bytes, chunk]);
+      if (bytes.length >= MAX_ERROR_BYTES) break;
+    }
+  } catch {
+    // The caller is about to fail the call, with whatever has arrived.
+  }
+  clearTimeout(timer);
+  return bytes.toString();
 }

@@ -1,5 +1,8 @@
 import { linesOf, tooLarge, type Refuse } from './lines.js';
 
+const FIELDS = ['', 'data', 'event', 'id', 'retry'];
+const MAX_STRAY_LENGTH = 2000;
+
 export interface ServerSentEvent<Data = string> {
   /** `message` unless the server names another. */
   type: string;
@@ -10,7 +13,8 @@ export interface ServerSentEvent<Data = string> {
 
 /**
  * The events of a `text/event-stream`, as the HTML standard reads them. Where a browser would drop
- * an event that the stream stops in, this fails.
+ * an event that the stream stops in, this fails. It also fails if the stream ends with an error in
+ * plain JSON, whose lines a browser would pass over as unknown fields.
  */
 export async function* eventsOf(
   chunks: AsyncIterable<Buffer>,
@@ -21,15 +25,24 @@ export async function* eventsOf(
   let size = 0;
   let type = '';
   let id: string | undefined;
+  /** The lines since the last event that are no field of one. */
+  let stray = '';
 
   for await (const { text, ended } of linesOf(chunks, maxBytes, refuse)) {
     const [, field, value] = /^([^:]*):? ?(.*)$/s.exec(text) ?? [];
+    if (!FIELDS.includes(field) && stray.length < MAX_STRAY_LENGTH)
+      stray += `${text}\n`;
     if (!ended) {
       if (data.length > 0 || type || field)
-        throw refuse('it ends in the middle of an event');
+        throw refuse(
+          'it ends in the middle of an event',
+          stray || [...data, value].join('\n'),
+        );
     } else if (text === '') {
-      if (data.length > 0)
+      if (data.length > 0) {
+        stray = '';
         yield { type: type || 'message', data: data.join('\n'), id };
+      }
       [data, size, type] = [[], 0, ''];
     } else if (field === 'data') {
       data.push(value);
@@ -38,4 +51,6 @@ export async function* eventsOf(
     } else if (field === 'event') type = value;
     else if (field === 'id' && !value.includes('\0')) id = value || undefined;
   }
+  if (stray.includes('"error"'))
+    throw refuse('it ends with an error that is no event', stray);
 }

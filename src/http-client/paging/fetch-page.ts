@@ -4,7 +4,8 @@ import { checkShape } from '../reply/check-shape.js';
 import { invalidReply, parseBody } from '../reply/read-reply.js';
 import { createRequest } from '../request/create-request.js';
 import { resolveUrl } from '../request/url.js';
-import type { PagePosition, PaginateOptions, Paging } from './paging.types.js';
+import { itemsIn } from './page-items.js';
+import type { PagePosition, PageOptions, Paging } from './paging.types.js';
 import { valueAt } from './value-at.js';
 
 export interface FetchedPage<Item> {
@@ -17,12 +18,17 @@ export interface FetchedPage<Item> {
 
 const NO_REPLY = { status: 200, headers: {}, body: Buffer.alloc(0) };
 
-/** The page at `position`, or the first one without it. */
+/**
+ * The page at `position`, or the first one without it.
+ *
+ * @param isPathProven Whether an earlier page had items at the path `options.items`.
+ */
 export async function fetchPage<Item>(
   pipeline: Pipeline,
   path: string,
-  options: PaginateOptions<Item>,
-  position?: PagePosition,
+  options: PageOptions<Item>,
+  position: PagePosition | undefined,
+  isPathProven: boolean,
 ): Promise<FetchedPage<Item>> {
   const parameter = parameterOf(options.by ?? 'link');
   const query =
@@ -49,10 +55,20 @@ export async function fetchPage<Item>(
   const response = await pipeline.send(request, options.signal);
   const body = parseBody(request, response, 'json');
   // Some lists end with 204 and not with an empty page.
-  const plain = response.status === 204 ? [] : valueAt(body, options.items);
-  const items = (await checkShape(request, response, plain, [
-    options.response,
-  ])) as Item[];
+  const plain =
+    response.status === 204 ? [] : itemsIn(body, options.items, isPathProven);
+  if (!Array.isArray(plain)) {
+    const where = options.items
+      ? `at the path ${options.items}`
+      : 'as its body';
+    throw invalidReply(
+      request,
+      response,
+      `expected an array ${where}. Check the option items`,
+    );
+  }
+  const shape = options.response && ([options.response] as const);
+  const items = (await checkShape(request, response, plain, shape)) as Item[];
   const count = options.total
     ? valueAt(body, options.total)
     : response.headers['x-total-count'];
@@ -61,7 +77,7 @@ export async function fetchPage<Item>(
 }
 
 /** The query parameter that takes the position. There is none where that is a URL. */
-function parameterOf(by: Paging): string | undefined {
+function parameterOf<Item>(by: Paging<Item>): string | undefined {
   if (by === 'link' || 'nextUrl' in by) return undefined;
   return 'page' in by ? by.page : 'skip' in by ? by.skip : by.cursor;
 }

@@ -4,15 +4,20 @@ import { resolveHeaderUrl, resolveUrl } from '../request/url.js';
 import type { FetchedPage } from './fetch-page.js';
 import { nextLink } from './link-header.js';
 import type { PagePosition, Paging } from './paging.types.js';
-import { valueAt } from './value-at.js';
+import { parentOf, valueAt } from './value-at.js';
 
 /** The ways of paging in which each page says where the next one is. */
-type Pointing = Exclude<Paging, { page: string } | { skip: string }>;
+type Pointing<Item> = Exclude<
+  Paging<Item>,
+  { page: string } | { skip: string }
+>;
+
+const SAYS_MORE = /^has_?(more|next(_?page)?)$/i;
 
 /** Where `page` says that the next one is, or `undefined` if it is the last. */
-export function pointedTo(
-  by: Pointing,
-  page: FetchedPage<unknown>,
+export function pointedTo<Item>(
+  by: Pointing<Item>,
+  page: FetchedPage<Item>,
 ): PagePosition | undefined {
   const { request, response } = page;
   const answered = response.url ?? request.url;
@@ -22,7 +27,10 @@ export function pointedTo(
       ? undefined
       : (resolveHeaderUrl(target, answered)?.href ?? target);
   }
-  if ('cursor' in by) return positionAt(by.next, page);
+  if ('cursor' in by)
+    return typeof by.next === 'string'
+      ? positionAt(by.next, page)
+      : toPosition(by.next(page.body, page.items), 'its cursor', page);
   const target = positionAt(by.nextUrl, page);
   return target === undefined
     ? undefined
@@ -31,13 +39,12 @@ export function pointedTo(
 
 function positionAt(
   path: string,
-  { request, response, body }: FetchedPage<unknown>,
+  page: FetchedPage<unknown>,
 ): PagePosition | undefined {
-  const value = valueAt(body, path) ?? '';
-  if (value === '' || value === false) return undefined;
-  if (typeof value === 'string') return value;
-  if (typeof value !== 'number')
-    throw invalidReply(request, response, `${path} is no text or number`);
+  const { request, response, body } = page;
+  const value = valueAt(body, path);
+  if (value === undefined) checkIsLast(path, page);
+  if (typeof value !== 'number') return toPosition(value, path, page);
   // A number such as a time in nanoseconds can have more digits than parsing has kept.
   const text = String(parseBody(request, response, 'text'));
   const exact = valueAt(
@@ -45,4 +52,38 @@ function positionAt(
     path,
   );
   return typeof exact === 'string' ? exact : value;
+}
+
+function toPosition(
+  value: unknown,
+  name: string,
+  { request, response }: FetchedPage<unknown>,
+): PagePosition | undefined {
+  if (!value && value !== 0) return undefined;
+  if (typeof value === 'string' || typeof value === 'number') return value;
+  throw invalidReply(request, response, `${name} is no text or number`);
+}
+
+/** Many APIs leave the position out of their last page. A wrong path must not pass for that. */
+function checkIsLast(
+  path: string,
+  { request, response, body }: FetchedPage<unknown>,
+): void {
+  if (body === undefined || body === null) return; // a 204, or no list at all
+  const parent = parentOf(body, path);
+  if (!parent)
+    throw invalidReply(
+      request,
+      response,
+      `the path ${path} cannot be read in it. For a cursor that is part of an item, give next a function`,
+    );
+  const more = [parent, body]
+    .flatMap((fields) => Object.entries(fields))
+    .find(([name, value]) => value === true && SAYS_MORE.test(name));
+  if (more)
+    throw invalidReply(
+      request,
+      response,
+      `it says ${more[0]}, but has nothing at the path ${path}`,
+    );
 }

@@ -4,24 +4,21 @@ import { invalidReply } from '../reply/read-reply.js';
 import { fetchPage, type FetchedPage } from './fetch-page.js';
 import { itemsBefore } from './items-before.js';
 import { pointedTo } from './next-position.js';
-import type {
-  HttpPage,
-  PagePosition,
-  PaginateOptions,
-} from './paging.types.js';
+import type { HttpPage, PagePosition, PageOptions } from './paging.types.js';
 import { valueAt } from './value-at.js';
 
 /** Fetches each page only when the one before has been taken. Empty pages are not yielded. */
 export async function* paginate<Item>(
   pipeline: Pipeline,
   path: string,
-  options: PaginateOptions<Item>,
+  options: PageOptions<Item>,
 ): AsyncGenerator<HttpPage<Item>> {
   const { by = 'link', maxPages = 100_000, from } = options;
   const isCounted = by !== 'link' && ('page' in by || 'skip' in by);
   const first = isCounted ? ('skip' in by ? 0 : (by.first ?? 1)) : undefined;
+  let hasHadItems = false;
   const fetchAt = (at?: PagePosition): Promise<FetchedPage<Item>> =>
-    fetchPage(pipeline, path, options, at);
+    fetchPage(pipeline, path, options, at, hasHadItems);
   const visited = new Set<string>();
   let position = from ?? first;
   /** The items of the list up to here, those before `from` included. */
@@ -42,6 +39,7 @@ export async function* paginate<Item>(
             );
     }
     reached += items.length;
+    hasHadItems ||= items.length > 0;
 
     let next: PagePosition | undefined;
     if (!isCounted) next = pointedTo(by, page);

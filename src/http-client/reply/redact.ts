@@ -1,5 +1,6 @@
 import type { HttpRequest } from '../http-handler.js';
 import type { HttpHeaders } from '../message.types.js';
+import { credentialsIn, credentialsSent } from './credential-fields.js';
 
 /** Shorter values are page numbers and the like, and striking them would leave nothing readable. */
 const MIN_SECRET_LENGTH = 6;
@@ -20,8 +21,9 @@ const PROBLEM_MEMBERS = new Set([
 ]);
 
 /**
- * Strikes from `text` every value of the request that could be a secret: headers, parameters and
- * path segments that the route does not spell out. Upstreams often echo these in their errors.
+ * Strikes from `text` every value of the request that could be a secret: headers, parameters, path
+ * segments that the route does not spell out, and fields of the body that are named like credentials.
+ * Upstreams often echo these in their errors.
  */
 export function redact(text: string, request: HttpRequest): string {
   return new Redactor(request).text(text);
@@ -33,13 +35,19 @@ export class Redactor {
   /** Those that are struck even from names. A parameter that is a plain word is not among them. */
   private readonly credentials: string[];
 
-  constructor(request: HttpRequest) {
+  /** @param reply The reply's text, which may hold new credentials, such as a rotated refresh token. */
+  constructor(request: HttpRequest, reply = '') {
     const requests = [request, ...request.call.sent];
     const inHeaders = requests.flatMap(headerValuesOf);
+    const inBodies = [
+      ...requests.flatMap(credentialsSent),
+      ...credentialsIn(reply),
+    ];
     const inUrl = requests.flatMap(parametersOf);
-    this.secrets = formsOf([...inHeaders, ...inUrl]);
+    this.secrets = formsOf([...inHeaders, ...inBodies, ...inUrl]);
     this.credentials = formsOf([
       ...inHeaders,
+      ...inBodies,
       ...inUrl.filter((value) => !WORD.test(value)),
     ]);
   }

@@ -1,6 +1,8 @@
 import {
   errorClassOf,
+  HttpInProgressError,
   HttpRateLimitedError,
+  isLastingStatus,
   type HttpClientError,
   type HttpErrorDetails,
 } from '../http-client.errors.js';
@@ -20,14 +22,19 @@ export function replyError(
   response: HttpResponse,
 ): HttpClientError {
   const { status } = response;
+  const { call } = request;
+  const details = detailsOf(request, response);
+  if (status === 409 && call.isInProgress)
+    return new HttpInProgressError(
+      call,
+      'answered 409, and an earlier request with its idempotency key may still be running',
+      details,
+    );
+  if (isLastingStatus(status)) details.retryable = false;
   const type = isRateLimit(response)
     ? HttpRateLimitedError
     : errorClassOf(status);
-  return new type(
-    request.call,
-    `answered ${status}`,
-    detailsOf(request, response),
-  );
+  return new type(call, `answered ${status}`, details);
 }
 
 /** What an error may keep of a reply. */
@@ -41,7 +48,7 @@ export function detailsOf(
     ? body.subarray(0, MAX_ERROR_BYTES)
     : Buffer.alloc(0);
   const text = decodeText(bytes, contentType) ?? '';
-  const redactor = new Redactor(request);
+  const redactor = new Redactor(request, text);
   const isProblem = /problem\+json/i.test(contentType);
   const json =
     isProblem || (status >= 300 && JSON_TYPE.test(contentType))

@@ -54,7 +54,7 @@ export function setBody(
     delete headers['content-type'];
   const formType = formTypeIn(headers['content-type']) ?? ownType;
   if (formType === URLENCODED) set(toUrlencoded(body, styles), URLENCODED);
-  else if (formType === MULTIPART) request.body = toFormData(body);
+  else if (formType === MULTIPART) request.body = toFormData(body, styles);
   else set(toJson(body), 'application/json');
 }
 
@@ -66,6 +66,11 @@ export function discard(body: HttpRequest['body']): void {
 /** A stream is used up by its first attempt. */
 export function canResend({ body }: HttpRequest): boolean {
   return !(body instanceof Readable);
+}
+
+/** Whether the body is a stream that can no longer be sent even once. */
+export function isSpoiled({ body }: HttpRequest): boolean {
+  return body instanceof Readable && body.destroyed && !body.readableEnded;
 }
 
 export interface Wire {

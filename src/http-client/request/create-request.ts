@@ -1,5 +1,5 @@
 import { messageOf } from '../../common/index.js';
-import { Cancellation } from '../../scope/index.js';
+import { callerToCarry, Cancellation } from '../../scope/index.js';
 import type { RequestOptions } from '../call.types.js';
 import {
   numberFault,
@@ -11,6 +11,7 @@ import type { HttpCall, HttpRequest } from '../http-handler.js';
 import type { HttpHeaders, HttpMethod } from '../message.types.js';
 import { allows } from '../origins/allowed-origins.js';
 import { discard, setBody } from './body.js';
+import { isGiven, textOf } from './fields.js';
 import { lowerCased } from './headers.js';
 import { sourceOf, Upload } from './upload.js';
 import { buildUrl, isHttpUrl, routeOf } from './url.js';
@@ -31,15 +32,21 @@ export function createRequest(
   settings: ClientSettings,
   method: HttpMethod,
   path: string,
-  options: RequestOptions,
+  given: RequestOptions,
   reply: keyof typeof ACCEPT,
 ): HttpRequest {
+  const { styles } = settings.options;
+  const options = styles
+    ? { ...given, styles: { ...styles, ...given.styles } }
+    : given;
   const { resilience, idempotencyKey } = options;
   const ownHeaders: HttpHeaders = {};
   const call: HttpCall = {
     client: settings.name,
     method,
     route: routeOf(path),
+    origin: undefined,
+    partition: undefined,
     params: options.params,
     ownHeaders,
     secrets: options.secrets,
@@ -55,15 +62,12 @@ export function createRequest(
   try {
     const fault = resilience && numberFault(resilience, 'resilience.');
     if (fault) throw new Error(fault);
-    const url = buildUrl(baseOf(settings, options.baseUrl), path, options);
+    call.partition = partitionOf(settings, options.partition);
+    const base = baseOf(settings, options.baseUrl);
+    if (settings.origins) call.origin = base.origin;
+    const url = buildUrl(base, path, options);
     if (options.headers) Object.assign(ownHeaders, lowerCased(options.headers));
-    const headers: HttpHeaders = {
-      accept: ACCEPT[reply],
-      'accept-encoding': 'gzip, br',
-      'user-agent': settings.userAgent,
-      ...settings.headers,
-      ...ownHeaders,
-    };
+    const headers = headersFor(settings, ACCEPT[reply], ownHeaders);
     if (idempotencyKey) headers['idempotency-key'] = idempotencyKey;
     const request = {
       call,
@@ -86,8 +90,38 @@ export function createRequest(
   }
 }
 
+/** A call's `own` headers, laid over those of its client. */
+export function headersFor(
+  settings: ClientSettings,
+  accept: string,
+  own: HttpHeaders,
+): HttpHeaders {
+  // A range of compressed bytes could not be decompressed, so the Fetch standard asks for none.
+  const wantsRange = 'range' in own || 'range' in settings.headers;
+  return {
+    accept,
+    'accept-encoding': wantsRange ? 'identity' : 'gzip, br',
+    'user-agent': settings.userAgent,
+    ...settings.headers,
+    ...own,
+  };
+}
+
+/** The partition that a call names, or else the one that its client finds for the caller. */
+export function partitionOf(
+  { options }: ClientSettings,
+  named?: string,
+): string | undefined {
+  const partition: unknown = named ?? options.partition?.(callerToCarry());
+  // Every object would give the same text, and different tenants would then share a token.
+  return isGiven(partition) ? textOf(partition, 'its partition') : undefined;
+}
+
 /** The errors do not quote the URL, whose path or query may be a secret. */
-function baseOf({ baseUrl, origins }: ClientSettings, given?: string): URL {
+function baseOf(
+  { baseUrl, origins }: ClientSettings,
+  given?: string,
+): URL {
   if (given === undefined && baseUrl) return baseUrl;
   if (!origins)
     throw new Error(

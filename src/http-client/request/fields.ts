@@ -1,6 +1,8 @@
 import { types } from 'node:util';
 import type { ParamStyle } from '../call.types.js';
 
+type NestingStyle = 'brackets' | 'indexed';
+
 const SEPARATORS = { comma: ',', space: '%20', pipe: '%7C' };
 
 /** A single value as text. Anything else is refused by `what` it is, such as `the header x-page`. */
@@ -41,24 +43,82 @@ export function pathValue(
     : parts.map((part) => encode(name, part)).join(',');
 }
 
-/** The encoded `name=value` pairs of a query or a form. */
-export function pairsOf(
-  fields: object,
-  styles: Record<string, ParamStyle | undefined> = {},
-): string[] {
-  return Object.entries(fields).flatMap(([name, value]) =>
-    pairsFor(
-      name,
-      value,
-      Object.hasOwn(styles, name) ? styles[name] : undefined,
-    ),
+export type Styles = Record<string, ParamStyle | undefined>;
+
+export function styleOf(
+  name: string,
+  styles: Styles = {},
+): ParamStyle | undefined {
+  return (
+    (Object.hasOwn(styles, name) ? styles[name] : undefined) ?? styles['*']
   );
 }
 
-function pairsFor(name: string, value: unknown, style?: ParamStyle): string[] {
+/** The encoded `name=value` pairs of a query or a form. A form writes a space as `+`. */
+export function pairsOf(
+  fields: object,
+  styles?: Styles,
+  space = '%20',
+): string[] {
+  return Object.entries(fields).flatMap(([name, value]) => {
+    const style = styleOf(name, styles);
+    if (isNesting(style))
+      return leavesOf(name, value, style).map(
+        ([path, leaf]) =>
+          `${encodeNested(path, path)}=${encodeNested(path, leaf)}`,
+      );
+    return pairsFor(name, value, style).map((pair) =>
+      pair.replaceAll('%20', space),
+    );
+  });
+}
+
+export function isNesting(style?: ParamStyle): style is NestingStyle {
+  return style === 'brackets' || style === 'indexed';
+}
+
+/** Each single value within `value`, under a name such as `items[0][price]`. */
+export function leavesOf(
+  name: string,
+  value: unknown,
+  style: NestingStyle,
+): [string, unknown][] {
+  if (Array.isArray(value)) {
+    if (style === 'brackets' && value.some(Array.isArray))
+      throw new Error(
+        `the parameter ${name} is an array of arrays, which needs the style 'indexed'`,
+      );
+    return value.flatMap((item, index) =>
+      leavesOf(`${name}[${style === 'indexed' ? index : ''}]`, item, style),
+    );
+  }
+  if (hasFields(value))
+    return Object.entries(value).flatMap(([key, field]) =>
+      leavesOf(`${name}[${key}]`, field, style),
+    );
+  return isGiven(value) ? [[name, value]] : [];
+}
+
+/** As Stripe's SDK writes it: brackets stay, and all else that RFC 3986 reserves is encoded. */
+function encodeNested(name: string, value: unknown): string {
+  return encode(name, value)
+    .replace(/%5[BD]/g, decodeURIComponent)
+    .replace(
+      /[!'()*]/g,
+      (sign) => `%${sign.charCodeAt(0).toString(16).toUpperCase()}`,
+    );
+}
+
+function pairsFor(
+  name: string,
+  value: unknown,
+  style?: Exclude<ParamStyle, NestingStyle>,
+): string[] {
   if (!isGiven(value)) return [];
   if (style === 'flat' && hasFields(value)) return pairsOf(value);
   if (style && style !== 'flat' && style !== 'slashes') {
+    if (!Object.hasOwn(SEPARATORS, style))
+      throw new Error(`the style of the parameter ${name} is not known`);
     const parts = hasFields(value)
       ? Object.entries(value)
           .filter(([, field]) => isGiven(field))

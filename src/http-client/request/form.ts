@@ -1,7 +1,15 @@
 import { randomUUID } from 'node:crypto';
 import { types } from 'node:util';
 import type { RequestOptions } from '../call.types.js';
-import { hasFields, isGiven, pairsOf, textOf } from './fields.js';
+import {
+  hasFields,
+  isGiven,
+  isNesting,
+  leavesOf,
+  pairsOf,
+  styleOf,
+  textOf,
+} from './fields.js';
 import { toJson } from './json.js';
 
 export const URLENCODED = 'application/x-www-form-urlencoded';
@@ -40,18 +48,27 @@ export function toUrlencoded(
 ): string {
   if (formTypeOf(body) === URLENCODED) return String(body);
   const pairs = hasFields(body)
-    ? pairsOf(body, styles)
+    ? pairsOf(body, styles, '+')
     : entriesOf(body).flatMap(([name, value]) =>
-        pairsOf({ [name]: value }, styles),
+        pairsOf({ [name]: value }, styles, '+'),
       );
-  return pairs.join('&').replaceAll('%20', '+');
+  return pairs.join('&');
 }
 
-/** As OpenAPI has it by default: an array repeats the name, and an object is a part in JSON. */
-export function toFormData(body: unknown): FormData {
+/** Unless a style nests them, an array repeats the name and an object is a part in JSON, as in OpenAPI. */
+export function toFormData(
+  body: unknown,
+  styles?: RequestOptions['styles'],
+): FormData {
   if (body instanceof FormData) return body;
   const form = new FormData();
-  for (const [name, values] of entriesOf(body)) {
+  const entries = entriesOf(body).flatMap(
+    ([name, value]): [string, unknown][] => {
+      const style = styleOf(name, styles);
+      return isNesting(style) ? leavesOf(name, value, style) : [[name, value]];
+    },
+  );
+  for (const [name, values] of entries) {
     for (const value of [values].flat().filter(isGiven)) {
       if (isBlob(value)) form.append(name, value);
       else if (types.isUint8Array(value)) form.append(name, new Blob([value]));

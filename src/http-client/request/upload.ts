@@ -73,8 +73,13 @@ export function sourceOf(body: unknown): Source | undefined {
   return undefined;
 }
 
+/** The check reads ahead, so an attempt after one that never left must go on with the same one. */
+const checks = new WeakMap<Readable, Readable>();
+
 /** Writing anything else to a connection is a network error at best, and with HTTP/2 ends the process. */
 export function onlyBytes(source: Readable): Readable {
+  const existing = checks.get(source);
+  if (existing) return existing;
   const checked = new Transform({
     writableObjectMode: true,
     writableHighWaterMark: 1,
@@ -85,6 +90,7 @@ export function onlyBytes(source: Readable): Readable {
       done(new errors.InvalidArgumentError(fault));
     },
   });
+  checks.set(source, checked);
   return pipeline(source, checked, () => {});
 }
 

@@ -10,7 +10,7 @@ import type {
   HttpResponse,
 } from '../http-handler.js';
 import { replyError } from '../reply/reply-error.js';
-import { heldBack, isPassingError, isPassingReply } from './outcome.js';
+import { heldBack, isPassingError, isUnwell } from './outcome.js';
 
 export type BreakerState = 'closed' | 'open' | 'half-open';
 
@@ -56,7 +56,8 @@ export class CircuitBreaker implements HttpHandler {
     const isProbe = (this.probing = this.open !== undefined);
     try {
       const response = await next(request);
-      if (isPassingReply(response))
+      // A rate limit shows that the upstream is well, so it is no failure.
+      if (isUnwell(response))
         this.failed(isProbe, () => replyError(request, response));
       else this.succeeded(isProbe);
       return response;

@@ -12,13 +12,23 @@ export interface CallResilience {
   fallback?: (error: HttpClientError) => unknown;
 }
 
+/** At most `max` attempts in any `perMs`. Further ones wait. */
+export interface RateLimitOptions {
+  max: number;
+  perMs: number;
+  /** Counts all the application's processes together, in its database. By default each counts alone. */
+  shared?: boolean;
+  /** `'client'` counts all partitions and origins together. By default each has a limit of its own. */
+  per?: 'partition' | 'client';
+}
+
 export interface Resilience extends CallResilience {
   /** Calls at once, and calls that may wait for their turn. */
   concurrency?: false | { max?: number; queue?: number };
   /** Opens when `failures` of the last `window` attempts failed, however long ago they were. */
   breaker?: false | { failures?: number; window?: number; openMs?: number };
-  /** The most attempts per period, in this process. Further ones wait. */
-  rateLimit?: false | { max: number; perMs: number };
+  /** With several limits, an attempt needs a turn under each. */
+  rateLimit?: false | RateLimitOptions | readonly RateLimitOptions[];
 }
 
 /** The resilience of one call, with nothing left open. */

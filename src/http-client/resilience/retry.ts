@@ -1,28 +1,48 @@
 import { backoffDelay } from '../../common/index.js';
-import type { HttpCall, HttpHandler, HttpRequest } from '../http-handler.js';
+import { HttpClientError } from '../http-client.errors.js';
+import type {
+  HttpCall,
+  HttpHandler,
+  HttpRequest,
+  HttpResponse,
+} from '../http-handler.js';
 import { retryAfterMs } from '../reply/retry-after.js';
-import { canResend } from '../request/body.js';
+import { canResend, isSpoiled } from '../request/body.js';
+import { hidesResult, isInProgress } from './in-progress.js';
 import { isPassingError, isPassingReply } from './outcome.js';
+
+const IDEMPOTENT = new Set(['GET', 'HEAD', 'OPTIONS', 'PUT', 'DELETE']);
 
 /** Repeats attempts that failed for a passing reason, where repeating can do no harm. */
 export const retry: HttpHandler = {
   async handle(request, next) {
     const { call, cancellation } = request;
+    let mayStillRun = false;
+    let previous: HttpResponse | undefined;
     for (;;) {
       let waitMs: number | undefined;
       try {
-        const response = await next(request);
-        if (isPassingReply(response) && isRepeatable(request))
+        const response = (previous = await next(request));
+        call.isInProgress = isInProgress(request, response, mayStillRun);
+        if (
+          (call.isInProgress || isPassingReply(response)) &&
+          isRepeatable(request)
+        )
           waitMs = nextWait(call, retryAfterMs(response));
         if (waitMs === undefined) return response;
+        mayStillRun ||= hidesResult(response);
       } catch (error) {
-        // What has not left yet, as when it got no token, is safe to try again whatever it is.
+        // `fetch` resolves for every status, also when the client's limits then stop the retry.
+        if (call.asFetch && previous && isHeldBack(error)) return previous;
+        // An attempt that got no token or no connection is safe to repeat, whatever its method.
+        const hasLeft = call.departure?.hasLeft ?? true;
         if (
           isPassingError(error) &&
-          (call.sent.length === 0 || isRepeatable(request))
+          (hasLeft ? isRepeatable(request) : !isSpoiled(request))
         )
           waitMs = nextWait(call, error.retryAfterMs);
         if (waitMs === undefined) throw error;
+        mayStillRun ||= hasLeft;
       }
       await cancellation.pause(waitMs);
       cancellation.throwIfCancelled();
@@ -32,9 +52,13 @@ export const retry: HttpHandler = {
 
 function isRepeatable(request: HttpRequest): boolean {
   const { method, headers } = request;
-  const idempotent =
-    (method !== 'POST' && method !== 'PATCH') || 'idempotency-key' in headers;
+  const idempotent = IDEMPOTENT.has(method) || 'idempotency-key' in headers;
   return idempotent && canResend(request);
+}
+
+/** Only the errors of the client's own breaker and limits say whether the call is unsent. */
+function isHeldBack(error: unknown): boolean {
+  return error instanceof HttpClientError && error.unsent !== undefined;
 }
 
 /** `undefined` when there is to be no further attempt. A wait that would outlast the deadline is not begun. */

@@ -38,7 +38,7 @@ function within(
       reject(error);
     };
     const timer = setTimeout(() => {
-      // Before its first attempt, a call waits for nothing but its turn under the client's limits.
+      // Before its first attempt, a call waits for nothing but its turn under the client's limits or a pause.
       const details = call.attempts === 0 ? heldBack(call) : undefined;
       stop(
         new HttpTimeoutError(call, `outran its ${limit} of ${ms} ms`, details),

@@ -1,7 +1,7 @@
+import { unescape } from 'node:querystring';
 import {
   Agent,
   buildConnector,
-  EnvHttpProxyAgent,
   Pool,
   ProxyAgent,
   type Dispatcher,
@@ -10,16 +10,11 @@ import { publicConnector } from '../origins/public-address.js';
 import { Http1Connection } from './http1-connection.js';
 import { Http2Pool } from './http2-pool.js';
 import type { Link } from './link.js';
+import { Tunnels } from './tunnels.js';
 
-/** An undici agent, which decides about proxies, with pools that are made as `link` says. */
-export function createAgent(link: Link): Dispatcher {
-  const {
-    connectTimeoutMs: timeout,
-    http2 = false,
-    tls,
-    proxy,
-    publicOnly,
-  } = link;
+/** An undici agent that connects directly or through `proxy`, with pools that are made as `link` says. */
+export function createAgent(link: Link, proxy?: URL): Dispatcher {
+  const { connectTimeoutMs: timeout, http2 = false, tls, publicOnly } = link;
   const direct = { ...tls, timeout, allowH2: http2 };
   // The agent gives a function to connect with only where that leads through a proxy.
   const factory = (origin: string | URL, given: Pool.Options): Dispatcher => {
@@ -30,21 +25,28 @@ export function createAgent(link: Link): Dispatcher {
         : (publicOnly ? publicConnector : buildConnector)(direct);
     return http2 && url.protocol === 'https:'
       ? new Http2Pool(url, connect, link, () =>
-          createAgent({ ...link, http2: false }),
+          createAgent({ ...link, http2: false }, proxy),
         )
       : http1Pool(url, connect, link);
   };
-  if (proxy === false || publicOnly) return new Agent({ factory });
-  const viaProxy = {
+  if (!proxy) return new Agent({ factory });
+  return new ProxyAgent({
+    uri: proxy.href,
+    token: credentialsOf(proxy),
     factory,
+    clientFactory: (url, options) => new Tunnels(url, options, timeout),
     requestTls: direct,
     proxyTls: { timeout },
     // As curl does: plain HTTP goes to the proxy as it is, and HTTPS through a tunnel.
     proxyTunnel: false,
-  };
-  return proxy
-    ? new ProxyAgent({ ...viaProxy, uri: proxy })
-    : new EnvHttpProxyAgent(viaProxy);
+  });
+}
+
+/** undici sends none if the user or the password is empty, as it is where the other is an API key. */
+function credentialsOf({ username, password }: URL): string | undefined {
+  if (!username && !password) return undefined;
+  const pair = `${unescape(username)}:${unescape(password)}`;
+  return `Basic ${Buffer.from(pair).toString('base64')}`;
 }
 
 function http1Pool(

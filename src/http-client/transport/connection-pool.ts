@@ -2,10 +2,12 @@ import type { Dispatcher } from 'undici';
 import { detached } from '../../scope/index.js';
 import type { ClientSettings } from '../client-settings.js';
 import type { HttpRequest, HttpResponse } from '../http-handler.js';
+import { Slots } from '../limits/slots.js';
 import { toWire, type Wire } from '../request/body.js';
 import { createAgent } from './agent.js';
 import { Exchange } from './exchange.js';
 import type { Link } from './link.js';
+import { ProxySettings } from './proxy-settings.js';
 
 /**
  * The connections to one origin. At the end of each lifetime new calls go to a new undici agent,
@@ -13,18 +15,27 @@ import type { Link } from './link.js';
  * pool with a backlog keeps feeding its expired connections.
  */
 export class ConnectionPool {
-  private current: Dispatcher;
-  private retireAt: number;
+  private readonly proxies: ProxySettings;
+  /** By the proxy that they lead through. */
+  private readonly agents = new Map<URL | undefined, Dispatcher>();
+  private retireAt = 0;
+  /**
+   * Requests wait here for a connection, and not in undici's queue. undici cannot drop a request
+   * that has given up, and would later spend a connection on aborting it.
+   */
+  private readonly slots: Slots;
 
   constructor(
     private readonly settings: ClientSettings,
     private readonly link: Link,
   ) {
-    this.retireAt = performance.now() + this.link.lifetimeMs;
+    // One connection of HTTP/2 carries many requests, and the server decides how many.
+    const isMultiplexed = link.http2 && settings.baseUrl?.protocol !== 'http:';
+    this.slots = new Slots(isMultiplexed ? Infinity : link.max);
     try {
-      this.current = createAgent(this.link);
+      this.proxies = new ProxySettings(link);
     } catch {
-      // undici's own error holds the URL, with any password in it.
+      // The original error holds the URL, with any password in it.
       throw settings.fault(
         'its proxy, from connection.proxy, HTTP_PROXY or HTTPS_PROXY, must be a URL such as http://proxy:3128.',
       );
@@ -34,48 +45,76 @@ export class ConnectionPool {
   send(request: HttpRequest): Promise<HttpResponse> {
     const wire = toWire(request);
     return wire instanceof Promise
-      ? wire.then((measured) => this.dispatch(request, measured))
-      : this.dispatch(request, wire);
+      ? wire.then((measured) => this.enqueue(request, measured))
+      : this.enqueue(request, wire);
   }
 
-  /** Cancel the calls first: a retired dispatcher closes only when its own have ended. */
+  /** Cancel the calls first: a retired agent closes only when its own have ended. */
   async close(): Promise<void> {
-    await this.current.destroy();
+    await Promise.all([...this.agents.values()].map((one) => one.destroy()));
   }
 
+  private enqueue(request: HttpRequest, wire: Wire): Promise<HttpResponse> {
+    if (this.slots.tryTake()) return this.dispatch(request, wire);
+    return this.slots
+      .wait(request.cancellation)
+      .then(() => this.dispatch(request, wire));
+  }
+
+  /** The request has a slot, which its exchange hands back when the connection is free again. */
   private dispatch(
     request: HttpRequest,
     { body, headers }: Wire,
   ): Promise<HttpResponse> {
-    const { call, method, url, cancellation } = request;
+    const { call, method, url } = request;
+    const options = {
+      origin: url.origin,
+      path: url.pathname + url.search,
+      method,
+      headers,
+      // undici takes any async iterable, though its types name only streams.
+      body: body as Dispatcher.DispatchOptions['body'],
+      // The pipeline bounds a reply that is gathered. A stream may go on, but not fall silent.
+      headersTimeout: 0,
+      bodyTimeout: call.streamsReply ? call.policy.attemptTimeoutMs : 0,
+    };
     return new Promise((resolve, reject) => {
-      cancellation.throwIfCancelled();
-      const exchange = new Exchange(request, this.settings, resolve, reject);
-      // The sockets and timers that this may start outlive the call, and serve other callers.
-      detached(() =>
-        this.dispatcher().dispatch(
-          {
-            origin: url.origin,
-            path: url.pathname + url.search,
-            method,
-            headers,
-            // undici takes any async iterable, though its types name only streams.
-            body: body as Dispatcher.DispatchOptions['body'],
-            // The pipeline bounds a reply that is gathered. A stream may go on, but not fall silent.
-            headersTimeout: 0,
-            bodyTimeout: call.streamsReply ? call.policy.attemptTimeoutMs : 0,
-          },
-          exchange,
-        ),
-      );
+      try {
+        clearToSend(request);
+      } catch (error) {
+        this.slots.release();
+        throw error;
+      }
+      const exchange = new Exchange(request, this.settings, {
+        resolve,
+        reject,
+        freeSlot: () => this.slots.release(),
+      });
+      try {
+        // The sockets and timers that this may start outlive the call, and serve other callers.
+        detached(() => this.agentFor(url).dispatch(options, exchange));
+      } catch (error) {
+        exchange.onResponseError(undefined, error as Error);
+      }
     });
   }
 
-  private dispatcher(): Dispatcher {
-    if (performance.now() < this.retireAt) return this.current;
-    this.current.close(() => {});
-    this.current = createAgent(this.link);
-    this.retireAt = performance.now() + this.link.lifetimeMs;
-    return this.current;
+  private agentFor(url: URL): Dispatcher {
+    if (performance.now() >= this.retireAt) {
+      for (const agent of this.agents.values()) agent.close(() => {});
+      this.agents.clear();
+      this.retireAt = performance.now() + this.link.lifetimeMs;
+    }
+    const proxy = this.proxies.proxyFor(url);
+    let agent = this.agents.get(proxy);
+    if (!agent) this.agents.set(proxy, (agent = createAgent(this.link, proxy)));
+    return agent;
   }
+}
+
+/** The last check before a request is handed to the network. It throws if the request must stay. */
+export function clearToSend(request: HttpRequest): void {
+  request.cancellation.throwIfCancelled();
+  request.call.departure?.confirm();
+  request.call.sent.push(request);
 }

@@ -21,12 +21,34 @@ const DECODERS = new Map<string, (start: Buffer) => Transform>([
   ['br', () => createBrotliDecompress()],
 ]);
 
-/** The codings of a reply's body, in the order in which to undo them. */
-export function codingsOf(headers: HttpHeaders): string[] {
-  const content = headers['content-encoding'] ?? '';
-  const transfer = headers['transfer-encoding'] ?? '';
-  if (NO_CODING.has(content) && NO_CODING.has(transfer)) return [];
-  return `${content},${transfer}`
+/** The other codings in IANA's registry. A body in one of these is of no use as it is. */
+const UNSUPPORTED = /^((x-)?compress|zstd|dcb|dcz|exi|pack200-gzip|aes128gcm)$/;
+
+/**
+ * The content codings of a reply, in the order in which to undo them. A label that names no coding,
+ * such as `utf-8` or `aws-chunked`, is passed over. For `fetch`, any label that cannot be undone
+ * leaves the whole body as it came, as the Fetch standard says.
+ */
+export function contentCodingsOf(
+  headers: HttpHeaders,
+  isFetch: boolean,
+): string[] {
+  const labels = labelsIn(headers['content-encoding']);
+  if (isFetch)
+    return labels.every((label) => DECODERS.has(label)) ? labels : [];
+  return labels.filter(
+    (label) => DECODERS.has(label) || UNSUPPORTED.test(label),
+  );
+}
+
+/** The same for transfer codings, which are undone first. */
+export function transferCodingsOf(headers: HttpHeaders): string[] {
+  return labelsIn(headers['transfer-encoding']);
+}
+
+function labelsIn(header = ''): string[] {
+  if (NO_CODING.has(header)) return [];
+  return header
     .split(',')
     .map((coding) => coding.trim().toLowerCase())
     .filter((coding) => !NO_CODING.has(coding))

@@ -10,4 +10,13 @@ export class Download extends CallersStream {
   ) {
     super(owner);
   }
+
+  /** All the bytes, if they have arrived and none has been read. The stream is then closed. */
+  takeIfWhole(): Buffer | undefined {
+    if (!this.writableEnded || this.writableLength > 0 || this.readableDidRead)
+      return undefined;
+    const bytes: Buffer = this.read() ?? Buffer.alloc(0);
+    this.destroy();
+    return bytes;
+  }
 }

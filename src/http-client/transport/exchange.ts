@@ -1,15 +1,28 @@
 import type { IncomingHttpHeaders } from 'node:http';
-import type { Duplex } from 'node:stream';
+import { Readable, type Duplex } from 'node:stream';
 import type { Dispatcher } from 'undici';
 import { ambient, detached } from '../../scope/index.js';
 import { HttpInvalidReplyError } from '../http-client.errors.js';
-import type { HttpRequest, HttpResponse } from '../http-handler.js';
+import type { Departure, HttpRequest, HttpResponse } from '../http-handler.js';
 import type { HttpHeaders } from '../message.types.js';
 import { redact } from '../reply/redact.js';
 import { MAX_ERROR_BYTES } from '../reply/reply-error.js';
-import { codingsOf, Decoder, MAX_CODINGS } from './decompress.js';
+import {
+  contentCodingsOf,
+  Decoder,
+  MAX_CODINGS,
+  transferCodingsOf,
+} from './decompress.js';
 import { Download } from './download.js';
+import { isPartOfBytes } from './partial-content.js';
 import { transportError, type ReplyLimits } from './transport-error.js';
+
+export interface ExchangeCallbacks {
+  resolve: (response: HttpResponse) => void;
+  reject: (error: unknown) => void;
+  /** Called once, when the request no longer occupies a connection. */
+  freeSlot: () => void;
+}
 
 /**
  * One request and its reply, as an undici dispatch handler. The reply is gathered whole, within its
@@ -29,20 +42,28 @@ export class Exchange implements Dispatcher.DispatchHandler {
   private stages: Duplex[] = [];
   private stream?: Download;
   private failure?: Error;
+  private holdsSlot = true;
+  private readonly departure?: Departure;
 
   constructor(
     private readonly request: HttpRequest,
     private readonly limits: ReplyLimits,
-    private readonly resolve: (response: HttpResponse) => void,
-    private readonly reject: (error: unknown) => void,
+    private readonly callbacks: ExchangeCallbacks,
   ) {
+    this.departure = request.call.departure;
     // undici can abort a request only once it has a connection, but the caller must not wait for that.
-    request.cancellation.subscribe((reason) => this.fail(reason as Error));
+    request.cancellation.subscribe((reason) => {
+      // undici will destroy the stream when it aborts this request, so no retry can send it.
+      if (request.body instanceof Readable && this.holdsSlot)
+        this.departure?.leave();
+      this.fail(reason as Error);
+    });
   }
 
   onRequestStart(controller: Dispatcher.DispatchController): void {
     this.controller = controller;
     if (this.failure) controller.abort(this.failure);
+    else this.departure?.leave();
   }
 
   onResponseStart(
@@ -59,11 +80,20 @@ export class Exchange implements Dispatcher.DispatchHandler {
       return this.finish();
 
     this.outstanding = Number(this.headers['content-length']);
-    const codings = codingsOf(this.headers);
+    const isPart = status === 206 && isPartOfBytes(this.headers);
+    if (isPart && !call.asFetch && !('range' in this.request.headers))
+      return this.refuse(
+        'it is only a part of the content (206), and no Range was asked for',
+      );
+    // A range counts the bytes as they are encoded, and a piece of those cannot be decoded (RFC 9110, 14.1.2).
+    const content = isPart
+      ? []
+      : contentCodingsOf(this.headers, !!call.asFetch);
+    const codings = [...transferCodingsOf(this.headers), ...content];
     if (codings.length > MAX_CODINGS)
       return this.refuse(`it has over ${MAX_CODINGS} encodings`);
     if (codings.length > 0) {
-      delete this.headers['content-encoding'];
+      if (content.length > 0) delete this.headers['content-encoding'];
       delete this.headers['content-length'];
       this.stages = codings.map((coding) =>
         new Decoder(coding).on('error', (error) =>
@@ -109,10 +139,23 @@ export class Exchange implements Dispatcher.DispatchHandler {
     this.controller = undefined;
     if (this.stages.length > 0) this.stages[0].end();
     else this.finish();
+    this.freeSlot();
   }
 
   onResponseError(_controller: unknown, error: Error): void {
     this.fail(this.failure ?? transportError(error, this.request, this.limits));
+    this.freeSlot();
+  }
+
+  private freeSlot(): void {
+    if (!this.holdsSlot) return;
+    this.holdsSlot = false;
+    this.callbacks.freeSlot();
+  }
+
+  /** An error keeps only the start of a failed reply, but `fetch` hands on all of it. */
+  private get needsWholeBody(): boolean {
+    return this.succeeded || this.request.call.asFetch !== undefined;
   }
 
   private get succeeded(): boolean {
@@ -138,7 +181,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
     const { maxReplyBytes } = this.limits;
     this.chunks.push(chunk);
     this.size += chunk.length;
-    if (this.size > (this.succeeded ? maxReplyBytes : MAX_ERROR_BYTES)) {
+    if (this.size > (this.needsWholeBody ? maxReplyBytes : MAX_ERROR_BYTES)) {
       this.refuse(
         `it is over the size limit of ${maxReplyBytes} bytes (maxReplyBytes)`,
       );
@@ -153,12 +196,17 @@ export class Exchange implements Dispatcher.DispatchHandler {
 
   private answer(body: HttpResponse['body']): void {
     const { status, headers, cookies } = this;
-    this.resolve({ status, headers, body, ...(cookies && { cookies }) });
+    this.callbacks.resolve({
+      status,
+      headers,
+      body,
+      ...(cookies && { cookies }),
+    });
   }
 
   /** Stops reading. A failed reply keeps its status, with as much of its body as there is. */
   private refuse(why: string): void {
-    if (!this.succeeded) this.finish();
+    if (!this.needsWholeBody) this.finish();
     const { request, status } = this;
     this.fail(
       new HttpInvalidReplyError(
@@ -172,7 +220,7 @@ export class Exchange implements Dispatcher.DispatchHandler {
   private fail(error: Error): void {
     if (this.failure) return;
     this.failure = error;
-    this.reject(error);
+    this.callbacks.reject(error);
     this.stream?.destroy(error);
     this.release();
   }

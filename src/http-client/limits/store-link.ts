@@ -1,0 +1,104 @@
+import { Logger } from '@nestjs/common';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import {
+  messageOf,
+  withDeadline,
+  type LimitAnswer,
+  type LimitReport,
+  type SharedLimitStore,
+} from '../../common/index.js';
+import { detached } from '../../scope/index.js';
+
+const MAX_BATCH = 200;
+const TIMEOUT_MS = 2000;
+const PROBE_EVERY_MS = 1000;
+
+const logger = new Logger('HttpClient');
+
+/** A limit that is counted in the store. */
+export interface Reporter {
+  report(): LimitReport;
+  /** `answer` is missing while the store is away. */
+  accept(report: LimitReport, answer: LimitAnswer | undefined): void;
+}
+
+/**
+ * Carries the reports of all of a process's shared limits to the store, one batch at a time, so that
+ * many calls and partitions share one query.
+ */
+export class StoreLink {
+  /** The limits that have something to report, each with those who wait for that to be done. */
+  private readonly due = new Map<Reporter, (() => void)[]>();
+  private running?: Promise<void>;
+  /** Set while the store is away: when to try it next. No call waits for that attempt. */
+  private probeAt?: number;
+
+  constructor(private readonly store: SharedLimitStore) {}
+
+  schedule(reporter: Reporter): void {
+    if (!this.due.has(reporter)) this.due.set(reporter, []);
+    this.running ??= detached(() => this.run());
+  }
+
+  /** `schedule`, which resolves when the report has been answered. */
+  flush(reporter: Reporter): Promise<void> {
+    this.schedule(reporter);
+    return new Promise((resolve) => this.due.get(reporter)?.push(resolve));
+  }
+
+  /** Sends what is due, and leaves the store alone from then on. */
+  async close(): Promise<void> {
+    if (this.running) await withDeadline(this.running, TIMEOUT_MS, () => {});
+    this.probeAt = Infinity;
+  }
+
+  private async run(): Promise<void> {
+    while (this.due.size > 0) {
+      await nextTurn();
+      const batch = [...this.due].slice(0, MAX_BATCH);
+      for (const [reporter] of batch) this.due.delete(reporter);
+      const reports = batch.map(([reporter]) => reporter.report());
+      const answers = await this.answersTo(reports);
+      batch.forEach(([reporter, waiters], index) => {
+        reporter.accept(reports[index], answers?.[index]);
+        for (const resolve of waiters) resolve();
+      });
+    }
+    this.running = undefined;
+  }
+
+  private async answersTo(
+    reports: LimitReport[],
+  ): Promise<LimitAnswer[] | undefined> {
+    if (this.probeAt !== undefined) {
+      if (performance.now() >= this.probeAt) void this.probe(reports);
+      return undefined;
+    }
+    try {
+      return await this.exchange(reports);
+    } catch (error) {
+      logger.warn(
+        `The store of shared rate limits is away, so this process counts alone until it is back: ${messageOf(error)}`,
+      );
+      this.probeAt ??= performance.now() + PROBE_EVERY_MS;
+      return undefined;
+    }
+  }
+
+  private async probe(reports: LimitReport[]): Promise<void> {
+    this.probeAt = Infinity;
+    try {
+      await this.exchange(reports.map((report) => ({ ...report, wanted: 0 })));
+      this.probeAt = undefined;
+      logger.log('The store of shared rate limits is back');
+    } catch {
+      this.probeAt = performance.now() + PROBE_EVERY_MS;
+    }
+  }
+
+  private exchange(reports: LimitReport[]): Promise<LimitAnswer[]> {
+    return withDeadline(this.store.exchange(reports), TIMEOUT_MS, () => {
+      throw new Error(`it gave no answer in ${TIMEOUT_MS} ms`);
+    });
+  }
+}

@@ -1,0 +1,131 @@
+import { HttpRateLimitedError } from '../http-client.errors.js';
+import type {
+  Departure,
+  HttpCall,
+  HttpHandler,
+  HttpNext,
+  HttpRequest,
+  HttpResponse,
+} from '../http-handler.js';
+import { isRateLimit, retryAfterMs } from '../reply/retry-after.js';
+import { ASKED_WAIT, heldBack, pastDeadline } from '../resilience/outcome.js';
+import type { RateLimit } from './rate-limit.js';
+import { SharedRateLimit } from './shared-rate-limit.js';
+
+/** One faulty header must not stop a partition for good. */
+const MAX_PAUSE_MS = 24 * 60 * 60 * 1000;
+/** A request is taken to reach the upstream within this share of a limit's period, and within a second. */
+const TRAVEL = { share: 0.08, maxMs: 1000 };
+
+/**
+ * Holds each attempt of one partition until it has a turn under every rate limit, and until any
+ * wait that the upstream has asked for with a 429 is over.
+ */
+export class Throttle implements HttpHandler {
+  private pausedUntil = 0;
+
+  /**
+   * @param limits The partition's own come first, so that a call that waits for its partition holds
+   * no turn that another partition could use.
+   */
+  constructor(private readonly limits: RateLimit[]) {}
+
+  get isPaused(): boolean {
+    return this.pausedUntil > 0 && performance.now() < this.pausedUntil;
+  }
+
+  async handle(request: HttpRequest, next: HttpNext): Promise<HttpResponse> {
+    const { call } = request;
+    for (;;) {
+      if (this.isPaused) await this.waitOutPause(request);
+      const attempt = new Attempt(this, call);
+      call.departure = attempt;
+      try {
+        for (const limit of this.limits) {
+          await limit.take(request);
+          attempt.hold(limit);
+        }
+        if (this.isPaused) continue;
+        request.cancellation.throwIfCancelled();
+        const response = await next(request);
+        if (isRateLimit(response)) await this.pause(retryAfterMs(response));
+        return response;
+      } catch (error) {
+        if (!attempt.wasRecalled) throw error;
+        call.attempts--;
+      } finally {
+        attempt.end();
+      }
+    }
+  }
+
+  private async waitOutPause({
+    call,
+    cancellation,
+  }: HttpRequest): Promise<void> {
+    while (this.isPaused) {
+      if (this.pausedUntil >= call.endsAt)
+        throw pastDeadline(call, ASKED_WAIT, this.pausedUntil);
+      await cancellation.pause(Math.ceil(this.pausedUntil - performance.now()));
+      cancellation.throwIfCancelled();
+    }
+  }
+
+  private async pause(askedMs = 0): Promise<void> {
+    if (askedMs === 0) return;
+    const ms = Math.min(askedMs, MAX_PAUSE_MS);
+    this.pausedUntil = Math.max(this.pausedUntil, performance.now() + ms);
+    await this.limits.find((one) => one instanceof SharedRateLimit)?.pause(ms);
+  }
+}
+
+/**
+ * The turns that one attempt holds. The upstream counts a request when it arrives, which may be long
+ * after its turn came, if a token or a connection was slow. So a turn counts as used only when the
+ * request must have arrived: at its reply, or a while after it left.
+ */
+class Attempt implements Departure {
+  hasLeft = false;
+  wasRecalled = false;
+  private turns?: Map<RateLimit, NodeJS.Timeout | undefined>;
+
+  constructor(
+    private readonly throttle: Throttle,
+    private readonly call: HttpCall,
+  ) {}
+
+  hold(limit: RateLimit): void {
+    (this.turns ??= new Map()).set(limit, undefined);
+  }
+
+  confirm(): void {
+    if (this.hasLeft || !this.throttle.isPaused) return;
+    this.wasRecalled = true;
+    throw new HttpRateLimitedError(
+      this.call,
+      `was not sent: it is held for ${ASKED_WAIT}`,
+      heldBack(this.call),
+    );
+  }
+
+  leave(): void {
+    if (this.hasLeft) return;
+    this.hasLeft = true;
+    this.turns?.forEach((_, limit, turns) => {
+      const ms = Math.min(limit.perMs * TRAVEL.share, TRAVEL.maxMs);
+      turns.set(
+        limit,
+        setTimeout(() => this.release(limit), ms),
+      );
+    });
+  }
+
+  end(): void {
+    this.turns?.forEach((_, limit) => this.release(limit));
+  }
+
+  private release(limit: RateLimit): void {
+    clearTimeout(this.turns?.get(limit));
+    if (this.turns?.delete(limit)) limit.release(this.hasLeft);
+  }
+}

@@ -1,0 +1,30 @@
+import { parentOf, valueAt } from './value-at.js';
+
+/**
+ * What a page holds where its items belong, still unchecked. An empty list may be `null`, as Go
+ * writes it, or left out, as proto3's JSON does. That must not hide a wrong `path` or an error in
+ * place of a page, so the list stays missing if the body holds an error, or if it holds other
+ * records and no earlier page has shown the path to be right.
+ */
+export function itemsIn(
+  body: unknown,
+  path: string | undefined,
+  isPathProven: boolean,
+): unknown {
+  const items = valueAt(body, path);
+  if (items === null) return [];
+  if (items !== undefined || path === undefined) return items;
+  const parent = parentOf(body, path);
+  if (parent === undefined || isFailure(body)) return undefined;
+  return isPathProven || !Object.values(parent).some(isListOfRecords)
+    ? []
+    : undefined;
+}
+
+function isFailure(body: unknown): boolean {
+  return !!(valueAt(body, 'error') ?? valueAt(body, 'errors.0'));
+}
+
+function isListOfRecords(value: unknown): boolean {
+  return Array.isArray(value) && typeof value[0] === 'object';
+}

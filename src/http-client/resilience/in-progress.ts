@@ -1,0 +1,32 @@
+import type { HttpRequest, HttpResponse } from '../http-handler.js';
+
+const IN_PROGRESS =
+  /in.progress|outstanding|key.in.use|(being|still) process|still running/i;
+
+/**
+ * Whether a 409 may mean only that the upstream is still working on an earlier request with the
+ * same idempotency key. No standard header tells that from a real conflict, so in doubt it is taken
+ * to be so: the caller then tries again later, instead of acting on a conflict that never was.
+ *
+ * @param mayStillRun Whether an earlier attempt of this call left and its result never came back.
+ */
+export function isInProgress(
+  { call, headers: sent }: HttpRequest,
+  { status, headers, body }: HttpResponse,
+  mayStillRun: boolean,
+): boolean {
+  if (status !== 409 || !('idempotency-key' in sent)) return false;
+  // The upstream has stored this reply as the result of the first request.
+  if (headers['idempotent-replayed'] === 'true') return false;
+  if (mayStillRun || 'retry-after' in headers) return true;
+  const text = Buffer.isBuffer(body) ? body.toString('utf8', 0, 2000) : '';
+  // On a first attempt, "in progress" alone may be about something else, such as another order.
+  return (
+    IN_PROGRESS.test(text) && (call.attempts > 1 || /idempoten/i.test(text))
+  );
+}
+
+/** A gateway's reply, which says nothing about what the server behind it is doing. */
+export function hidesResult({ status }: HttpResponse): boolean {
+  return status === 502 || status === 504 || status === 524;
+}

@@ -1,0 +1,153 @@
+import { inspect } from 'node:util';
+import {
+  HttpCircuitOpenError,
+  HttpInvalidRequestError,
+  type Resilience,
+} from '../../src/http-client/index.js';
+import type { Caller } from '../../src/scope/index.js';
+import { eventually } from '../../src/testing/eventually.js';
+import {
+  asTenant,
+  failure,
+  hang,
+  ok,
+  reply,
+  times,
+  useHttp,
+} from './support.js';
+
+const { serve, connect, pair } = useHttp();
+const partition = (caller: Caller) => caller.tenant;
+const LONG = 600_000;
+
+describe('each partition', () => {
+  it('has its own token, which a 401 of another leaves alone', async () => {
+    const asked: unknown[] = [];
+    const { http } = await pair(
+      {
+        partition,
+        auth: {
+          bearer: {
+            getToken: async ({ partition }) => ({
+              token: `${partition}${asked.push(partition)}`,
+            }),
+          },
+        },
+      },
+      (out, { headers: { authorization } }) =>
+        reply(authorization === 'Bearer b2' ? 401 : 200, authorization)(out),
+    );
+    expect([
+      await asTenant('a', () => http.get('/')),
+      await asTenant('a', () => http.get('/', { partition: 'b' })),
+      await asTenant('a', () => http.get('/')),
+      await http.get('/'),
+    ]).toEqual(['Bearer a1', 'Bearer b3', 'Bearer a1', 'Bearer undefined4']);
+  });
+
+  it("has its own breaker, and no error quotes another's reply", async () => {
+    const { http, logs } = await pair(
+      { resilience: { retry: false, breaker: { failures: 1, openMs: LONG } } },
+      reply(500, 'the books of a'),
+      ok,
+      reply(500),
+    );
+    const get = (partition: string) => http.get('/', { partition });
+    await failure(get('a'));
+    expect(await failure(get('a'))).toBeInstanceOf(HttpCircuitOpenError);
+    expect(await get('b')).toBe('ok');
+    await failure(get('b'));
+    expect(inspect(await failure(get('b')))).not.toContain('books');
+    expect(logs.join()).toContain('Api in the partition \\"a\\" has opened');
+  });
+
+  it('has its own pause, and shares the connections', async () => {
+    const { http, sockets } = await pair(
+      { connection: { max: 1 } },
+      reply(429, '', { 'retry-after': 600 }),
+      ok,
+    );
+    await failure(http.get('/', { partition: 'a' }));
+    expect(await failure(http.get('/', { partition: 'a' }))).toMatchObject({
+      unsent: true,
+    });
+    expect(await http.get('/', { partition: 'b' })).toBe('ok');
+    expect(sockets.total).toBe(1);
+  });
+
+  it("has its own rate limit, beside the client's", async () => {
+    const { http, requests } = await pair(
+      {
+        resilience: {
+          rateLimit: [
+            { max: 3, perMs: LONG, per: 'client' },
+            { max: 2, perMs: LONG },
+          ],
+        },
+      },
+      ok,
+    );
+    for (const partition of ['a', 'b'])
+      await times(5, () =>
+        http.get(`/${partition}`, { partition }).catch(() => {}),
+      );
+    expect(requests.map(({ url }) => url)).toEqual(['/a', '/a', '/b']);
+  });
+});
+
+it('keeps maxPartitions, and refuses a further one only while all are in use', async () => {
+  let tokens = 0;
+  const { http, requests } = await pair(
+    {
+      maxPartitions: 2,
+      auth: { bearer: { getToken: async () => ({ token: `${++tokens}` }) } },
+    },
+    (out, { url }) => (url === '/hang' ? hang : ok)(out, undefined as never),
+  );
+  for (const partition of 'abacab') await http.get('/', { partition });
+  expect(tokens).toBe(4);
+  for (const partition of 'ab') void failure(http.get('/hang', { partition }));
+  await eventually(() => expect(requests).toHaveLength(8));
+  expect(await failure(http.get('/', { partition: 'c' }))).toMatchObject({
+    message: expect.stringContaining(
+      '2 partitions are under way (maxPartitions)',
+    ),
+    unsent: true,
+  });
+});
+
+it('refuses a partition that is no text, since all objects would share one', async () => {
+  const { http } = await pair({ partition: (caller) => caller as never }, ok);
+  expect(await failure(http.get('/'))).toBeInstanceOf(HttpInvalidRequestError);
+});
+
+it('names the origin in the errors of a client with many hosts, and no more of the URL', async () => {
+  const { url } = await serve(reply(404));
+  const { http } = await connect(undefined as never, { origins: 'any' });
+  expect(
+    await failure(http.get('', { baseUrl: `${url}/hook/secret` })),
+  ).toMatchObject({
+    message: `Api: GET / answered 404 (at ${url})`,
+    origin: url,
+  });
+});
+
+it.each<[Resilience['rateLimit'], string]>([
+  [
+    { max: 1, perMs: 1, shared: true },
+    'Api: a rateLimit with shared: true needs a store',
+  ],
+  [[{ max: 1 } as never], 'rateLimit.perMs must be a whole number'],
+  [
+    { max: 1, perMs: 1, per: 'tenant' as never },
+    "per must be 'partition' or 'client'",
+  ],
+  [
+    [1, 2].map((max) => ({ max, perMs: 5, shared: true })),
+    'the same per and perMs',
+  ],
+])('fails start-up for the rate limit %j', async (rateLimit, message) => {
+  await expect(pair({ resilience: { rateLimit } }, ok)).rejects.toThrow(
+    message,
+  );
+});
