@@ -5,9 +5,11 @@ import { NestFactory } from '@nestjs/core';
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdtempSync, rmSync } from 'node:fs';
+import { createServer as createHttpServer } from 'node:http';
 import { connect, createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { text } from 'node:stream/consumers';
 import { after } from 'node:test';
 import { HttpClientFactory, HttpClientModule } from '../dist/index.js';
 import { eventually } from '../dist/testing/eventually.js';
@@ -28,6 +30,27 @@ export async function listen(server) {
   await once(server.listen(0, '127.0.0.1'), 'listening');
   closers.push(() => server.close());
   return `http://127.0.0.1:${server.address().port}`;
+}
+
+export function json(body, status = 200, headers = {}) {
+  return (out) =>
+    out
+      .writeHead(status, { 'content-type': 'application/json', ...headers })
+      .end(JSON.stringify(body));
+}
+
+/** A server that gives the answers in turn, and then the last one again. */
+export async function scripted(...answers) {
+  const requests = [];
+  const server = createHttpServer((request, out) => {
+    const { method, url, headers } = request;
+    void text(request).then((body) => {
+      const count = requests.push({ method, url, headers, body, out });
+      (answers[count - 1] ?? answers.at(-1))(out);
+    });
+  });
+  closers.push(() => server.closeAllConnections());
+  return { url: await listen(server), requests };
 }
 
 export async function freePorts(count) {
