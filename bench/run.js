@@ -15,6 +15,7 @@ import { Lab } from './harness/lab.js';
 import { describeMachine, TABLE_HEAD, tableLines } from './harness/report.js';
 import { startPostgres, startRedis } from './harness/servers.js';
 import { compile } from './harness/workspace.js';
+import { clientRows } from './rows/clients.js';
 import { growthRows } from './rows/growth.js';
 import { httpRows } from './rows/http.js';
 import { backlogRows } from './rows/backlog.js';
@@ -25,6 +26,7 @@ import { waitingRows } from './rows/waiting.js';
 
 const ROWS = [
   ...httpRows,
+  ...clientRows,
   ...taskRows,
   ...waitingRows,
   ...backlogRows,

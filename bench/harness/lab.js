@@ -5,7 +5,7 @@ import { API_KEY, CONCURRENCY, POOL_SIZE, until } from '../shared/load.js';
 import { startChild } from './child.js';
 import { freePort } from './servers.js';
 import { createStore } from './store.js';
-import { BENCH, installPeers } from './workspace.js';
+import { BENCH, installIn } from './workspace.js';
 
 /** What one row starts its processes with. */
 export class Lab {
@@ -30,7 +30,7 @@ export class Lab {
   /** Starts a script, named from bench/ without its suffix. */
   process(script, env) {
     const isPeer = script.startsWith('peers/');
-    if (isPeer) installPeers();
+    if (isPeer) installIn(BENCH);
     const base = isPeer ? BENCH : join(this.folder, 'bench');
     return startChild(join(base, `${script}.js`), this.folder, env);
   }

@@ -17,48 +17,54 @@ export const TABLE_HEAD = [line(COLUMNS), line(COLUMNS.map(() => '---'))];
 
 /** One line for each of the row's figures. The first contender is held against the second. */
 export function tableLines(row, rounds) {
-  return row.figures.map(({ key, title, unit, atLeast, atMost, within }) => {
-    const [subject, baseline, ...others] = Object.keys(rounds[0]).map(
-      (name) => {
-        const values = rounds.map((round) => round[name][key]);
-        const median = percentile(values, 50);
-        const range =
-          values.length > 1
-            ? ` (${format(Math.min(...values))}–${format(Math.max(...values))})`
-            : '';
-        return {
-          median,
-          most: Math.max(...values),
-          text: `${name}: ${format(median)} ${unit}${range}`,
-        };
-      },
-    );
-    if (within) {
-      const met = subject.most <= within ? 'yes' : '**no**';
-      const target = `≤ ${format(within)} ${unit}`;
+  return row.figures.map(
+    ({ key, title, unit, atLeast, atMost, within, notBelow }) => {
+      const [subject, baseline, ...others] = Object.keys(rounds[0]).map(
+        (name) => {
+          const values = rounds.map((round) => round[name][key]);
+          const median = percentile(values, 50);
+          const range =
+            values.length > 1
+              ? ` (${format(Math.min(...values))}–${format(Math.max(...values))})`
+              : '';
+          return {
+            median,
+            least: Math.min(...values),
+            most: Math.max(...values),
+            text: `${name}: ${format(median)} ${unit}${range}`,
+          };
+        },
+      );
+      if (within || notBelow) {
+        const isMet = within
+          ? subject.most <= within
+          : subject.least >= notBelow;
+        const met = isMet ? 'yes' : '**no**';
+        const target = `${within ? '≤' : '≥'} ${format(within ?? notBelow)} ${unit}`;
+        return line([
+          title,
+          subject.text,
+          baseline?.text ?? '',
+          '',
+          target,
+          met,
+          '',
+        ]);
+      }
+      const ratio = subject.median / baseline.median;
+      const target = atLeast ? `≥ ${atLeast}x` : atMost ? `≤ ${atMost}x` : '';
+      const met = ratio >= (atLeast ?? 0) && ratio <= (atMost ?? Infinity);
       return line([
         title,
         subject.text,
-        baseline?.text ?? '',
-        '',
+        baseline.text,
+        `${ratio.toFixed(2)}x`,
         target,
-        met,
-        '',
+        target && (met ? 'yes' : '**no**'),
+        others.map(({ text }) => text).join('; '),
       ]);
-    }
-    const ratio = subject.median / baseline.median;
-    const target = atLeast ? `≥ ${atLeast}x` : atMost ? `≤ ${atMost}x` : '';
-    const met = ratio >= (atLeast ?? 0) && ratio <= (atMost ?? Infinity);
-    return line([
-      title,
-      subject.text,
-      baseline.text,
-      `${ratio.toFixed(2)}x`,
-      target,
-      target && (met ? 'yes' : '**no**'),
-      others.map(({ text }) => text).join('; '),
-    ]);
-  });
+    },
+  );
 }
 
 export function describeMachine({ postgres, redis }) {

@@ -52,13 +52,13 @@ export async function compile() {
   return folder;
 }
 
-/** Installs bench/package.json, unless that is done. */
-export function installPeers() {
+/** Installs the package.json of `folder`, unless that is done. */
+export function installIn(folder) {
   try {
-    execSync('npm ls', { cwd: BENCH, stdio: 'ignore' });
+    execSync('npm ls', { cwd: folder, stdio: 'ignore' });
   } catch {
     execSync('npm ci --no-audit --no-fund', {
-      cwd: BENCH,
+      cwd: folder,
       stdio: ['ignore', 2, 2],
     });
   }

@@ -8,7 +8,7 @@ const client = {
       key: 'rate',
       title: 'Typed client, small JSON GET, 32 at a time',
       unit: 'calls/s',
-      atLeast: 2.8,
+      atLeast: 3,
     },
   ],
   note: 'Only the starter validates replies, payloads and request bodies, and checks an API key.',

@@ -5,6 +5,8 @@ import { expose } from '../shared/expose.js';
 
 let total = 0;
 let served = 0;
+/** When each request arrived, once the benchmark has asked for that. */
+let arrivals;
 
 const todo = (id) => ({
   id,
@@ -25,6 +27,7 @@ const server = createServer(
   { keepAliveTimeout: 60_000 },
   ({ url }, response) => {
     served++;
+    arrivals?.push(performance.now());
     const [path, query] = url.split('?');
     const body = JSON.stringify(
       query
@@ -44,6 +47,10 @@ await once(server.listen(0, '127.0.0.1'), 'listening');
 expose({
   url: () => `http://127.0.0.1:${server.address().port}`,
   served: () => served,
+  arrivals: () => arrivals,
+  noteArrivals() {
+    arrivals = [];
+  },
   reset(todos = 0) {
     total = todos;
     served = 0;
