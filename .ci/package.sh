@@ -4,16 +4,17 @@ source .ci/support.sh
 
 title 'From a git URL, into an empty folder'
 mkdir "$work/empty" && cd "$work/empty"
-npm install --prefix . "git+file://$repo"
+# `update` has npm build and pack the commit, as `npm install <git URL>` does.
+echo '{ "dependencies": { "nest-tasks-starter": "0.1.0" } }' >package.json
+node "$repo/scripts/cli.js" update "file://$repo"
 serves npx --no nest-tasks-starter
 [[ -e node_modules/nest-tasks-starter/dist/starter-lock.json ]] # for `new`
 
-title 'From npm pack, into the application of docs/package.md'
-npm pack --ignore-scripts --pack-destination "$work" ./node_modules/nest-tasks-starter
+title 'From the packed file, into the application of docs/package.md'
 mkdir "$work/app" && cd "$work/app"
 echo '{ "type": "module" }' >package.json
 npm install @nestjs/{common,core,platform-express,testing}@12 typescript@6 @types/node@20 reflect-metadata rxjs
-npm install "$work"/*.tgz
+npm install "$work"/empty/vendor/*.tgz
 
 # A copy below any other package is a duplicate.
 if find node_modules -mindepth 2 -regextype posix-extended -regex \

@@ -19,6 +19,15 @@ npm install
 [[ $fresh == "$(snapshot)" ]] # the lock file was right
 [[ $(npm ls --all --parseable | grep -c '/@nestjs/core$') == 1 ]]
 
+title 'Stack traces and definitions lead to TypeScript'
+installed=node_modules/nest-tasks-starter
+node --enable-source-maps --input-type=module -e "
+  import { eventually, mockTaskQueue } from 'nest-tasks-starter/testing';
+  await eventually(() => mockTaskQueue().waitFor('id'), 0).catch(({ stack }) => console.log(stack));
+" | grep "$installed/src/testing/eventually.ts:"
+grep -q '"../src/serve.ts"' $installed/dist/serve.d.ts.map
+[[ -e $installed/src/serve.ts ]]
+
 title 'The same project from the packed file'
 npx --no nest-tasks-starter new "$work/packed/shop"
 [[ $fresh == "$(cd "$work/packed/shop" && snapshot)" ]]
@@ -61,7 +70,9 @@ refuses 'no folder, file or git URL' npm run -s update-starter -- ../missing
 refuses 'not a clone' npm run -s update-starter -- ../taken
 refuses 'not what `npm pack` makes' npm run -s update-starter -- ../taken/file
 tar -xzf vendor/*.tgz -C "$work"
-(cd "$work/package" && npm pkg set version=9.0.0 dependencies.pg=file:missing.tgz)
+(cd "$work/package" && npm pkg set version=9.0.0)
+tar -czf "$work/later.tgz" -C "$work" package
+(cd "$work/package" && npm pkg set dependencies.pg=file:missing.tgz)
 tar -czf "$work/broken.tgz" -C "$work" package
 refuses 'as they were' npm run -s update-starter -- ../broken.tgz
 npm ls >/dev/null
@@ -88,6 +99,12 @@ has_fix
 npm ci --dry-run >/dev/null # the lock file fits
 cp -r package.json package-lock.json vendor "$work/teammate"
 (cd "$work/teammate" && npm install && has_fix)
+
+title 'An update to a packed file of a later version'
+npm pkg set dependencies.kysely="$(node -p "require('./node_modules/kysely/package.json').version")"
+npm run -s update-starter -- ../later.tgz
+[[ $before == "$(own)" && $(ls vendor) == nest-tasks-starter-9.0.0.tgz ]]
+grep -q '"kysely": "[0-9]' package.json # the team's pin lies within the starter's range
 
 title 'Moving the examples of the first release onto the package'
 git -C "$repo" archive 7a9eeed src/examples src/app.module.ts | tar -x

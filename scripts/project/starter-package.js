@@ -72,7 +72,9 @@ function packFolder(folder, work) {
   if (isClone) console.log(`Building the starter in ${folder} ...`);
   const scripts = `--ignore-scripts=${!isClone}`;
   if (!npm(['pack', scripts, '--pack-destination', work], folder))
-    throw new UsageError(`npm could not pack ${folder}.`);
+    throw new UsageError(
+      `npm could not pack ${folder}. If it is a clone whose dependencies have changed, run \`npm ci\` there.`,
+    );
 }
 
 function packFromGit(url, work) {
