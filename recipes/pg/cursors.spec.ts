@@ -52,6 +52,23 @@ it.each<[string, Reader]>([
   );
 });
 
+it('leaves no query timeout running for a cursor that has failed', async () => {
+  const client = await t.app.get(Database).pool.connect();
+  const cursor = new Cursor('select 1/0');
+  let errors = 0;
+  cursor.on('error', () => errors++);
+  const TIMEOUT_MS = 1000;
+  await expect(
+    client.query(Object.assign(cursor, { query_timeout: TIMEOUT_MS })).read(1),
+  ).rejects.toThrow('division by zero');
+  // A late timeout would send a message of its own into this statement.
+  const { rows } = await client.query('select 7 as n from pg_sleep($1)', [
+    (TIMEOUT_MS + 100) / 1000,
+  ]);
+  client.release();
+  expect([rows, errors]).toEqual([[{ n: 7 }], 1]);
+});
+
 it('refuses a stream in pool.query, where pg would never give its connection back', () => {
   const { pool } = t.app.get(Database);
   expect(() => pool.query(new QueryStream(ROWS))).toThrow('pool.connect()');

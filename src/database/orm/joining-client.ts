@@ -8,7 +8,7 @@ import { JoinedSession } from './joined-session.js';
 import { overlay } from './overlay.js';
 import { OwnSession } from './own-session.js';
 import { controlOf, type Control } from './statements.js';
-import { bindToSender, isSubmittable } from './submittable.js';
+import { isSubmittable, submit } from './submittable.js';
 
 /**
  * The client that `Database.pool.connect()` gives. Inside one of our transactions it shares that
@@ -82,13 +82,8 @@ export async function joiningClient(source: pg.Pool): Promise<pg.PoolClient> {
   return overlay(connection, {
     query(statement: string | pg.QueryConfig, ...rest: unknown[]): unknown {
       if (!isSubmittable(statement)) return query(statement, ...rest);
-      if (!released && destination() instanceof OwnSession) {
-        bindToSender(statement);
-        return Reflect.apply(connection.query.bind(connection), undefined, [
-          statement,
-          ...rest,
-        ]);
-      }
+      if (!released && destination() instanceof OwnSession)
+        return submit(connection, statement, rest);
       throw new TransactionError(
         'A cursor or a stream needs a connection to itself. Open it outside transaction().',
       );

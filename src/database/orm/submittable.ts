@@ -2,6 +2,8 @@ import { AsyncResource } from 'node:async_hooks';
 import type pg from 'pg';
 import { fieldOf } from '../../common/index.js';
 
+const LAST_HANDLERS = ['handleReadyForQuery', 'handleError'];
+
 /** The methods through which pg hands the server's messages to a submittable. */
 const HANDLERS = [
   'handleRowDescription',
@@ -9,10 +11,9 @@ const HANDLERS = [
   'handlePortalSuspended',
   'handleCommandComplete',
   'handleEmptyQuery',
-  'handleReadyForQuery',
-  'handleError',
   'handleCopyInResponse',
   'handleCopyData',
+  ...LAST_HANDLERS,
 ];
 
 /** A submittable is pg's name for a query object that talks to the connection itself, such as a cursor. */
@@ -28,16 +29,36 @@ export function isCursor(statement: unknown): boolean {
 }
 
 /**
- * Makes the callbacks and events of a submittable run as the code that sends it. pg calls them from
- * the connection's socket, where they would have no caller.
+ * Sends a submittable so that its callbacks and events run as the code that sends it. pg calls them
+ * from the connection's socket, where they would have no caller.
  */
-export function bindToSender(submittable: pg.Submittable): void {
+export function submit(
+  connection: pg.PoolClient,
+  submittable: pg.Submittable,
+  rest: unknown[],
+): unknown {
   const sender = new AsyncResource('pg.Submittable');
+  const hasCallback = [fieldOf(submittable, 'callback'), ...rest].some(
+    (given) => typeof given === 'function',
+  );
   for (const name of HANDLERS) {
     const handler = fieldOf(submittable, name);
     if (typeof handler !== 'function') continue;
-    Reflect.set(submittable, name, (...message: unknown[]) =>
-      sender.runInAsyncScope(() => handler.apply(submittable, message)),
-    );
+    Reflect.set(submittable, name, (...message: unknown[]) => {
+      if (!hasCallback && LAST_HANDLERS.includes(name))
+        stopTimeout(submittable);
+      return sender.runInAsyncScope(() => handler.apply(submittable, message));
+    });
   }
+  const query = connection.query.bind(connection);
+  return Reflect.apply(query, undefined, [submittable, ...rest]);
+}
+
+/**
+ * pg stops the query timeout from a `callback` that it sets on the submittable, and a cursor never
+ * calls that. The timeout would later fail the cursor on a connection that has gone to another user.
+ */
+function stopTimeout(submittable: pg.Submittable): void {
+  const callback = fieldOf(submittable, 'callback');
+  if (typeof callback === 'function') callback();
 }
