@@ -102,7 +102,7 @@ it.each([
 });
 
 describe('a refresh token is in no error or log', () => {
-  const SECRET = 'rt/very secret';
+  const SECRET = 'rt/very+secret';
   const echoing: Answer = (out, { body }) =>
     reply(400, {
       error: 'invalid_grant',
@@ -126,6 +126,12 @@ describe('a refresh token is in no error or log', () => {
   ])('when a call sends it (%#)', async (body) => {
     const { http, logs } = await pair({}, echoing, ok);
     expectClean(await failure(http.post('/token', { body })), logs);
+  });
+
+  it('but a complaint about such a field stays readable', async () => {
+    const errors = { password: 'too_short', refresh_token: 'is missing' };
+    const { http } = await pair({}, reply(422, errors));
+    expect((await failure(http.post('/'))).json).toEqual(errors);
   });
 
   it('when a reply that holds it is refused', async () => {

@@ -1,6 +1,5 @@
 import { randomUUID } from 'node:crypto';
 import type { LimitAnswer, LimitReport } from '../../common/index.js';
-import { detached } from '../../scope/index.js';
 import { ASKED_WAIT } from '../resilience/outcome.js';
 import { RateLimit } from './rate-limit.js';
 import type { Reporter, StoreLink } from './store-link.js';
@@ -9,8 +8,10 @@ import type { Reporter, StoreLink } from './store-link.js';
 const LEASE_MS = 5000;
 const RENEW_EVERY_MS = 2000;
 /** While calls queue, the store is asked for turns about this often at most. */
-const TICK_MS = 20;
-/** It is asked at least this often, since another process may hand turns back. */
+const TICK_MS = 25;
+/** A used turn still counts for a whole period, so its report may wait this share of one for company. */
+const REPORT_LAG = 0.05;
+/** The store is asked at least this often, since another process may hand turns back. */
 const POLL_MS = 1000;
 
 /**
@@ -20,9 +21,8 @@ const POLL_MS = 1000;
 export class SharedRateLimit extends RateLimit implements Reporter {
   private readonly holder = randomUUID();
   private pausedUntil = 0;
-  private renewal?: NodeJS.Timeout;
-  /** Set while calls queue for turns: how many turns this process could ask for at the time `at`. */
-  private pace?: { turns: number; at: number };
+  /** Set while calls queue: the process may ask for the turns that the limit's rate gives since then. */
+  private pacedFrom?: number;
 
   constructor(
     max: number,
@@ -35,7 +35,12 @@ export class SharedRateLimit extends RateLimit implements Reporter {
 
   override release(wasUsed: boolean): void {
     super.release(wasUsed);
-    this.store.schedule(this);
+    if (wasUsed)
+      this.store.scheduleWithin(
+        this,
+        Math.min(this.perMs * REPORT_LAG, POLL_MS),
+      );
+    else this.store.schedule(this);
   }
 
   /** Stops every process for `ms`. Resolves once the store knows, or is found to be away. */
@@ -63,13 +68,8 @@ export class SharedRateLimit extends RateLimit implements Reporter {
   accept({ wanted }: LimitReport, answer: LimitAnswer | undefined): void {
     if (!answer) super.serve();
     else if (wanted > 0) this.takeGranted(wanted, answer);
-    if (this.waiting.size === 0) this.pace = undefined;
-
-    clearTimeout(this.renewal);
-    if (this.ledger.held > 0)
-      this.renewal = detached(() =>
-        setTimeout(() => this.store.schedule(this), RENEW_EVERY_MS).unref(),
-      );
+    if (this.waiting.size === 0) this.pacedFrom = undefined;
+    if (this.ledger.held > 0) this.store.scheduleWithin(this, RENEW_EVERY_MS);
   }
 
   protected override serve(): void {
@@ -81,12 +81,18 @@ export class SharedRateLimit extends RateLimit implements Reporter {
     // Calls may have given up meanwhile, and the next report hands their turns back.
     if (this.admit(granted) < granted) this.store.schedule(this);
     if (this.waiting.size === 0) return;
-    if (granted === wanted && !this.pace) return this.serve();
+    if (granted === wanted && this.pacedFrom === undefined) return this.serve();
 
-    this.pace ??= { turns: 0, at: performance.now() };
-    this.pace.turns = Math.max(0, this.pace.turns - granted);
     // The store cannot know when a held turn will be used. It could be now.
     const ms = Math.max(pauseMs, Math.min(answer.nextInMs, this.perMs));
+    // Time in which no turn is free earns none, or the process would take them all in one burst.
+    this.pacedFrom =
+      ms > 0 || this.pacedFrom === undefined
+        ? performance.now() + ms - TICK_MS
+        : Math.min(
+            this.pacedFrom + (granted * this.perMs) / this.max,
+            performance.now(),
+          );
     // At random, so that the same process does not come first for every free turn.
     const wakeInMs =
       Math.min(Math.max(ms, TICK_MS / 2), POLL_MS) +
@@ -99,15 +105,8 @@ export class SharedRateLimit extends RateLimit implements Reporter {
    * limit's own rate, so that the other processes get their share and calls are spread evenly.
    */
   private paced(): number {
-    const { pace } = this;
-    if (!pace) return Infinity;
-    const now = performance.now();
-    const turnsPerMs = this.max / this.perMs;
-    pace.turns = Math.min(
-      pace.turns + (now - pace.at) * turnsPerMs,
-      5 * TICK_MS * turnsPerMs,
-    );
-    pace.at = now;
-    return Math.max(1, Math.round(pace.turns));
+    if (this.pacedFrom === undefined) return Infinity;
+    const elapsedMs = performance.now() - this.pacedFrom;
+    return Math.max(1, Math.round((elapsedMs * this.max) / this.perMs));
   }
 }

@@ -29,6 +29,11 @@ export interface Reporter {
 export class StoreLink {
   /** The limits that have something to report, each with those who wait for that to be done. */
   private readonly due = new Map<Reporter, (() => void)[]>();
+  /** Those that become due at a later time. */
+  private readonly later = new Map<
+    Reporter,
+    { at: number; timer: NodeJS.Timeout }
+  >();
   private running?: Promise<void>;
   /** Set while the store is away: when to try it next. No call waits for that attempt. */
   private probeAt?: number;
@@ -36,8 +41,22 @@ export class StoreLink {
   constructor(private readonly store: SharedLimitStore) {}
 
   schedule(reporter: Reporter): void {
+    clearTimeout(this.later.get(reporter)?.timer);
+    this.later.delete(reporter);
     if (!this.due.has(reporter)) this.due.set(reporter, []);
     this.running ??= detached(() => this.run());
+  }
+
+  /** `schedule` after `ms`, unless the limit reports before then anyway. */
+  scheduleWithin(reporter: Reporter, ms: number): void {
+    const at = performance.now() + ms;
+    const planned = this.later.get(reporter);
+    if (this.due.has(reporter) || (planned && planned.at <= at)) return;
+    clearTimeout(planned?.timer);
+    const timer = detached(() =>
+      setTimeout(() => this.schedule(reporter), ms).unref(),
+    );
+    this.later.set(reporter, { at, timer });
   }
 
   /** `schedule`, which resolves when the report has been answered. */
@@ -46,8 +65,9 @@ export class StoreLink {
     return new Promise((resolve) => this.due.get(reporter)?.push(resolve));
   }
 
-  /** Sends what is due, and leaves the store alone from then on. */
+  /** Sends every report that is planned, and leaves the store alone from then on. */
   async close(): Promise<void> {
+    for (const reporter of this.later.keys()) this.schedule(reporter);
     if (this.running) await withDeadline(this.running, TIMEOUT_MS, () => {});
     this.probeAt = Infinity;
   }

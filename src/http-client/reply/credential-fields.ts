@@ -26,8 +26,18 @@ export function credentialsSent({ body }: HttpRequest): string[] {
   return typeof body === 'string' ? credentialsIn(body) : [];
 }
 
-/** The same in JSON or a URL-encoded form, each both as it is written there and decoded. */
-export function credentialsIn(text: string): string[] {
+/**
+ * The same in a reply. There such a field may instead say what is wrong with the request's field, as
+ * `"password": "too_short"` and `"refresh_token": "is missing"` do, and that must stay readable.
+ */
+export function credentialsReceived(text: string): string[] {
+  return credentialsIn(text.replace(/"password"/gi, '""')).filter(
+    (value) => !/\s/.test(value),
+  );
+}
+
+/** In JSON or a URL-encoded form, each value both as it is written there and decoded. */
+function credentialsIn(text: string): string[] {
   const searched = text.slice(0, MAX_SEARCHED);
   const valuesOf = (pattern: RegExp): string[] =>
     [...searched.matchAll(pattern)].slice(0, MAX_FOUND).map(([, raw]) => raw);

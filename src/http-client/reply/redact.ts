@@ -1,6 +1,6 @@
 import type { HttpRequest } from '../http-handler.js';
 import type { HttpHeaders } from '../message.types.js';
-import { credentialsIn, credentialsSent } from './credential-fields.js';
+import { credentialsReceived, credentialsSent } from './credential-fields.js';
 
 /** Shorter values are page numbers and the like, and striking them would leave nothing readable. */
 const MIN_SECRET_LENGTH = 6;
@@ -41,7 +41,7 @@ export class Redactor {
     const inHeaders = requests.flatMap(headerValuesOf);
     const inBodies = [
       ...requests.flatMap(credentialsSent),
-      ...credentialsIn(reply),
+      ...credentialsReceived(reply),
     ];
     const inUrl = requests.flatMap(parametersOf);
     this.secrets = formsOf([...inHeaders, ...inBodies, ...inUrl]);
