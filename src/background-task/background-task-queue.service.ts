@@ -126,7 +126,7 @@ export class BackgroundTaskQueue {
     >;
   }
 
-  /** Resolves with the task once it has ended. A task that calls this lends its slot meanwhile. */
+  /** Resolves with the task once it has ended. Inside a task, the worker runs one more task meanwhile. */
   waitFor<R>(
     task: TaskRef<R>,
     options?: Pick<WatchOptions, 'signal'>,

@@ -17,10 +17,10 @@ export class TaskSettings {
   stallMs = 30_000;
   /** How often a task may lose its worker and still be run again. */
   maxStalls = 3;
-  /** The task system's own connections to PostgreSQL, apart from the ones that listen. */
+  /** The task system's own connections to PostgreSQL, apart from the connections that listen for notifications. */
   poolSize = 10;
 
-  /** For tasks that set none of their own. */
+  /** These three apply to tasks that do not set their own. */
   attempts = 10;
   backoff: Backoff = { delayMs: 1000, maxDelayMs: HOUR_MS };
   timeoutMs = 300_000;
@@ -35,19 +35,21 @@ export class TaskSettings {
   maxBacklog = 1_000_000;
 
   keepSucceededMs = 24 * HOUR_MS;
-  /** Also for cancelled tasks. */
+  /** This applies to cancelled tasks too. */
   keepFailedMs = 7 * 24 * HOUR_MS;
   /** Succeeded tasks kept per queue, and as many failed ones. */
   keepCount = 100_000;
   /** How long a task waits for a worker that knows its name. */
   keepUnknownMs = 24 * HOUR_MS;
-  /** How long an attempt is put off, not counted, while it fails with an error that is `unsent`. */
+  /** How long a task that no worker can run may hold up other tasks of its key or schedule. Then it fails. */
+  maxStrandedMs = 600_000;
+  /** For how long a task may be postponed without using an attempt, while it fails with an error that is `unsent`. */
   maxUnsentMs = HOUR_MS;
   /** Tasks that may be inside `waitFor` at once, per queue and process. */
   maxWaitingTasks = 1000;
 
   maxStreamsPerCaller = 1000;
-  /** How often an event stream sends a comment. A client that reads nothing for two is dropped. */
+  /** How often an event stream sends a comment. A client that reads nothing for two of these periods is dropped. */
   heartbeatMs = 15_000;
 
   fireAndForgetConcurrency = 10;

@@ -12,8 +12,8 @@ interface Kind {
 export type Token = Type | string | symbol;
 
 /**
- * Finds the providers whose classes have a decorator, under whatever token. Where Nest provides one
- * in a way that cannot take effect, that is an error rather than silence.
+ * Finds the providers whose classes have a decorator, under whatever token. If such a class is provided
+ * in a way that keeps its decorator from taking effect, start-up fails with an error that says so.
  */
 @Injectable()
 export class Declarations implements OnModuleInit {
@@ -23,10 +23,10 @@ export class Declarations implements OnModuleInit {
     private readonly discovery: DiscoveryService,
     loader: LazyModuleLoader,
   ) {
-    // Nest tells nobody of a module that is loaded later.
+    // Nest has no hook for a module that is loaded lazily, so its loader is wrapped.
     const load = loader.load.bind(loader);
-    loader.load = async (...given) => {
-      const module = await load(...given);
+    loader.load = async (...args) => {
+      const module = await load(...args);
       this.refuseOthers(
         'is in a lazily loaded module, which workers would not know. Import that module at start-up',
       );
@@ -34,14 +34,14 @@ export class Declarations implements OnModuleInit {
     };
   }
 
-  /** The token of each such class. Call it in a constructor. */
+  /** The token of each provided class that `matches`. Call it in a constructor. */
   find<T>(
     decorator: string,
     matches: (type: unknown) => boolean,
   ): Map<Type<T>, Token> {
     const found = new Map<Type, Token>();
     for (const { token, metatype } of this.discovery.getProviders()) {
-      // The token comes first, so that a test can put a stand-in under it.
+      // The token is tried first, so that a class is still found when a test has put a stand-in under its token.
       const type = [token, metatype].find(matches) as Type | undefined;
       if (type && (type === token || !found.has(type)))
         found.set(type, token as Token);

@@ -1,5 +1,6 @@
 import type { Type } from '@nestjs/common';
 import {
+  fieldOf,
   isSchema,
   MAX_TIMER_MS,
   StartupError,
@@ -7,7 +8,7 @@ import {
 } from '../common/index.js';
 import type { TaskSettings } from './background-task.options.js';
 import type { Token } from './declarations.service.js';
-import { MAX_DELAY_MS } from './enqueue/option-checks.js';
+import { isWholeNumber, MAX_DELAY_MS } from './enqueue/option-checks.js';
 import { ClassCodec } from './payloads/class-codec.js';
 import type { StoredPayload } from './payloads/payload-codec.js';
 import { SchemaCodec } from './payloads/schema-codec.js';
@@ -40,7 +41,7 @@ export class TaskDefinition {
     this.attempts = options.attempts ?? settings.attempts;
     this.backoff = { ...settings.backoff, ...options.backoff };
     this.timeoutMs = options.timeoutMs ?? settings.timeoutMs;
-    // Whose task has failed should neither see the alarm nor be able to cancel it.
+    // A subscriber of `TaskFailed` runs as the failed task's caller, who should not be able to see or cancel that alarm.
     this.access =
       options.access ?? (options.on === TaskFailed ? 'admin' : 'owner');
     const shape = options.payload ?? options.on;
@@ -95,7 +96,7 @@ export class TaskDefinition {
       throw new StartupError(`@Task on ${this.type.name}: ${rule}.`);
   }
 
-  /** An event of a subclass is checked as that, and reaches a subscriber of its base with all its fields. */
+  /** An event of a subclass is checked against the subclass, so it reaches a subscriber of the base class with all its fields. */
   encodePayload(payload: unknown): StoredPayload | Promise<StoredPayload> {
     const { on } = this.options;
     const type = on && payload instanceof on ? payload.constructor : undefined;
@@ -105,13 +106,13 @@ export class TaskDefinition {
   private checkKeys(): void {
     const { concurrency, debounce } = this.options;
     if (concurrency !== undefined) {
-      const { key, max, group } = Object(concurrency);
+      const { max, group } = { ...concurrency };
       this.require(
-        typeof key === 'function',
+        typeof fieldOf(concurrency, 'key') === 'function',
         'concurrency needs a function as its key',
       );
       this.require(
-        Number.isInteger(max) && max >= 1 && max <= MAX_PER_KEY,
+        isWholeNumber(max, 1, MAX_PER_KEY),
         `concurrency.max must be a whole number from 1 to ${MAX_PER_KEY}`,
       );
       this.require(
@@ -120,19 +121,17 @@ export class TaskDefinition {
       );
     }
     if (debounce !== undefined) {
-      const { key, quietMs, maxWaitMs = MAX_DELAY_MS } = Object(debounce);
+      const { quietMs, maxWaitMs = MAX_DELAY_MS } = { ...debounce };
       this.require(
-        typeof key === 'function',
+        typeof fieldOf(debounce, 'key') === 'function',
         'debounce needs a function as its key',
       );
       this.require(
-        Number.isInteger(quietMs) && quietMs >= 1 && quietMs <= MAX_DELAY_MS,
+        isWholeNumber(quietMs, 1, MAX_DELAY_MS),
         'debounce.quietMs must be a whole number from 1, within ten years',
       );
       this.require(
-        Number.isInteger(maxWaitMs) &&
-          maxWaitMs >= quietMs &&
-          maxWaitMs <= MAX_DELAY_MS,
+        isWholeNumber(maxWaitMs, quietMs, MAX_DELAY_MS),
         'debounce.maxWaitMs must be a whole number from quietMs, within ten years',
       );
     }

@@ -16,10 +16,10 @@ export class TaskFailed {
   @IsObject()
   error: TaskFailure;
 
-  /** As it was stored, without its class. It may be the very reason for the failure. */
+  /** The payload as plain data. It is not validated, since an invalid payload may be the reason for the failure. */
   @Allow()
   payload: unknown;
 }
 
-/** The `failures` of a running task's envelope, by its caller, which all that it enqueues carries. */
+/** The `failures` of each running task's envelope, by the task's caller object. Every task that it enqueues inherits the number. */
 export const failuresBefore = new WeakMap<Caller, number>();

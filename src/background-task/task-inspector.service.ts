@@ -10,7 +10,7 @@ import { FireAndForget } from './in-process/fire-and-forget.service.js';
 import { TaskFinder } from './operations/task-finder.service.js';
 import type { AttemptStore } from './running/attempt-context.js';
 import { AttemptRunner } from './running/attempt-runner.service.js';
-import { idsOf } from './storage/bulk.js';
+import { idsOf } from './storage/pages.js';
 import { decode, encode } from './storage/plain-data.js';
 import { toTaskInfo } from './storage/stored-task.js';
 import { TaskReader } from './storage/task-reader.service.js';

@@ -16,40 +16,41 @@ export function isFinal(state: TaskState): state is FinalState {
   return state !== 'queued' && state !== 'running';
 }
 
-/** Where a task's job is in BullMQ. Most tasks are only ever here. */
+/** Where a task's job is in BullMQ, and the state that users see for it. Most tasks are only ever a job. */
 export const PLACES = {
-  /** Not due, snoozed or backing off. To `waiting` in time or by `runNow`, to `failed` by `cancel`. */
+  /** Not due, snoozed or backing off. It moves to `waiting` when it is due or on `runNow`, and to `failed` on `cancel`. */
   delayed: 'queued',
-  /** Due. To `active` when a worker takes it, to `failed` by `cancel`. */
+  /** Due. It moves to `active` when a worker claims it, and to `failed` on `cancel`. */
   waiting: 'queued',
-  /** With a worker. To any other place, by how the attempt ends. */
+  /** Claimed by a worker, which holds its lock. It moves to any other place, by how the attempt ends. */
   active: 'running',
   completed: 'succeeded',
-  /** BullMQ knows no cancel, so a cancelled task is here too. To `waiting` by `retry`. */
+  /** BullMQ has no cancelled state, so a cancelled job is here too, with its `cancel` flag. It moves to `waiting` on `retry`. */
   failed: 'failed',
 } as const satisfies Record<string, TaskState>;
 
 export type Place = keyof typeof PLACES;
 
 /**
- * Where a task's hold is: its row in PostgreSQL, which a task has when it waits for another, or
- * another for it. A hold moves down this list and skips what does not apply. `cancel` ends it from
- * any stage, and `retry` starts it again.
+ * The stages of a hold, and the state that users see for each. A hold is a row in PostgreSQL that a task
+ * has when it waits for other tasks, or when they wait for it. A task's hold moves down the first five
+ * stages, skipping those that do not apply, and then to an end. `cancel` ends it from any stage, and
+ * `retry` starts it again.
  */
 export const STAGES = {
-  /** Until its predecessor has ended. */
+  /** The task waits for its predecessor to end. */
   awaiting: 'queued',
-  /** Until its edits stop. A later enqueue with the same key replaces its payload. */
+  /** The task waits for its edits to stop. A later enqueue with the same debounce key replaces its payload. */
   debouncing: 'queued',
-  /** Until it is due, and the task before it in its series has ended. */
+  /** The task waits until it is due, and until the task before it in its series has ended. */
   scheduled: 'queued',
-  /** Until its key has room. */
+  /** The task waits for room in its concurrency key. */
   blocked: 'queued',
-  /** In BullMQ, or on its way there. Its job tells the state, and it takes up room in its key. */
+  /** The task is a job in BullMQ, or is about to be. The job has its state, and it counts against its key's limit. */
   released: 'queued',
-  /** A batch, until all its members have ended. */
+  /** Only for a batch: some of its members have not ended. */
   open: 'queued',
-  /** A bulk retry or cancel, until it has got through its tasks. */
+  /** Only for a bulk retry or cancel: it has not got through its tasks. */
   working: 'running',
   succeeded: 'succeeded',
   failed: 'failed',
@@ -58,7 +59,7 @@ export const STAGES = {
 
 export type Stage = keyof typeof STAGES;
 
-/** The stages of a task that may not run yet. */
+/** The stages of a held task, which may not run yet. */
 export const HELD: readonly Stage[] = [
   'awaiting',
   'debouncing',

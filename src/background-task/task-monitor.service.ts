@@ -5,7 +5,7 @@ import { HostedServices } from './in-process/hosted-services.service.js';
 import { BackgroundTaskConsumer } from './running/background-task.consumer.js';
 import type { AttemptReport } from './running/job-processor.service.js';
 import { overdueMs, type JobQueue } from './storage/envelope.js';
-import { Holds } from './storage/holds.repository.js';
+import { HoldSearch } from './storage/holds/hold-search.repository.js';
 import { answered } from './storage/outage.js';
 import { QueueBackend } from './storage/queue-backend.js';
 import { TaskQueues } from './storage/task-queues.service.js';
@@ -16,7 +16,7 @@ export interface QueueDepth {
   waiting: number;
   /** Not due yet, snoozed, waiting for a retry, or held. */
   delayed: number;
-  /** Those of the delayed that wait outside the queue: for a key, a predecessor or their edits to stop. */
+  /** The part of `delayed` that waits outside the queue: for a key, for a predecessor, or for edits to stop. */
   held: number;
   running: number;
   /** How long the task that is next in line has been due. */
@@ -28,7 +28,7 @@ export interface QueueDepth {
 export class TaskMonitor {
   constructor(
     private readonly backend: QueueBackend,
-    private readonly holds: Holds,
+    private readonly holds: HoldSearch,
     private readonly taskQueues: TaskQueues,
     private readonly consumer: BackgroundTaskConsumer,
     private readonly inProcess: FireAndForget,

@@ -1,6 +1,7 @@
 import { Injectable, type Type } from '@nestjs/common';
 import { TaskSettings } from './background-task.options.js';
 import { Declarations } from './declarations.service.js';
+import type { DeployedRules } from './storage/holds/hold-releases.repository.js';
 import { TaskQueues } from './storage/task-queues.service.js';
 import { TaskDefinition } from './task-definition.js';
 import { taskOptionsOf, type TaskOptions } from './task.decorator.js';
@@ -10,6 +11,7 @@ import type { TaskHandler } from './task.types.js';
 /** Finds the `@Task` classes of every module. A faulty one fails start-up. */
 @Injectable()
 export class TaskRegistry {
+  readonly rules: DeployedRules;
   private readonly byType = new Map<unknown, TaskDefinition>();
   private readonly byName = new Map<string, TaskDefinition>();
 
@@ -47,6 +49,15 @@ export class TaskRegistry {
         this.byName.set(name, task);
       }
     }
+    const tasks = [...this.byName].map(([name, { queue, options }]) => [
+      name,
+      { queue, max: options.concurrency?.max ?? null },
+    ]);
+    this.rules = {
+      tasks: Object.fromEntries(tasks),
+      queues: queues.names,
+      since: Date.now(),
+    };
   }
 
   get all(): TaskDefinition[] {

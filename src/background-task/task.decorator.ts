@@ -26,7 +26,7 @@ export interface TaskConcurrency<Payload = unknown> {
 }
 
 export interface TaskDebounce<Payload = unknown> {
-  /** Enqueues of one tenant that give the same key are merged. `undefined` means not this one. */
+  /** Enqueues of one tenant that give the same key are merged. `undefined` means that this enqueue is not debounced. */
   key(payload: Payload, caller: Caller): string | number | undefined;
   /** It runs once no enqueue has come for this long. */
   quietMs: number;
@@ -34,7 +34,7 @@ export interface TaskDebounce<Payload = unknown> {
   maxWaitMs?: number;
 }
 
-/** Besides admins, its `owner` may do all to a task, may only `read` it, or with `admin` cannot reach it. */
+/** What the caller who enqueued a task may do to it: everything (`owner`), only read it (`read`), or nothing (`admin`). Admins may always do everything. */
 export type TaskAccess = 'owner' | 'read' | 'admin';
 
 export interface TaskOptions<Payload = unknown, Input = Payload> {

@@ -37,9 +37,9 @@ export interface TaskContext<Checkpoint = unknown> {
   readonly id: string;
   /** Starts at 1. A run cut short by a deploy or a crash does not use one up. */
   readonly attempt: number;
-  /** Aborts on timeout, on cancel, and when a shutdown's grace is over. */
+  /** Aborts on timeout, on cancel, when a shutdown's grace is over, and when the worker may have lost its lock. */
   readonly signal: AbortSignal;
-  /** What `checkpoint` was last given and no rollback undid, in this attempt or an earlier one. */
+  /** The last value passed to `checkpoint`, in this attempt or an earlier one, that no rollback has undone. */
   readonly lastCheckpoint: Checkpoint | undefined;
   /** The time of the tick that this task is for, if a schedule made it. */
   readonly scheduledFor: Date | undefined;

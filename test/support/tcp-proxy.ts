@@ -1,11 +1,13 @@
 import { once } from 'node:events';
 import { connect, createServer, type AddressInfo, type Socket } from 'node:net';
+import { setTimeout as delay } from 'node:timers/promises';
 
 /** Stands between the application and a server on loopback, so that a test can take the server away. */
 export async function startProxy(serverUrl: string) {
   let target = new URL(serverUrl);
   const sockets = new Set<Socket>();
   let silent = false;
+  let lagMs = 0;
   const server = createServer((near) => {
     const far = connect(Number(target.port), target.hostname);
     for (const [from, to] of [
@@ -13,7 +15,12 @@ export async function startProxy(serverUrl: string) {
       [far, near],
     ]) {
       sockets.add(from.setNoDelay());
-      from.on('data', (data) => silent || to.write(data));
+      let sent: Promise<unknown> | undefined;
+      from.on('data', (data) => {
+        if (silent) return;
+        if (!sent && (from === far || lagMs === 0)) return void to.write(data);
+        sent = Promise.all([sent, delay(lagMs)]).then(() => to.write(data));
+      });
       from.on('error', () => {});
       from.on('close', () => {
         sockets.delete(from);
@@ -34,6 +41,10 @@ export async function startProxy(serverUrl: string) {
     /** Sends new connections elsewhere, as a name does that has moved. */
     steerTo(url: string) {
       target = new URL(url);
+    },
+    /** Delays each request by this long. */
+    slowDown(ms: number) {
+      lagMs = ms;
     },
     /** Keeps the connections but drops all that is sent on them. */
     silence() {

@@ -11,6 +11,7 @@ import {
   BackgroundTaskModule,
   HostedService,
   Task,
+  TaskOperations,
   TaskSchedules,
   type TaskRequest,
 } from '../../src/background-task/index.js';
@@ -25,7 +26,6 @@ import {
   createTaskApp,
   HOUR,
   inTransaction,
-  rawQueue,
   useTaskApp,
 } from './task-app.js';
 
@@ -252,9 +252,12 @@ describeOnBackends('On shared servers', (backend) => {
       .get(TaskSchedules)
       .upsert('own', Once, { cron: '0 9 1 1 *', payload: script() });
     const schedulers = await Promise.all(
-      apps.map((app) => rawQueue(app).getJobSchedulers()),
+      apps.map((app) => app.get(TaskOperations).schedules()),
     );
-    expect(schedulers).toMatchObject([[{ key: 'a' }], [{ key: 'b' }]]);
+    expect(schedulers).toMatchObject([
+      { data: [{ id: 'a' }, { key: 'own' }] },
+      { data: [{ id: 'b' }] },
+    ]);
     expect(await apps[1].get(TaskSchedules).list()).toEqual([]);
 
     for (const [index, app] of apps.entries()) {

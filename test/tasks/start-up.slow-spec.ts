@@ -13,20 +13,17 @@ import {
   type TaskOptions,
 } from '../../src/background-task/index.js';
 import { UnitOfWork } from '../../src/database/index.js';
-import { CurrentCaller } from '../../src/scope/index.js';
 import {
   createTestDatabase,
   eventually,
-  type TestApp,
   type TestDatabase,
 } from '../../src/testing/index.js';
-import { Once, script, scriptedTask } from '../fixtures/scripted.module.js';
+import { Once, script } from '../fixtures/scripted.module.js';
 import { createStores, describeOnBackends } from '../support/backends.js';
 import { closeAfterEach } from '../support/cleanup.js';
 import { createCoreApp } from '../support/core.js';
 import { gate, times } from '../support/gate.js';
-import { captureLogs } from '../support/logs.js';
-import { createTaskApp, rawQueue } from './task-app.js';
+import { createTaskApp } from './task-app.js';
 
 const using = closeAfterEach();
 
@@ -219,129 +216,5 @@ describeOnBackends('The consumer', (backend) => {
       'task ends',
       'module stops',
     ]);
-  });
-});
-
-describeOnBackends('Schedules', (backend) => {
-  it('run once per tick on three replicas that restart in turn, with no caller', async () => {
-    const stores = await using(createStores(backend));
-    const runs: { id: string; subject?: string }[] = [];
-    const replicas: TestApp[] = [];
-    const payload = script(({ task }) =>
-      runs.push({
-        id: task.id,
-        subject: replicas[0].get(CurrentCaller).subject,
-      }),
-    );
-    const providers = [
-      scriptedTask({ name: 'tick', schedule: { everyMs: 200, payload } }),
-    ];
-    const moreRuns = async () => {
-      const wanted = runs.length + 2;
-      await eventually(() =>
-        expect(runs.length).toBeGreaterThanOrEqual(wanted),
-      );
-    };
-    await using({
-      close: () => Promise.all(replicas.map((replica) => replica.close())),
-    });
-    replicas.push(
-      ...(await Promise.all(
-        times(3, () => createTaskApp(stores, { providers })),
-      )),
-    );
-    for (const index of [0, 1, 2]) {
-      await moreRuns();
-      await replicas[index].close();
-      replicas[index] = await createTaskApp(stores, { providers });
-    }
-    await moreRuns();
-
-    const ticks = runs
-      .map(({ id }) => Number(id.split(':')[2]))
-      .sort((a, b) => a - b);
-    const gaps = ticks.slice(1).map((tick, index) => tick - ticks[index]);
-    expect(gaps.filter((gap) => gap < 200)).toEqual([]);
-    expect(runs.filter(({ subject }) => subject)).toEqual([]);
-    expect(await replicas[0].queue.get(runs[0].id)).toMatchObject({
-      name: 'tick',
-      state: 'succeeded',
-    });
-  });
-
-  it('neither overlap nor pile up when a run outlasts the interval', async () => {
-    const stores = await using(createStores(backend));
-    const logs = captureLogs();
-    const hold = gate();
-    let runs = 0;
-    const payload = script(() => (runs++, hold.opened));
-    const options = {
-      providers: [
-        scriptedTask({ name: 'slow', schedule: { everyMs: 100, payload } }),
-      ],
-      override: logs.override,
-    };
-    const app = await using(createTaskApp(stores, options));
-    await using(createTaskApp(stores, options));
-
-    // Ticks are also skipped while the first one is still on its way to run.
-    await eventually(() => expect(runs).toBeGreaterThan(0));
-    logs.lines.length = 0;
-    await eventually(() =>
-      expect(logs.matching('Skipped a tick of slow').length).toBeGreaterThan(4),
-    );
-    expect(runs).toBe(1);
-    expect(
-      await rawQueue(app).getJobCountByTypes(
-        'waiting',
-        'prioritized',
-        'delayed',
-      ),
-    ).toBeLessThanOrEqual(2);
-    hold.open();
-    await eventually(() => expect(runs).toBeGreaterThan(1));
-  });
-
-  it('refuse a cancel of the next tick, which later ticks are made from', async () => {
-    const stores = await using(createStores(backend));
-    const app = await using(
-      createTaskApp(stores, {
-        providers: [taskWith({ schedule: { cron: '0 9 1 1 *' } })],
-      }),
-    );
-    const [tick] = await rawQueue(app).getJobs(['delayed']);
-    await expect(app.queue.cancel(tick.id!)).rejects.toThrow(
-      'Change the schedule instead',
-    );
-  });
-
-  it('follow the code when one is changed or removed, and keep their time zone', async () => {
-    const stores = await using(createStores(backend));
-    const ticksAfterBoot = async (env: object, ...providers: Type[]) => {
-      const app = await createTaskApp(stores, { providers, env: { ...env } });
-      const jobs = await rawQueue(app).getJobs(['delayed']);
-      await app.close();
-      return jobs
-        .map(
-          ({ name, id }) =>
-            `${name} ${new Date(Number(id!.split(':')[2])).toISOString().slice(5, 16)}`,
-        )
-        .sort();
-    };
-    const yearly = (name: string, cron: string, timeZone?: string) =>
-      taskWith({ name, schedule: { cron, timeZone } });
-
-    const first = ['a 01-01T09:00', 'b 02-01T09:00'];
-    expect(
-      await ticksAfterBoot(
-        {},
-        yearly('a', '0 9 1 1 *'),
-        yearly('b', '0 9 1 2 *'),
-      ),
-    ).toEqual(first);
-    expect(await ticksAfterBoot({ ROLE: 'api' })).toEqual(first);
-    expect(
-      await ticksAfterBoot({}, yearly('a', '0 9 1 1 *', 'Asia/Tokyo')),
-    ).toEqual(['a 01-01T00:00']);
   });
 });

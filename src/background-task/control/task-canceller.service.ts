@@ -1,23 +1,24 @@
 import { Injectable } from '@nestjs/common';
 import { randomUUID } from 'node:crypto';
-import { idsOf, toPages } from '../storage/bulk.js';
-import { cancelReasonOf, type Hold } from '../storage/hold.js';
-import { COLUMNS, Holds } from '../storage/holds.repository.js';
+import { cancelReasonOf } from '../storage/holds/hold.js';
+import { Holds, type SizedHold } from '../storage/holds/holds.repository.js';
 import { answered } from '../storage/outage.js';
 import { Outbox } from '../storage/outbox.service.js';
-import type { StoredTask } from '../storage/stored-task.js';
+import { idsOf, toPages, toQueuePages } from '../storage/pages.js';
+import { weightOf, type StoredTask } from '../storage/stored-task.js';
 import { TaskQueues } from '../storage/task-queues.service.js';
 import { HELD } from '../task-life.js';
 import { Delivery } from '../waiting/delivery.service.js';
 import { Dispatcher } from '../waiting/dispatcher.service.js';
 import { Endings } from '../waiting/endings.service.js';
 
-/** A field of the queue that changes with each cancel, so that workers poll one value for all tasks. */
+/** A field of a queue's metadata that changes with each cancel of a running job. Workers poll this one value for all their jobs. */
 export const LAST_CANCEL = 'lastCancel';
 
 /**
- * Cancels tasks, or all of a batch, from any process. A held task ends in its hold and a queued one
- * in its queue, both at once. A running one gets a mark, and its worker aborts it.
+ * Cancels tasks from any process. A held task is ended in its hold, and a queued task in its queue, both
+ * before the call returns. A running task gets the `cancel` flag, and its worker aborts it. Cancelling a
+ * batch does this to each of its members, and the batch ends when the last member has.
  */
 @Injectable()
 export class TaskCanceller {
@@ -31,51 +32,67 @@ export class TaskCanceller {
   ) {}
 
   async cancel(tasks: StoredTask[]): Promise<void> {
-    const ids = idsOf(await this.holds.find(idsOf(tasks)));
-    const inQueue = ids.length
-      ? await this.holds.exclusively(() => this.cancelHeld(ids))
-      : [];
-    const released = inQueue.filter(({ stage }) => stage === 'released');
-    await this.delivery.reconcile(released); // some may still be on their way
-
-    const known = new Set(idsOf(inQueue));
-    const jobs = tasks.filter(({ id, hold }) => !hold && !known.has(id));
-    const unsent = idsOf(jobs.filter(({ place }) => !place));
-    await this.outbox.forward(await this.outbox.find(unsent));
-    await this.withdraw([...inQueue, ...jobs]);
-    await this.dispatcher.record(await this.delivery.reconcile(released));
-    if (ids.length > 0) this.dispatcher.wake();
+    for (const page of toPages(tasks, weightOf)) await this.cancelPage(page);
   }
 
-  /** Resolves with the holds that have a job to withdraw as well. */
-  private async cancelHeld(ids: string[]): Promise<Hold[]> {
-    const given = await this.holds.find(ids, `${COLUMNS}, run`);
-    const byId = new Map(given.map((hold) => [hold.id, hold]));
-    for (const batch of given) {
-      if (!batch.counts || batch.endedAt) continue;
-      batch.counts.cancelAsked = true;
-      await this.holds.save([batch]);
-      for await (const members of this.holds.members(batch.id))
+  private async cancelPage(tasks: StoredTask[]): Promise<void> {
+    const held = idsOf(await this.holds.find(idsOf(tasks)));
+    const withJobs =
+      held.length > 0
+        ? await this.holds.exclusively(() => this.cancelHolds(held))
+        : [];
+    // A task that was released a moment ago may have no job yet, so it is delivered first.
+    await this.delivery.reconcile(withJobs.filter(isReleased));
+
+    const known = new Set(idsOf(withJobs));
+    const ordinary = tasks.filter(({ id, hold }) => !hold && !known.has(id));
+    const inOutbox = idsOf(ordinary.filter(({ place }) => !place));
+    await this.outbox.forward(await this.outbox.find(inOutbox));
+    await this.cancelJobs([...withJobs, ...ordinary]);
+
+    // No worker reports these ends. An ordinary task may have got a hold meanwhile, for a new continuation.
+    const holds = [...withJobs, ...(await this.holds.find(idsOf(ordinary)))];
+    await this.dispatcher.record(
+      await this.delivery.reconcile(holds.filter(isReleased)),
+    );
+    if (held.length > 0) this.dispatcher.wake();
+  }
+
+  /** Ends the tasks that are only in their holds. Resolves with the holds that have a job to cancel. */
+  private async cancelHolds(ids: string[]): Promise<SizedHold[]> {
+    const named = await this.holds.find(ids);
+    const byId = new Map(named.map((hold) => [hold.id, hold]));
+    for (const hold of named) {
+      if (hold.stage === 'working')
+        Object.assign(
+          hold,
+          ...(await this.holds.findFields([hold.id], ['run'])),
+        );
+      if (!hold.counts || hold.endedAt) continue;
+      hold.counts.cancelAsked = true;
+      await this.holds.save([hold]);
+      for await (const members of this.holds.members(hold.id))
         for (const member of members) byId.set(member.id, member);
     }
     const holds = [...byId.values()];
-    // A retry of their predecessor must not bring them back.
-    const orphans = holds.filter(({ orphaned }) => orphaned);
+    // These are now cancelled on purpose, so a retry of their predecessor must not revive them.
     await this.holds.save(
-      orphans.map((hold) => ({ ...hold, orphaned: undefined })),
+      holds
+        .filter(({ cancelledByPredecessor }) => cancelledByPredecessor)
+        .map((hold) => ({ ...hold, cancelledByPredecessor: undefined })),
     );
-    const held = holds.filter(({ stage }) =>
-      [...HELD, 'working'].includes(stage),
+    await this.endings.cancel(
+      holds.filter(({ stage }) => stage === 'working' || HELD.includes(stage)),
     );
-    await this.endings.cancel(held);
-    return holds.filter(({ stage, parked }) => stage === 'released' || parked);
+    return holds.filter((hold) => isReleased(hold) || hold.hasSleepingJob);
   }
 
-  private async withdraw(
+  private async cancelJobs(
     tasks: { id: string; queue: string }[],
   ): Promise<void> {
-    for (const [queue, page] of toPages(tasks)) {
-      const ended = await this.delivery.withdraw(
+    for (const [queue, page] of toQueuePages(tasks)) {
+      await this.queues.requeueAbandonedJobs(queue);
+      const ended = await this.delivery.cancelJobs(
         queue,
         idsOf(page),
         cancelReasonOf(),
@@ -85,4 +102,8 @@ export class TaskCanceller {
       await answered(backend.setQueueMeta({ [LAST_CANCEL]: randomUUID() }));
     }
   }
+}
+
+function isReleased({ stage }: SizedHold): boolean {
+  return stage === 'released';
 }

@@ -7,6 +7,7 @@ import { TaskQueues } from '../storage/task-queues.service.js';
 import { TaskReader } from '../storage/task-reader.service.js';
 import type { TaskState } from '../task-life.js';
 import { TaskConflictError, TaskNotFoundError } from '../task.errors.js';
+import { Debouncer } from '../waiting/debouncer.service.js';
 import { logAction } from './action-log.js';
 import { TaskCanceller } from './task-canceller.service.js';
 import { TaskRetrier } from './task-retrier.service.js';
@@ -14,7 +15,7 @@ import { WakeUps } from './wake-ups.service.js';
 
 export type Action = 'cancel' | 'retry' | 'runNow';
 
-/** The states that a task must be in. */
+/** The states in which each action can be done to a task. */
 export const STATES_FOR: Record<Action, TaskState[]> = {
   cancel: ['queued', 'running'],
   retry: ['failed', 'cancelled'],
@@ -30,7 +31,7 @@ export function objectionTo(
 ): string | undefined {
   if (!STATES_FOR[action].includes(state))
     return `The task cannot be ${DONE[action]}: its state is "${state}".`;
-  // BullMQ makes the next tick from this one.
+  // In a schedule of an earlier release, BullMQ makes each tick from the one before.
   if (id.startsWith('repeat:') && !run.startedAt && action !== 'retry')
     return `A schedule's next tick cannot be ${DONE[action]}. Change the schedule instead, or run it now.`;
   if (action === 'retry' && name.startsWith(BULK))
@@ -46,6 +47,7 @@ export class TaskControl {
     private readonly canceller: TaskCanceller,
     private readonly retrier: TaskRetrier,
     private readonly wakeUps: WakeUps,
+    private readonly debouncer: Debouncer,
     private readonly queues: TaskQueues,
   ) {}
 
@@ -61,7 +63,7 @@ export class TaskControl {
     );
   }
 
-  /** Unlike the other two, this is part of the surrounding transaction. */
+  /** Unlike `cancel` and `retry`, this is part of the surrounding transaction. */
   runNow(id: string): Promise<StoredTask> {
     return this.acting(id, 'runNow', (task) => this.wakeUps.now(task))();
   }
@@ -73,13 +75,19 @@ export class TaskControl {
   ): () => Promise<StoredTask> {
     const caller = callerToCarry();
     return async () => {
-      const task = (await this.reader.findMany([id])).get(id);
+      let task = (await this.reader.findMany([id])).get(id);
+      // The task may still be an edit, which only a hold can cancel.
+      if (action === 'cancel' && task?.hold?.stage === 'debouncing') {
+        await this.debouncer.resolve([task.id]);
+        task = await this.reader.find(id);
+      }
       if (!task) throw new TaskNotFoundError();
       const objection = objectionTo(action, task);
       if (objection) throw new TaskConflictError(objection);
       await work(task);
       logAction(caller, action, { taskId: id, task: task.name });
-      if (action !== 'runNow') await announce(this.queues.get(task.queue), id);
+      if (action !== 'runNow')
+        await announce(this.queues.get(task.queue), task.id);
       return (await this.reader.find(id, task.queue)) ?? task;
     };
   }

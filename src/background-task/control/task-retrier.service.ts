@@ -1,27 +1,28 @@
 import { Injectable } from '@nestjs/common';
 import { TaskKeys } from '../enqueue/task-keys.service.js';
-import { distinct, idsOf, toPages } from '../storage/bulk.js';
-import { AT_ONCE, type Hold } from '../storage/hold.js';
-import { COLUMNS, Holds } from '../storage/holds.repository.js';
-import { holdOf, type StoredTask } from '../storage/stored-task.js';
+import { HoldMoves } from '../storage/holds/hold-moves.repository.js';
+import type { Hold } from '../storage/holds/hold.js';
+import { Holds } from '../storage/holds/holds.repository.js';
+import { distinct, idsOf, toPages } from '../storage/pages.js';
+import { holdOf, weightOf, type StoredTask } from '../storage/stored-task.js';
 import { TaskQueues } from '../storage/task-queues.service.js';
 import { TaskReader } from '../storage/task-reader.service.js';
 import { TaskRegistry } from '../task-registry.service.js';
 import { Batches } from '../waiting/batches.service.js';
 import { Dispatcher } from '../waiting/dispatcher.service.js';
 import { endingOf, Endings } from '../waiting/endings.service.js';
-import { HoldWriter } from '../waiting/hold-writer.service.js';
 
 /**
- * Runs failed or cancelled tasks again, or the members of a batch that did not succeed. A retry
- * always goes through a hold. So it takes its turn in its key, it commits together with the
- * continuations that it revives, and it survives the removal of the old job.
+ * Runs failed or cancelled tasks again. For a batch, those are the members that did not succeed.
+ *
+ * A retry always goes through a hold, which gives it three things: it takes a new turn in its key, it
+ * commits together with the continuations that it revives, and it survives the removal of its old job.
  */
 @Injectable()
 export class TaskRetrier {
   constructor(
     private readonly holds: Holds,
-    private readonly writer: HoldWriter,
+    private readonly moves: HoldMoves,
     private readonly batches: Batches,
     private readonly endings: Endings,
     private readonly dispatcher: Dispatcher,
@@ -32,25 +33,34 @@ export class TaskRetrier {
   ) {}
 
   async retry(tasks: StoredTask[]): Promise<void> {
-    // What their failure leads to comes first, if that is still under way.
+    for (const page of toPages(tasks, weightOf)) await this.retryPage(page);
+    this.dispatcher.wake();
+  }
+
+  private async retryPage(tasks: StoredTask[]): Promise<void> {
+    // The dispatcher may not have recorded these ends yet. They must take effect before they are undone.
     const jobs = tasks.filter(({ hold }) => !hold);
     await this.dispatcher.record(jobs.flatMap(endingOf));
-    const spares: Hold[] = [];
-    for (const task of tasks) spares.push(await this.endedHoldOf(task));
+    const newHolds: Hold[] = [];
+    for (const task of tasks) newHolds.push(await this.endedHoldOf(task));
 
     await this.holds.exclusively(async () => {
+      // A hold that was added for a continuation or for a sleeping job knows nothing of the end, and is replaced.
       const own = (await this.holds.find(idsOf(tasks))).filter(
-        ({ adopted, parked, endedAt }) => !adopted && (!parked || endedAt),
+        (hold) =>
+          !hold.predecessorOnly && (!hold.hasSleepingJob || hold.endedAt),
       );
       const hasOwn = new Set(idsOf(own));
-      const added = spares.filter(({ id }) => !hasOwn.has(id));
+      const added = newHolds.filter(({ id }) => !hasOwn.has(id));
       await this.holds.remove(idsOf(added));
       await this.holds.insert(added);
-      // Somebody else has just retried the rest.
+      // A hold that is not among these has just been retried by another caller.
       const ended = [...own, ...added].filter(
         ({ endedAt, stage }) => endedAt && stage !== 'succeeded',
       );
-      await this.endings.passOn(ended.map((hold) => ({ ...hold })));
+      await this.endings.passOn(
+        ended.map((hold) => ({ ...hold, data: undefined })),
+      );
       const ids: string[] = [];
       for (const hold of ended)
         ids.push(...(hold.counts?.total ? await this.reopen(hold) : [hold.id]));
@@ -58,16 +68,7 @@ export class TaskRetrier {
     });
   }
 
-  /** Revives the hold of a job that is back in its queue without it. Tells whether the job has to wait for it. */
-  follow(id: string): Promise<boolean> {
-    return this.holds.exclusively(async () => {
-      const [hold] = await this.holds.find([id]);
-      if (hold?.endedAt) await this.revive([id]);
-      return hold !== undefined && hold.stage !== 'released';
-    });
-  }
-
-  /** For a task that has none. */
+  /** The hold that an ended task gets if it has none. */
   private async endedHoldOf(task: StoredTask): Promise<Hold> {
     const terms = this.keys.limitIfAny(this.registry.named(task.name), task);
     const predecessor =
@@ -88,52 +89,41 @@ export class TaskRetrier {
     return ids;
   }
 
-  /** These tasks are due at once. What their failure cancelled waits for them again. */
+  /** Makes these tasks due at once. The continuations that their ends had cancelled wait for them again. */
   private async revive(ids: string[]): Promise<void> {
-    const holds = await this.holds.load(
-      `with recursive revived as (
-         select id, batch from task_holds where realm = $1 and id = any($2)
-         union
-         select next.id, next.batch from revived, task_holds as next
-          where next.realm = $1 and next.predecessor = any(array[revived.id, revived.batch]) and next.orphaned)
-       select ${COLUMNS} from task_holds
-        where realm = $1 and id = any(array(select id from revived)) order by position`,
-      ids,
-    );
+    const holds = await this.moves.withCancelledContinuations(ids);
     await this.batches.count(holds, -1);
-    await this.forgetPredecessors(holds);
-    await this.holds.query(
-      `update task_holds set "runAt" = $3 where realm = $1 and id = any($2) and "runAt" > $3`,
-      ids,
-      Date.now(),
+    await this.forgetRemovedPredecessors(holds);
+    const retried = new Set(ids);
+    await this.moves.restart(
+      holds.map((hold) => ({
+        ...hold,
+        queue: this.queueFor(hold),
+        runAt: retried.has(hold.id)
+          ? Math.min(hold.runAt, Date.now())
+          : hold.runAt,
+      })),
     );
-    for (const [, page] of toPages(holds)) {
-      await this.holds.query(
-        `with line as materialized (
-           select id, nextval(pg_get_serial_sequence('task_holds', 'turn')) as turn from unnest($2::text[]) as id)
-         update task_holds
-            set stage = case when after is not null then 'awaiting'
-                             when key is not null and series is null then 'blocked' else 'scheduled' end,
-                turn = line.turn, round = round + 1, "lookAt" = ${AT_ONCE},
-                "endedAt" = null, orphaned = null, parked = null, run = null
-           from line where realm = $1 and task_holds.id = line.id`,
-        idsOf(page),
-      );
-    }
-    this.writer.announce(holds);
   }
 
-  /** A task that was cancelled by hand does not wait for a predecessor that is no longer kept. */
-  private async forgetPredecessors(holds: Hold[]): Promise<void> {
-    const waiting = holds.filter(({ after, orphaned }) => after && !orphaned);
-    const kept = await this.reader.findMany(
-      distinct(waiting.map(({ after }) => after?.id)),
+  /** A task whose queue is no longer registered is retried in the queue that its class has now. */
+  private queueFor({ queue, name }: Hold): string {
+    if (this.queues.names.includes(queue)) return queue;
+    return this.registry.named(name)?.queue ?? queue;
+  }
+
+  /** A continuation that was cancelled by hand does not wait for a predecessor that is no longer kept. */
+  private async forgetRemovedPredecessors(holds: Hold[]): Promise<void> {
+    const waiting = holds.filter(
+      (hold) => hold.after && !hold.cancelledByPredecessor,
     );
-    const free = waiting.filter(
-      ({ after }) =>
-        !kept.has(String(after?.id)) &&
-        this.queues.names.includes(String(after?.queue)),
-    );
+    const ids = distinct(waiting.map(({ after }) => after?.id));
+    const kept = new Set(idsOf(await this.holds.find(ids)));
+    for (const queue of distinct(waiting.map(({ after }) => after?.queue))) {
+      const unsure = ids.filter((id) => !kept.has(id));
+      for (const id of await this.reader.existing(unsure, queue)) kept.add(id);
+    }
+    const free = waiting.filter(({ after }) => !kept.has(String(after?.id)));
     await this.holds.save(free.map((hold) => ({ ...hold, after: undefined })));
   }
 }

@@ -1,141 +1,109 @@
 import { Injectable } from '@nestjs/common';
 import { randomUUID } from 'node:crypto';
 import { ForeignTransaction, Transaction } from '../../database/index.js';
-import { ApplicationLifetime, detached } from '../../scope/index.js';
+import { detached } from '../../scope/index.js';
 import { TaskSettings } from '../background-task.options.js';
-import { Loop } from '../loop.js';
-import { idsOf, PAGE_SIZE, toPages } from '../storage/bulk.js';
-import { ENVELOPE_VERSION } from '../storage/envelope.js';
-import { AT_ONCE } from '../storage/hold.js';
-import { Holds } from '../storage/holds.repository.js';
+import type { Loop } from '../loop.js';
+import { FleetLocks } from '../storage/fleet-locks.service.js';
+import { HoldMoves } from '../storage/holds/hold-moves.repository.js';
+import { HoldReleases } from '../storage/holds/hold-releases.repository.js';
+import { Holds } from '../storage/holds/holds.repository.js';
 import { Jobs } from '../storage/jobs.js';
 import { Outbox } from '../storage/outbox.service.js';
-import { QueueBackend } from '../storage/queue-backend.js';
-import { TaskDatabase } from '../storage/task-database.js';
-import { TaskQueues } from '../storage/task-queues.service.js';
-import { HELD } from '../task-life.js';
+import { idsOf, toQueuePages } from '../storage/pages.js';
+import { LOCKED_ROWS_REST_MS, Poller } from '../storage/poller.service.js';
+import {
+  WakeUpRequests,
+  type Sleeper,
+} from '../storage/wake-ups.repository.js';
 import { TaskRegistry } from '../task-registry.service.js';
+import { Debouncer } from '../waiting/debouncer.service.js';
 import { Dispatcher } from '../waiting/dispatcher.service.js';
 
-const POLL_MS = 1000;
-
-interface Sleeper {
-  id: string;
-  queue: string;
-}
-
 /**
- * Makes tasks due that wait for a time: delayed, debounced, snoozed or backing off. A wake-up that
- * must not happen yet is a row of `task_wake_ups`: until its transaction commits, or until a worker
- * knows the task.
+ * Wakes tasks that wait for a time: delayed, debounced, snoozed or backing off. A wake-up that cannot
+ * happen yet is stored as a request, which this class's loop carries out later.
  */
 @Injectable()
 export class WakeUps {
   private readonly loop: Loop;
+  /** The tasks that this process can run. */
+  private readonly known: string[];
 
   constructor(
-    private readonly database: TaskDatabase,
-    private readonly backend: QueueBackend,
+    private readonly requests: WakeUpRequests,
+    private readonly locks: FleetLocks,
     private readonly jobs: Jobs,
     private readonly holds: Holds,
+    private readonly moves: HoldMoves,
+    private readonly releases: HoldReleases,
     private readonly outbox: Outbox,
+    private readonly debouncer: Debouncer,
     private readonly dispatcher: Dispatcher,
-    private readonly registry: TaskRegistry,
-    private readonly queues: TaskQueues,
-    private readonly settings: TaskSettings,
-    lifetime: ApplicationLifetime,
+    private readonly poller: Poller,
+    registry: TaskRegistry,
+    settings: TaskSettings,
   ) {
-    this.loop = new Loop('wake tasks', () => this.pass(), lifetime);
-  }
-
-  /** In a transaction it waits for the commit, or the task could look before the data is there. */
-  async now(task: Sleeper): Promise<void> {
-    await ForeignTransaction.refuse('runNow');
-    const transaction = Transaction.current();
-    if (!transaction) return this.wake([task]);
-    await this.add(task);
-    transaction.afterCommit(this.loop.wake);
-  }
-
-  whenKnown(task: Sleeper, name: string, version: number): Promise<void> {
-    return this.add(task, name, version);
-  }
-
-  /** Drops what no worker has come to know since `time`. */
-  async forget(time: number): Promise<void> {
-    await this.database.query(
-      `delete from task_wake_ups where realm = $1 and name is not null and "addedAt" < $2`,
-      [this.backend.realm, time],
+    this.known = settings.runTasks ? registry.names : [];
+    this.loop = poller.loop(
+      'wake tasks',
+      () => requests.nextRequest(this.known),
+      () => this.pass(),
     );
   }
 
-  /** A job that is running gets the mark alone, and its worker wakes it if it goes to sleep. */
+  /** Inside a transaction the task is woken after the commit. Otherwise it could run before the data that it needs is there. */
+  async now(task: Sleeper): Promise<void> {
+    await ForeignTransaction.refuse('runNow');
+    const transaction = Transaction.current();
+    const later = transaction ? [task] : await this.wake([task]);
+    await this.requests.add(later);
+    if (transaction) transaction.afterCommit(this.loop.wake);
+    else if (later.length > 0) this.loop.wake();
+  }
+
+  /** Wakes the task once a worker runs that knows this name and envelope version. */
+  whenKnown(task: Sleeper, name: string, version: number): Promise<void> {
+    return this.requests.add([task], name, version);
+  }
+
+  /** A running job only gets a new `wakeUp` flag. Its worker sees that, and wakes the job if the run ends in a delay. */
   async wakeJobs(queue: string, ids: string[]): Promise<void> {
     await this.jobs.amend(queue, ids, {
-      marks: { wakeUp: randomUUID() },
+      flags: { wakeUp: randomUUID() },
       from: ['delayed'],
       to: { place: 'waiting' },
     });
   }
 
-  private async add(
-    { id, queue }: Sleeper,
-    name?: string,
-    version?: number,
-  ): Promise<void> {
-    await this.database.query(
-      `insert into task_wake_ups (realm, id, queue, name, version, "addedAt") values ($1, $2, $3, $4, $5, $6)`,
-      [this.backend.realm, id, queue, name, version, Date.now()],
-    );
-  }
-
-  private async wake(tasks: Sleeper[]): Promise<void> {
+  /** A batch stands for its members. Resolves with the tasks that must be woken again, because a row of theirs was locked. */
+  private async wake(requested: Sleeper[]): Promise<Sleeper[]> {
+    const targets = await this.debouncer.resolve(idsOf(requested));
+    const tasks = requested.map(({ id, queue }) => ({
+      id: targets.get(id) ?? id,
+      queue,
+    }));
     const ids = idsOf(tasks);
-    const members = await this.holds.exclusively(() => this.wakeHeld(ids));
+    const locked = await this.holds.exclusively(() => this.moves.makeDue(ids));
     this.dispatcher.wake();
+    const members = await this.releases.membersWithJobs(ids);
     await this.outbox.forward(await this.outbox.find(ids));
-    for (const [queue, page] of toPages([...tasks, ...members]))
+    for (const [queue, page] of toQueuePages([...tasks, ...members]))
       await this.wakeJobs(queue, idsOf(page));
+    return tasks.filter(({ id }) => locked.includes(id));
   }
 
-  /** A batch stands for its members. Resolves with those of them that are in their queue. */
-  private async wakeHeld(ids: string[]): Promise<Sleeper[]> {
-    await this.holds.query(
-      `update task_holds
-          set "runAt" = $4, "latestAt" = case when "latestAt" is not null then $4 end,
-              "lookAt" = case when stage = 'awaiting' then "lookAt" else ${AT_ONCE} end
-        where realm = $1 and (id = any($2) or batch = any($2)) and stage = any($3) and "runAt" > $4`,
-      ids,
-      HELD,
-      Date.now(),
-    );
-    return this.holds.query(
-      `select id, queue from task_holds where realm = $1 and batch = any($2) and "endedAt" is null and round > 0`,
-      ids,
-    );
-  }
-
+  /** The requests are removed in a transaction, so they come back if the waking fails. */
   private async pass(): Promise<number> {
-    const known = this.settings.runTasks ? this.registry.names : [];
-    const due = `
-      select position from task_wake_ups
-       where realm = $1 and queue = any($2) and (name is null or (name = any($3) and version <= $4))
-       limit ${PAGE_SIZE}`;
-    const values = [
-      this.backend.realm,
-      this.queues.names,
-      known,
-      ENVELOPE_VERSION,
-    ];
-    if ((await this.database.query(due, values)).length === 0) return POLL_MS;
-    // If waking fails, the rows are put back.
-    await this.database.exclusively('task wake-ups', async () => {
-      const tasks = await this.database.query<Sleeper>(
-        `delete from task_wake_ups where position = any(array(${due})) returning id, queue`,
-        values,
-      );
-      await detached(() => this.wake(tasks));
+    const restMs = await this.poller.msUntil(
+      this.requests.nextRequest(this.known),
+    );
+    if (restMs > 0) return restMs;
+    return this.locks.hold('task wake-ups', async () => {
+      const tasks = await this.requests.take(this.known);
+      const locked = await detached(() => this.wake(tasks));
+      await this.requests.add(locked);
+      return locked.length < tasks.length ? 0 : LOCKED_ROWS_REST_MS;
     });
-    return 0;
   }
 }

@@ -1,13 +1,13 @@
 import { Injectable } from '@nestjs/common';
 import { detached } from '../../scope/index.js';
 import { TaskSettings } from '../background-task.options.js';
-import { Holds } from '../storage/holds.repository.js';
+import { HoldSearch } from '../storage/holds/hold-search.repository.js';
 import { Jobs } from '../storage/jobs.js';
 import { QueueUnavailableError } from '../task.errors.js';
 import { demand } from './option-checks.js';
 
 const REFRESH_MS = 10_000;
-/** However often it is wanted, counting takes up one part in so many of the time. */
+/** After a count, the next one waits this many times as long as the count took. */
 const REST_PER_COUNT = 10;
 
 interface Estimate {
@@ -28,7 +28,7 @@ export class BacklogLimit {
 
   constructor(
     private readonly jobs: Jobs,
-    private readonly holds: Holds,
+    private readonly holds: HoldSearch,
     private readonly settings: TaskSettings,
   ) {}
 
@@ -47,7 +47,7 @@ export class BacklogLimit {
       );
       const estimate = this.estimate(name);
       if (estimate.size + count <= maxBacklog) continue;
-      // The estimate only grows, so nothing is refused by it alone.
+      // The estimate does not fall as tasks end, so a fresh count comes before any refusal.
       await this.recount(name, estimate, 0);
       if (estimate.size + count <= maxBacklog) continue;
       throw new QueueUnavailableError(
@@ -89,7 +89,7 @@ export class BacklogLimit {
 
   private async count(name: string, estimate: Estimate): Promise<void> {
     const [before, startedAt] = [estimate.size, Date.now()];
-    // When the count fails, so does the write that follows, and that tells the caller.
+    // If the count fails, the write that follows fails too, and the caller gets that error.
     const counts = await Promise.all([
       this.holds.count(name),
       this.jobs.countUnfinished(name),

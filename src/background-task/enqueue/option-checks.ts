@@ -8,6 +8,16 @@ export function demand(condition: boolean, rule: string): asserts condition {
   if (!condition) throw new InvalidTaskError(`${rule}.`);
 }
 
+export function isWholeNumber(
+  value: unknown,
+  min: number,
+  max: number,
+): value is number {
+  return (
+    Number.isInteger(value) && Number(value) >= min && Number(value) <= max
+  );
+}
+
 /** The whole milliseconds from `now` until a time, or of a duration. */
 export function toDelay(
   until: number | Date,
@@ -26,7 +36,7 @@ export function toDelay(
 
 export function toPriority(priority = DEFAULT_PRIORITY): number {
   demand(
-    Number.isInteger(priority) && priority >= 1 && priority <= 100,
+    isWholeNumber(priority, 1, 100),
     'priority must be a whole number from 1 to 100',
   );
   return priority;

@@ -1,9 +1,9 @@
 import { Injectable } from '@nestjs/common';
-import { toPages } from '../storage/bulk.js';
+import { toQueuePages } from '../storage/pages.js';
 import { fromNewJob, type StoredTask } from '../storage/stored-task.js';
 import { TaskReader } from '../storage/task-reader.service.js';
 import { TaskConflictError } from '../task.errors.js';
-import { hashOfText } from './given.js';
+import { hashOfText } from './payload-hash.js';
 import type { Draft } from './task-drafts.service.js';
 
 /** For each draft whose idempotency key was used before: the task that has it. */
@@ -15,17 +15,17 @@ export class RepeatFinder {
   constructor(private readonly reader: TaskReader) {}
 
   /**
-   * Throws the 409 for a key that came with another payload. Before the drafts are `written`, this
-   * only spares work: of simultaneous enqueues the store keeps the first, which shows afterwards.
+   * Throws the 409 for a key that came with another payload. The check before the drafts are `written`
+   * only spares work. Of simultaneous enqueues the server keeps the first, and the check afterwards tells which that was.
    */
   async find(drafts: Draft[], written: boolean): Promise<Repeats> {
     const keyed = drafts.filter(({ job }) => job.data.nonce);
     const firsts = new Map<string, StoredTask>();
-    for (const [queue, page] of toPages(keyed.map(({ job }) => job))) {
+    for (const [queue, page] of toQueuePages(keyed.map(({ job }) => job))) {
       const ids = page.map(({ opts }) => opts.jobId);
       const found = written
         ? await this.reader.findMany(ids, queue)
-        : await this.reader.glance(ids, queue);
+        : await this.reader.findQuickly(ids, queue);
       for (const [id, task] of found) firsts.set(id, task);
     }
 

@@ -1,6 +1,6 @@
 import { Injectable } from '@nestjs/common';
 import { detached } from '../../scope/index.js';
-import { sizeOfJob, toPages } from '../storage/bulk.js';
+import { sizeOfJob, toQueuePages } from '../storage/pages.js';
 import type { NewJob } from '../storage/envelope.js';
 import { Jobs } from '../storage/jobs.js';
 import { inTime } from '../storage/outage.js';
@@ -43,7 +43,7 @@ export class TaskBatcher {
     this.gathered = new Map();
     clearTimeout(this.timer);
     this.timer = undefined;
-    for (const [queue, page] of toPages([...gathered.keys()], sizeOfJob)) {
+    for (const [queue, page] of toQueuePages([...gathered.keys()], sizeOfJob)) {
       this.writing++;
       const outcome = detached(() => this.send(queue, page)).finally(() => {
         if (--this.writing < MAX_WRITES_AT_ONCE) this.flush();
@@ -57,8 +57,8 @@ export class TaskBatcher {
     try {
       await inTime(adding);
     } catch (error) {
-      // A server that was only slow may still store what its callers were refused, so take it back:
-      // now, which Redis reads right behind the add, and again if the add succeeds after all.
+      // The callers are refused, but a server that was only slow may still store their jobs. So the jobs are
+      // removed now, which Redis reads right behind the add, and once more if the add succeeds after all.
       const withdraw = (): unknown =>
         Promise.allSettled(
           jobs.map(({ opts }) => this.queues.get(queue).remove(opts.jobId)),

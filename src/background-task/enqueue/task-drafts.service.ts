@@ -2,9 +2,9 @@ import { Injectable } from '@nestjs/common';
 import { randomUUID } from 'node:crypto';
 import { detached, traceHeaders, type Caller } from '../../scope/index.js';
 import type { StoredPayload } from '../payloads/payload-codec.js';
-import { distinct } from '../storage/bulk.js';
+import { distinct } from '../storage/pages.js';
 import type { NewJob } from '../storage/envelope.js';
-import { toHold, type Hold, type Terms } from '../storage/hold.js';
+import { toHold, type Hold, type Terms } from '../storage/holds/hold.js';
 import { idOf } from '../storage/ids.js';
 import type { StoredTask } from '../storage/stored-task.js';
 import { TaskReader } from '../storage/task-reader.service.js';
@@ -12,7 +12,7 @@ import type { TaskDefinition } from '../task-definition.js';
 import { failuresBefore } from '../task-failed.event.js';
 import type { EnqueueOptions } from '../task.types.js';
 import { demand, MAX_DELAY_MS, toDelay, toPriority } from './option-checks.js';
-import { hashOfGiven } from './given.js';
+import { hashOfPayload } from './payload-hash.js';
 import { TaskKeys } from './task-keys.service.js';
 
 export interface TaskOrder {
@@ -21,7 +21,7 @@ export interface TaskOrder {
   options?: EnqueueOptions;
 }
 
-/** A checked task, ready to be stored. With a `hold` it waits there, and otherwise goes to its queue. */
+/** A checked task, ready to be stored. If it has a `hold`, only that is stored for now. Otherwise the job goes to its queue. */
 export interface Draft {
   job: NewJob;
   hold?: Hold;
@@ -70,14 +70,15 @@ export class TaskDrafts {
     predecessors?: Predecessors,
     batch?: string,
   ): Draft {
-    if (job.data.nonce) job.data.given = hashOfGiven(payload);
+    if (job.data.nonce) job.data.given = hashOfPayload(payload);
     const keyed = { id: job.opts.jobId, data: job.data };
     const after = afterOf(options, predecessors);
     const limit = this.keys.limitOf(task, keyed);
     const series = this.keys.seriesOf(task, keyed);
-    if (!after && !limit.key && !series && !batch) return { job };
+    const follows = predecessors?.get(String(options.after))?.id;
+    if (!follows && !limit.key && !series && !batch) return { job };
 
-    const terms: Terms = { ...limit, after, series, batch };
+    const terms: Terms = { ...limit, after, follows, series, batch };
     job.data.batch = batch;
     if (series && task.options.debounce) {
       const { quietMs, maxWaitMs = MAX_DELAY_MS } = task.options.debounce;
@@ -87,7 +88,7 @@ export class TaskDrafts {
         `${task.name} is debounced, so it takes no after, delayMs, runAt or idempotencyKey, and joins no batch`,
       );
       job.opts.delay = quietMs;
-      terms.latestAt = job.opts.timestamp + maxWaitMs;
+      terms.debounceDeadline = job.opts.timestamp + maxWaitMs;
     }
     return { job, hold: toHold(job, terms) };
   }
@@ -126,13 +127,13 @@ export function newJob(
       jobId: key ? idOf(tenant, subject, name, key) : randomUUID(),
       timestamp,
       delay: toDelay(until, 'delayMs or runAt', timestamp),
-      // Every task has one, since BullMQ runs those without ahead of all the others.
+      // Every task has a priority, since BullMQ runs jobs without one ahead of all the others.
       priority: toPriority(priority),
     },
   };
 }
 
-/** Nothing, where the predecessor has succeeded already. */
+/** What a continuation has to wait for. Nothing, if its predecessor has succeeded already. */
 export function afterOf(
   { after: id, onFailure }: EnqueueOptions,
   predecessors?: Predecessors,
@@ -145,5 +146,9 @@ export function afterOf(
   const predecessor = predecessors?.get(id);
   demand(predecessor !== undefined, 'after names no known task');
   if (predecessor.state === 'succeeded') return undefined;
-  return { id, queue: predecessor.queue, runAnyway: onFailure === 'run' };
+  return {
+    id: predecessor.id,
+    queue: predecessor.queue,
+    runAnyway: onFailure === 'run',
+  };
 }

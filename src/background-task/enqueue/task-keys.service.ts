@@ -1,7 +1,7 @@
 import { Injectable } from '@nestjs/common';
 import { messageOf } from '../../common/index.js';
 import type { Envelope } from '../storage/envelope.js';
-import type { Terms } from '../storage/hold.js';
+import type { Terms } from '../storage/holds/hold.js';
 import { idOf } from '../storage/ids.js';
 import { QueueBackend } from '../storage/queue-backend.js';
 import { callerOf } from '../storage/stored-task.js';
@@ -14,7 +14,7 @@ interface Keyed {
   data: Envelope;
 }
 
-/** Asks a task's key functions. They see the payload and the caller as its run will. */
+/** Asks a task's key functions. They get the payload and the caller just as the task's run will. */
 @Injectable()
 export class TaskKeys {
   constructor(private readonly backend: QueueBackend) {}
@@ -27,7 +27,7 @@ export class TaskKeys {
     return { key: idOf(this.backend.realm, owner, key), max };
   }
 
-  /** `limitOf` where nobody could be told of a fault. The worker that takes the task meets it again. */
+  /** `limitOf` for background work, which has no caller to tell if the key function throws. The worker that claims the task calls the function again, and fails the task. */
   limitIfAny(task: TaskDefinition | undefined, keyed: Keyed): Terms {
     try {
       return task ? this.limitOf(task, keyed) : {};

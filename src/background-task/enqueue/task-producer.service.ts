@@ -7,13 +7,13 @@ import {
   inSpan,
   type Caller,
 } from '../../scope/index.js';
-import { toHold } from '../storage/hold.js';
+import { toHold } from '../storage/holds/hold.js';
 import { BATCH, idOf } from '../storage/ids.js';
 import { fromHold, fromNewJob, toTaskInfo } from '../storage/stored-task.js';
 import type { TaskDefinition } from '../task-definition.js';
 import type { EnqueuedTask, EnqueueOptions } from '../task.types.js';
-import { settle } from '../waiting/batches.service.js';
-import { hashOfGiven } from './given.js';
+import { withStageOfCounts } from '../waiting/batches.service.js';
+import { hashOfPayload } from './payload-hash.js';
 import { demand } from './option-checks.js';
 import type { Repeats } from './repeats.service.js';
 import {
@@ -40,20 +40,20 @@ export class TaskProducer {
     return this.begin(orders, async (caller, predecessors) => {
       const drafts = await this.drafts.of(orders, caller, predecessors);
       const repeats = await this.writer.write(drafts);
-      // Of enqueues that were debounced into one new task, the first is the one that made it.
+      // If several enqueues of this call were debounced into one new task, the first counts as having made it.
       const made = new Set(drafts.map(({ job }) => job.opts.jobId));
       return drafts.map((draft) => answer(draft, caller, repeats, made));
     });
   }
 
-  /** Without a `shared` idempotency key, members that all have one give the batch its key. */
+  /** The batch's idempotency key is the one in `shared`. Without that, if every member has a key, it is made from the members' keys. */
   produceBatch(
     task: TaskDefinition,
     orders: TaskOrder[],
     shared: EnqueueOptions = {},
   ): Promise<EnqueuedTask> {
     let { idempotencyKey } = shared;
-    // With no member to wait for the predecessor, the batch itself does.
+    // The members wait for a predecessor. An empty batch has none, and so waits for it itself.
     const whole = { task, payload: undefined, options: shared };
     return this.begin(
       orders.length > 0 ? orders : [whole],
@@ -77,13 +77,13 @@ export class TaskProducer {
         );
         if (idempotencyKey)
           job.data.given = idOf(
-            orders.map(({ payload }) => hashOfGiven(payload)),
+            orders.map(({ payload }) => hashOfPayload(payload)),
           );
         const total = new Set(members.map(({ job }) => job.opts.jobId)).size;
         const counts = { total, succeeded: 0, failed: 0, cancelled: 0 };
         const after = total === 0 ? afterOf(shared, predecessors) : undefined;
         const hold = { ...toHold(job, { after }), counts };
-        const batch = { job, hold: after ? hold : settle(hold) };
+        const batch = { job, hold: after ? hold : withStageOfCounts(hold) };
         const repeats = await this.writer.writeBatch(batch, members);
         return answer(batch, caller, repeats, new Set([job.opts.jobId]));
       },

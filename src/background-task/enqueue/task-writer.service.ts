@@ -1,7 +1,8 @@
 import { Injectable } from '@nestjs/common';
+import { codeOf } from '../../common/index.js';
 import { Database, Transaction } from '../../database/index.js';
 import { assertNotAbandoned } from '../../scope/index.js';
-import { sizeOfJob, toPages } from '../storage/bulk.js';
+import { sizeOfJob, toQueuePages } from '../storage/pages.js';
 import type { NewJob } from '../storage/envelope.js';
 import { inTime, rethrowAsUnavailable } from '../storage/outage.js';
 import { Outbox } from '../storage/outbox.service.js';
@@ -41,11 +42,14 @@ export class TaskWriter {
     const repeats = await this.finder.find(drafts, false);
     const fresh = drafts.filter((draft) => !repeats.has(draft));
     await this.backlog.reserve(fresh.map(({ job }) => job.queue));
-    const late = await this.together(fresh, () => this.store(fresh));
+    const inCallersTransaction = Transaction.current() !== undefined;
+    const late = await this.together(fresh, () =>
+      this.store(fresh, inCallersTransaction),
+    );
     return new Map([...repeats, ...late]);
   }
 
-  /** The batch is a repeat as a whole, or all its members are new. */
+  /** Either the whole batch is a repeat, or all its members must be new. */
   async writeBatch(batch: Draft, members: Draft[]): Promise<Repeats> {
     const earlier = await this.finder.find([batch], false);
     if (earlier.size > 0) return earlier;
@@ -72,38 +76,44 @@ export class TaskWriter {
     const transaction = Transaction.current();
     if (transaction) {
       return write().catch((error: unknown) => {
-        // A caller who catches the error must not commit a refused task. One that lost its key wrote none.
+        // A caller who catches the error must not commit some of the tasks. A single task that lost its idempotency key has written nothing.
         if (drafts.length > 1 || !(error instanceof TaskConflictError))
           transaction.fail(error);
         throw error;
       });
     }
 
-    // The tables would take them while Redis is down, which only a caller's transaction asks for.
+    // Fail now if Redis is down. Only an enqueue inside the caller's transaction may wait in the outbox.
     await inTime(this.backend.check());
     for (let tries = 1; ; tries++) {
       try {
         const repeats = await this.database.readCommitted(write);
-        // So that a task enqueued next does not overtake these. They are safe, however that goes.
+        // Forward them now, so that the caller's next enqueue cannot overtake them. If this fails, the outbox still has them.
         const stored = drafts.filter((draft) => !repeats.has(draft));
         await this.outbox.forward(unheld(stored)).catch(() => {});
         return repeats;
       } catch (error) {
         // Two calls had the same idempotency keys in different orders.
-        if (Object(error).code !== DEADLOCK || tries === MAX_TRIES)
+        if (codeOf(error) !== DEADLOCK || tries === MAX_TRIES)
           rethrowAsUnavailable(error);
       }
     }
   }
 
-  /** Resolves with those that lost their idempotency keys to others. */
-  private async store(drafts: Draft[]): Promise<Repeats> {
-    for (const [queue, page] of toPages(unheld(drafts), sizeOfJob)) {
+  /** Resolves with the drafts whose idempotency keys another enqueue has used meanwhile. */
+  private async store(
+    drafts: Draft[],
+    inCallersTransaction = false,
+  ): Promise<Repeats> {
+    for (const [queue, page] of toQueuePages(unheld(drafts), sizeOfJob)) {
       await (this.backend.transactional
         ? this.backend.jobs.add(queue, page)
         : this.outbox.add(page));
     }
-    await this.holds.add(drafts.flatMap(({ hold }) => hold ?? []));
+    await this.holds.add(
+      drafts.flatMap(({ hold }) => hold ?? []),
+      { inCallersTransaction },
+    );
     return this.finder.find(drafts, true);
   }
 }

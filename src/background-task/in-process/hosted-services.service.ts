@@ -1,5 +1,5 @@
 import { Injectable, Logger, type Type } from '@nestjs/common';
-import { backoffDelay } from '../../common/index.js';
+import { backoffDelay, fieldOf } from '../../common/index.js';
 import { ApplicationLifetime, ScopeRunner } from '../../scope/index.js';
 import { Declarations, type Token } from '../declarations.service.js';
 import {
@@ -52,14 +52,14 @@ export class HostedServices {
     for (let failures = 1; !stopping.cancelled; failures++) {
       const startedAt = Date.now();
       try {
-        // The scope outlasts the service's own signal, so that it can still write while it stops.
+        // The scope ends only with the grace period, so the service can still write after its own signal has aborted.
         return await this.scopes.run(token, start, {
           signal: graceOver.signal,
         });
       } catch (err) {
         if (
           stopping.cancelled &&
-          (err === stopping.reason || Object(err).name === 'AbortError')
+          (err === stopping.reason || fieldOf(err, 'name') === 'AbortError')
         )
           return;
         if (Date.now() - startedAt > RESTART_BACKOFF.maxDelayMs) failures = 1;

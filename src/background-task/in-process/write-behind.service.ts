@@ -9,7 +9,7 @@ import {
 export interface WriteBehindOptions {
   /** A flush starts at this many items, and writes no more at a time. 100 by default. */
   batchSize?: number;
-  /** Also flush this often, which is how soon a failed flush is tried again. 1 second by default. */
+  /** A flush also starts this often, so a failed one is tried again after this time. 1 second by default. */
   intervalMs?: number;
   /** Items held at most. Further ones are dropped. 10,000 by default. */
   capacity?: number;
@@ -115,7 +115,7 @@ export class WriteBehind {
     this.lifetime.onShutdown('flush', async () => {
       clearInterval(timer);
       await buffer.flush();
-      if (buffer.size > 0) await buffer.flush(); // the first may have been a failing one under way
+      if (buffer.size > 0) await buffer.flush(); // the first call may have joined a flush that was already failing
       if (buffer.size > 0)
         logger.error(`${buffer.size} items are lost at shutdown`);
     });

@@ -57,7 +57,7 @@ class TaskFeed {
     clearTimeout(this.timer);
   }
 
-  /** Events are only hints: they are missed during an outage, and on PostgreSQL now and then. */
+  /** The feed also polls, since events are missed during an outage, and now and then on PostgreSQL. */
   private poll(delayMs: number): void {
     this.timer = setTimeout(() => {
       this.invalidate();
@@ -96,7 +96,7 @@ export class TaskFeeds {
       this.feeds.get(id) ?? new TaskFeed((self) => this.load(id, self));
     this.feeds.set(id, feed);
     feed.watchers++;
-    // The newcomer may know of a change, such as its own retry, that the snapshot predates.
+    // The new watcher may know of a change that is newer than the snapshot, such as a retry that it has just asked for.
     feed.invalidate();
     return feed;
   }
@@ -111,8 +111,8 @@ export class TaskFeeds {
     const stored = await this.reader.require(id, feed.queue);
     feed.queue = stored.queue;
     this.subscribe(stored.queue);
-    const chunks = new ChunkLog(this.queues.get(stored.queue), id);
-    // After the task, so that a final state comes with all its chunks.
+    const chunks = new ChunkLog(this.queues.get(stored.queue), stored.id);
+    // The chunks are read after the task, so that a final state comes with all of them.
     const lastChunk = stored.place ? await chunks.lastIndex() : 0;
     return { task: toTaskInfo(stored), chunks, lastChunk };
   }

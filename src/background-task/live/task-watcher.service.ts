@@ -11,7 +11,7 @@ import { isFinal } from '../task-life.js';
 import type { TaskEvent, TaskInfo } from '../task.types.js';
 import { TaskFeeds, type Snapshot } from './task-feeds.service.js';
 
-/** The least time between two looks at one task, which bounds what a busy task costs its watchers. */
+/** The least time between two reads of one task, which bounds what a busy task costs its watchers. */
 const MIN_INTERVAL_MS = 10;
 
 export interface WatchOptions {

@@ -5,14 +5,18 @@ import { objectionTo, STATES_FOR } from '../control/task-control.service.js';
 import { TaskRetrier } from '../control/task-retrier.service.js';
 import { demand } from '../enqueue/option-checks.js';
 import { newJob } from '../enqueue/task-drafts.service.js';
-import { Loop } from '../loop.js';
-import { idsOf } from '../storage/bulk.js';
+import type { Loop } from '../loop.js';
+import { idsOf } from '../storage/pages.js';
 import { announce } from '../storage/chunk-log.js';
-import { AT_ONCE, toHold, type Hold } from '../storage/hold.js';
-import { Holds, WITH_DATA } from '../storage/holds.repository.js';
+import { AT_ONCE, toHold, type Hold } from '../storage/holds/hold.js';
+import {
+  BulkLeases,
+  type BulkLease,
+} from '../storage/holds/bulk-leases.repository.js';
 import { BATCH, BULK } from '../storage/ids.js';
 import { answered } from '../storage/outage.js';
 import { decode, encode } from '../storage/plain-data.js';
+import { Poller } from '../storage/poller.service.js';
 import { fromHold, type Run, type StoredTask } from '../storage/stored-task.js';
 import { onceCommitted } from '../storage/task-database.js';
 import { DEFAULT_QUEUE, TaskQueues } from '../storage/task-queues.service.js';
@@ -21,7 +25,6 @@ import { Dispatcher } from '../waiting/dispatcher.service.js';
 import type { BulkFilter, BulkProgress } from './operations.types.js';
 import { TaskFinder } from './task-finder.service.js';
 
-const POLL_MS = 2000;
 /** Another process takes over from one that has not finished a page for this long. */
 const LEASE_MS = 10_000;
 const PAGE_SIZE = 200;
@@ -30,14 +33,14 @@ type BulkAction = 'retry' | 'cancel';
 
 /**
  * Retries or cancels all the tasks that match a filter. The action is a hold that any process works
- * on, so it needs neither a worker nor an unpaused queue. It leaves out what came or failed after it.
+ * on, so it needs neither a worker nor an unpaused queue. It leaves out the tasks that were created, or that ended, after it began.
  */
 @Injectable()
 export class BulkActions {
   private readonly loop: Loop;
 
   constructor(
-    private readonly holds: Holds,
+    private readonly leases: BulkLeases,
     private readonly dispatcher: Dispatcher,
     private readonly finder: TaskFinder,
     private readonly reader: TaskReader,
@@ -45,8 +48,13 @@ export class BulkActions {
     private readonly canceller: TaskCanceller,
     private readonly queues: TaskQueues,
     private readonly lifetime: ApplicationLifetime,
+    poller: Poller,
   ) {
-    this.loop = new Loop('do a bulk action', () => this.pass(), lifetime);
+    this.loop = poller.loop(
+      'do a bulk action',
+      () => leases.nextFree(),
+      () => this.pass(),
+    );
   }
 
   async start(action: BulkAction, filter: BulkFilter): Promise<StoredTask> {
@@ -66,40 +74,35 @@ export class BulkActions {
     const payload = encode(filter, 'filter', Infinity);
     const job = newJob(kind, { v: 1, payload }, {}, callerToCarry());
     const hold: Hold = {
-      ...toHold(job, { latestAt: 0 }),
+      ...toHold(job, {}),
       stage: 'working',
-      lookAt: undefined,
+      checkAt: undefined,
       run: toRun(job.opts.timestamp, { total: null, done: 0, skipped: 0 }),
     };
-    await answered(this.holds.insert([hold]));
+    await answered(this.leases.add(hold));
     onceCommitted(this.loop.wake);
     return fromHold(hold);
   }
 
   private async pass(): Promise<number> {
-    const [hold] = await this.holds.load(
-      `update task_holds set "latestAt" = $3 where realm = $1 and id = (
-         select id from task_holds where realm = $1 and stage = 'working' and "latestAt" < $2
-          order by position limit 1 for update skip locked)
-       returning ${WITH_DATA}`,
-      Date.now(),
-      Date.now() + LEASE_MS,
-    );
-    if (!hold) return POLL_MS;
+    if (this.lifetime.stopping.cancelled) return Infinity;
+    const lease = await this.leases.take(Date.now() + LEASE_MS);
+    if (!lease) return Infinity;
     try {
-      await this.work(hold);
+      await this.work(lease);
     } finally {
-      // After a shutdown or an outage, whoever comes first goes on at once.
-      await this.save(hold, { latestAt: 0 }).catch(() => {});
+      // If a shutdown or an outage has cut the work short, another process may go on with it at once.
+      await this.save(lease, 0).catch(() => {});
     }
-    return this.lifetime.stopping.cancelled ? POLL_MS : 0;
+    return 0;
   }
 
-  private async work(hold: Hold): Promise<void> {
+  private async work(lease: BulkLease): Promise<void> {
+    const { hold } = lease;
     const { name, data, run, createdAt } = fromHold(hold);
     const action = name.slice(BULK.length) as BulkAction;
     const filter = decode(data.payload) as BulkFilter;
-    // What was cancelled on purpose comes back only when it is asked for.
+    // A task that was cancelled on purpose is retried only if the filter asks for it.
     const states =
       action === 'retry' && !filter.ids
         ? (['failed'] as const)
@@ -108,10 +111,10 @@ export class BulkActions {
       (task) =>
         Math.max(task.createdAt, task.finishedAt) <= createdAt &&
         !task.name.startsWith(BULK) &&
-        // A batch follows its members, and would take those along that do not match.
+        // Acting on a batch would reach its members that do not match. So a batch is taken only by its id or name.
         (!task.name.startsWith(BATCH) || filter.ids || filter.name),
     );
-    // Or each page would release the tasks that wait behind it.
+    // Newest first. Otherwise each cancelled page would release the tasks that wait behind it, and they would start.
     if (action === 'cancel') found.reverse();
     const progress = decode(String(run.progress)) as BulkProgress;
     const total = (progress.total ??= filter.ids
@@ -119,23 +122,22 @@ export class BulkActions {
       : found.length);
 
     for (let from = 0; from < found.length; from += PAGE_SIZE) {
-      const changes = {
-        run: toRun(createdAt, progress),
-        latestAt: Date.now() + LEASE_MS,
-      };
-      if (!(await this.save(hold, changes))) return; // it was cancelled, or taken over
+      hold.run = toRun(createdAt, progress);
+      if (!(await this.save(lease, Date.now() + LEASE_MS))) return; // it was cancelled, or taken over
       if (this.lifetime.stopping.cancelled) return;
       const page = idsOf(found.slice(from, from + PAGE_SIZE));
       const done = await this.act(action, page, createdAt);
       progress.done = Math.min(progress.done + done, total);
     }
     progress.skipped = total - progress.done;
-    const end = {
+    lease.hold = {
+      ...hold,
       stage: 'succeeded',
       endedAt: Date.now(),
-      lookAt: AT_ONCE,
-    } as const;
-    await this.save(hold, { ...end, run: toRun(createdAt, progress) });
+      checkAt: AT_ONCE,
+      run: toRun(createdAt, progress),
+    };
+    await this.save(lease, 0);
     this.dispatcher.wake();
   }
 
@@ -156,28 +158,11 @@ export class BulkActions {
     return tasks.length;
   }
 
-  /** Only while this process has the lease, which it tells. */
-  private async save(hold: Hold, changes: Partial<Hold>): Promise<boolean> {
-    const { id, stage, latestAt, endedAt, lookAt, run } = {
-      ...hold,
-      ...changes,
-    };
-    const saved = await this.holds.exclusively(() =>
-      this.holds.query(
-        `update task_holds set stage = $4, "latestAt" = $5, "endedAt" = $6, "lookAt" = $7, run = $8
-          where realm = $1 and id = $2 and stage = 'working' and "latestAt" = $3 returning id`,
-        id,
-        hold.latestAt,
-        stage,
-        latestAt,
-        endedAt,
-        lookAt,
-        run,
-      ),
-    );
-    Object.assign(hold, changes);
-    await announce(this.queues.get(hold.queue), id);
-    return saved.length > 0;
+  /** Resolves with `false` if this process no longer has the lease. */
+  private async save(lease: BulkLease, until: number): Promise<boolean> {
+    const saved = await this.leases.save(lease, until);
+    await announce(this.queues.get(lease.hold.queue), lease.hold.id);
+    return saved;
   }
 }
 

@@ -24,10 +24,10 @@ export interface BulkFilter extends TaskFilter {
 
 /** The `progress` of a bulk retry or cancel. */
 export interface BulkProgress {
-  /** The tasks that it found, once it has looked. */
+  /** How many tasks it has found. `null` until its search is over. */
   total: number | null;
   done: number;
-  /** Those that had moved on by the time it got to them. */
+  /** The tasks whose state had changed by the time that it reached them. */
   skipped: number;
 }
 

@@ -1,9 +1,10 @@
 import { Injectable } from '@nestjs/common';
 import { loggable } from '../../common/index.js';
-import { idsOf } from '../storage/bulk.js';
+import { idsOf } from '../storage/pages.js';
 import { followsInQueue, type TaskJob } from '../storage/envelope.js';
-import type { Hold } from '../storage/hold.js';
-import { Holds } from '../storage/holds.repository.js';
+import { HoldSearch } from '../storage/holds/hold-search.repository.js';
+import type { Hold } from '../storage/holds/hold.js';
+import { Holds } from '../storage/holds/holds.repository.js';
 import { Jobs } from '../storage/jobs.js';
 import { answered } from '../storage/outage.js';
 import { decode } from '../storage/plain-data.js';
@@ -30,6 +31,7 @@ export class TaskExaminer {
   constructor(
     private readonly reader: TaskReader,
     private readonly holds: Holds,
+    private readonly search: HoldSearch,
     private readonly jobs: Jobs,
     private readonly queues: TaskQueues,
     private readonly registry: TaskRegistry,
@@ -38,8 +40,8 @@ export class TaskExaminer {
   async examine(id: string): Promise<TaskDetails> {
     const task = await this.reader.require(id);
     const summary = toSummary(task);
-    const job = await answered(this.queues.get(task.queue).getJob(id));
-    const [hold] = await answered(this.holds.find([id]));
+    const job = await answered(this.queues.get(task.queue).getJob(task.id));
+    const [hold = task.hold] = await answered(this.holds.find([task.id]));
     return {
       ...summary,
       priority: task.priority,
@@ -67,13 +69,20 @@ export class TaskExaminer {
         for: 'paused',
         message: `Its queue "${task.queue}" is paused`,
       });
+    if (!this.queues.names.includes(task.queue))
+      waits.push({
+        for: 'release',
+        message: `Its queue "${task.queue}" is not registered in this release`,
+      });
     return waits.length > 0
       ? waits
       : [{ for: 'worker', message: 'It is due, and waits for a free worker' }];
   }
 
   private async ofHold(hold: Hold): Promise<Wait[]> {
-    const { id, stage, after, key, max, series, runAt, counts } = hold;
+    const { id, stage, after, key, series, runAt, counts } = hold;
+    const max =
+      this.registry.named(hold.name)?.options.concurrency?.max ?? hold.max;
     if (counts && stage === 'open') {
       const left =
         counts.total - counts.succeeded - counts.failed - counts.cancelled;
@@ -85,6 +94,8 @@ export class TaskExaminer {
       ];
     }
     const waits: Wait[] = [];
+    const others = (ids: string[]): string[] =>
+      ids.filter((other) => other !== id).slice(0, MAX_NAMED);
     if (after) waits.push(predecessor(after.id));
     if (runAt > Date.now()) {
       const message =
@@ -97,14 +108,10 @@ export class TaskExaminer {
       waits.push({
         for: 'key',
         message,
-        tasks: await this.others(id, 'permit = $3', key),
+        tasks: others(idsOf(await this.search.usingKey(String(key)))),
       });
     } else if (series) {
-      const tasks = await this.others(
-        id,
-        `series = $3 and "endedAt" is null and stage in ('blocked', 'released')`,
-        series,
-      );
+      const tasks = others(await this.search.underWayInSeries(series));
       if (tasks.length > 0)
         waits.push({
           for: 'series',
@@ -129,20 +136,6 @@ export class TaskExaminer {
           : 'It has snoozed';
     return [{ for: 'time', message, until }];
   }
-
-  private async others(
-    id: string,
-    condition: string,
-    value: unknown,
-  ): Promise<string[]> {
-    return idsOf(
-      await this.holds.query(
-        `select id from task_holds where realm = $1 and id <> $2 and ${condition} limit ${MAX_NAMED}`,
-        id,
-        value,
-      ),
-    );
-  }
 }
 
 function predecessor(id: string): Wait {
@@ -153,10 +146,10 @@ function predecessor(id: string): Wait {
   };
 }
 
-/** Where the job is no longer kept, only the last attempt is known, and without its stack. */
+/** If the job is no longer kept, only the last attempt is known, and without its stack. */
 function historyOf(task: TaskSummary, job?: TaskJob): AttemptRecord[] {
   const { state, attempts: attempt, startedAt, finishedAt, error } = task;
-  // An outcome that had to be sent twice is there twice.
+  // A failure whose storing was repeated after an outage is in the list twice.
   const failed = [...new Set(job?.stacktrace)].map(fromStoredAttempt);
   const isRecorded = job && state !== 'running' && state !== 'succeeded';
   if (!startedAt || isRecorded) return failed;

@@ -1,8 +1,8 @@
 import { Injectable } from '@nestjs/common';
 import { detached } from '../../scope/index.js';
-import { distinct } from '../storage/bulk.js';
-import { Holds } from '../storage/holds.repository.js';
-import { ERROR_START, Jobs, type Sieve } from '../storage/jobs.js';
+import { distinct } from '../storage/pages.js';
+import { HoldSearch } from '../storage/holds/hold-search.repository.js';
+import { Jobs, type ScanFilter } from '../storage/jobs.js';
 import { Outbox } from '../storage/outbox.service.js';
 import { fromStoredError } from '../storage/stored-error.js';
 import {
@@ -18,9 +18,9 @@ import {
   STAGES,
   TASK_STATES,
   type Place,
-  type Stage,
   type TaskState,
 } from '../task-life.js';
+import { Debouncer } from '../waiting/debouncer.service.js';
 import type { BulkFilter } from './operations.types.js';
 
 /** What a search keeps of a task. */
@@ -35,12 +35,7 @@ export interface Brief {
   error?: string;
 }
 
-interface HoldBrief extends Omit<Brief, 'state'> {
-  stage: Stage;
-  hasBegun: boolean | null;
-}
-
-/** In the order that jobs move. A cancelled job of format 1 may be anywhere. */
+/** Where the job of a task in each state can be, in the order that jobs move. The first release left a cancelled job where it was. */
 const PLACES_OF: Record<TaskState, Place[]> = {
   queued: ['delayed', 'waiting'],
   running: ['active'],
@@ -50,8 +45,9 @@ const PLACES_OF: Record<TaskState, Place[]> = {
 };
 
 /**
- * Searches all the committed tasks that are kept, without their payloads. It looks in the order that
- * tasks move, so that none slips past. Searches take turns, and leave the servers to the workers.
+ * Searches all the committed tasks that are kept, without their payloads. It reads holds, outbox and queues
+ * in the order that tasks move through them, so that a moving task is not missed. The searches of one process
+ * run one after another, so that they cannot crowd out the workers.
  */
 @Injectable()
 export class TaskFinder {
@@ -61,11 +57,12 @@ export class TaskFinder {
     private readonly queues: TaskQueues,
     private readonly jobs: Jobs,
     private readonly outbox: Outbox,
-    private readonly holds: Holds,
+    private readonly holds: HoldSearch,
+    private readonly debouncer: Debouncer,
     private readonly reader: TaskReader,
   ) {}
 
-  /** Oldest first. `states` count where the filter names none, and `places` are those to look for jobs in. */
+  /** Oldest first. `states` apply if the filter has no state. `places` narrows where jobs are searched. */
   find(
     filter: BulkFilter,
     states: readonly TaskState[] = TASK_STATES,
@@ -89,7 +86,7 @@ export class TaskFinder {
     );
   }
 
-  /** They match all but the filter's state and error. */
+  /** The tasks that match every field of the filter except its state and its error. */
   private async candidates(
     filter: BulkFilter,
     states: readonly TaskState[],
@@ -107,11 +104,14 @@ export class TaskFinder {
     else if (filter.batch) {
       for await (const task of this.reader.members(filter.batch)) add([task]);
     } else {
-      const names = this.queues.names.filter((q) => q === (filter.queue ?? q));
-      const sieve = sieveOf(filter);
-      const released = await this.findHolds(names, states, sieve, found);
+      await this.debouncer.catchUp().catch(() => {}); // a database that is read-only can still be searched
+      const all = [...this.queues.names, ...(await this.queues.unregistered())];
+      const names = all.filter((name) => name === (filter.queue ?? name));
+      const scanFilter = scanFilterOf(filter);
+      const released = await this.findHolds(names, states, scanFilter, found);
       add((await this.outbox.oldest()).map(fromNewJob));
-      for (const name of names) await this.findJobs(name, places, sieve, found);
+      for (const name of names)
+        await this.findJobs(name, places, scanFilter, found);
       // On its way to the queue, a task has no job yet, or still the one from before its retry.
       await read(
         released.filter((id) => {
@@ -120,41 +120,23 @@ export class TaskFinder {
           return state === 'failed' || state === 'cancelled';
         }),
       );
-      // A task that nobody asked for has its own id as its correlation id.
+      // A task that no request led to has its own id as its correlation id.
       if (filter.correlationId) await read([filter.correlationId]);
     }
     return [...found.values()];
   }
 
-  /** Also those whose job tells of a life before a retry. Resolves with the ones that may be on their way to a queue. */
+  /** Adds the held and ended tasks to `found`. Resolves with the ids of the released ones, which may not have a job yet. */
   private async findHolds(
     queues: string[],
     states: readonly TaskState[],
-    { name, since, caller }: Sieve,
+    filter: ScanFilter,
     found: Map<string, Brief>,
   ): Promise<string[]> {
     const stages = Object.entries(STAGES).flatMap(([stage, state]) =>
       states.includes(state) || stage === 'open' ? stage : [],
     );
-    const has = (part: string): string =>
-      `(${part}::text is null or strpos(data::json ->> 'caller', ${part}) > 0)`;
-    const holds = await this.holds.query<HoldBrief>(
-      `select id, queue, name, stage, "createdAt"::float8, coalesce("endedAt", 0)::float8 as "finishedAt",
-              (counts ->> 'succeeded')::int + (counts ->> 'failed')::int > 0 as "hasBegun",
-              case when stage <> 'succeeded' then left(run::json ->> 'error', ${ERROR_START}) end as error
-         from task_holds
-        where realm = $1 and queue = any($2) and adopted is null
-          and (stage = any($3) or (round > 1 and stage <> 'succeeded') or parked)
-          and ($4::text is null or name = $4) and ($5::bigint is null or "createdAt" >= $5)
-          and ${has('$6')} and ${has('$7')}
-        order by position`,
-      queues,
-      stages,
-      name,
-      since,
-      caller[0],
-      caller[1],
-    );
+    const holds = await this.holds.briefs(queues, stages, filter);
     const busy = new Set<string>();
     for (const queue of holds.some(({ stage }) => stage === 'open')
       ? queues
@@ -174,10 +156,10 @@ export class TaskFinder {
   private async findJobs(
     queue: string,
     places: Place[],
-    sieve: Sieve,
+    scanFilter: ScanFilter,
     found: Map<string, Brief>,
   ): Promise<void> {
-    for await (const page of this.jobs.scan(queue, places, sieve)) {
+    for await (const page of this.jobs.scan(queue, places, scanFilter)) {
       for (const job of page) {
         const { id, name, createdAt } = job;
         if (found.has(id)) continue;
@@ -190,8 +172,13 @@ export class TaskFinder {
   }
 }
 
-/** A quote inside a value is escaped, so each part can only match its own field. */
-function sieveOf({ name, since, tenant, correlationId }: BulkFilter): Sieve {
+/** The caller is matched as JSON text. Quotes inside values are escaped there, so each piece can match only its own field. */
+function scanFilterOf({
+  name,
+  since,
+  tenant,
+  correlationId,
+}: BulkFilter): ScanFilter {
   const caller = Object.entries({ tenant, correlationId })
     .filter(([, value]) => value !== undefined)
     .map(([field, value]) => `"${field}":${JSON.stringify(value)}`);

@@ -9,7 +9,7 @@ import {
 import { callerToCarry } from '../../scope/index.js';
 import { logAction } from '../control/action-log.js';
 import { demand } from '../enqueue/option-checks.js';
-import { idsOf } from '../storage/bulk.js';
+import { idsOf } from '../storage/pages.js';
 import type { JobQueue } from '../storage/envelope.js';
 import { Jobs } from '../storage/jobs.js';
 import { answered } from '../storage/outage.js';
@@ -95,22 +95,27 @@ export class TaskOperations {
     return this.startBulk('cancel', filter);
   }
 
+  /** The registered queues, and then any other queue of the application that has unfinished tasks. */
   async queues(): Promise<QueueInfo[]> {
     const infos: QueueInfo[] = [];
     for (const name of this.taskQueues.names)
       infos.push(await this.queue(name));
+    for (const name of await this.taskQueues.unregistered()) {
+      const info = await this.queue(name);
+      if (info.waiting + info.delayed + info.running > 0) infos.push(info);
+    }
     return infos;
   }
 
   /** No worker of the fleet starts a task of the queue until `resume`. Running ones finish. */
   async pause(name: string): Promise<QueueInfo> {
-    await answered(this.named(name).pause());
+    await answered((await this.named(name)).pause());
     logAction(callerToCarry(), 'pause', { queue: name });
     return this.queue(name);
   }
 
   async resume(name: string): Promise<QueueInfo> {
-    await answered(this.named(name).resume());
+    await answered((await this.named(name)).resume());
     logAction(callerToCarry(), 'resume', { queue: name });
     return this.queue(name);
   }
@@ -144,11 +149,11 @@ export class TaskOperations {
   }
 
   private async queue(name: string): Promise<QueueInfo> {
-    const queue = this.named(name);
+    const queue = await this.named(name);
     const { queue: _name, ...depth } = await answered(
       this.monitor.depthOf(queue),
     );
-    // Without a look through the backlog, where only format 1 left cancelled tasks.
+    // The backlog is not searched. Only the first release left cancelled tasks there.
     const ended = await this.finder.find(
       { queue: name },
       ['failed', 'cancelled'],
@@ -165,12 +170,17 @@ export class TaskOperations {
     };
   }
 
-  private named(name: string): JobQueue {
-    if (this.taskQueues.names.includes(name)) return this.taskQueues.get(name);
+  private async named(name: string): Promise<JobQueue> {
+    const { taskQueues } = this;
+    if (
+      taskQueues.names.includes(name) ||
+      (await taskQueues.unregistered()).includes(name)
+    )
+      return taskQueues.get(name);
     throw new NotFoundException('There is no queue with this name.');
   }
 
-  /** In the given order, without those that have just been removed. */
+  /** The tasks in the given order, without any that retention has just removed. */
   private async read(briefs: Brief[]): Promise<Map<string, TaskSummary>> {
     const found = await this.reader.findMany(idsOf(briefs));
     const tasks = briefs.flatMap(({ id }) => found.get(id) ?? []);

@@ -1,10 +1,22 @@
 import type { Type } from '@nestjs/common';
-import { faultsOf, shapeFault, show, validateAs } from '../../common/index.js';
+import {
+  faultsOf,
+  fieldOf,
+  shapeFault,
+  show,
+  validateAs,
+} from '../../common/index.js';
 import { SETTLED } from '../storage/envelope.js';
 import { decode } from '../storage/plain-data.js';
 import { InvalidTaskError } from '../task.errors.js';
-import { build, flatten, restore, type Findings } from './class-payload.js';
-import { hasRules, isTransformed, Nested } from './class-rules.js';
+import {
+  build,
+  fieldsOf,
+  flatten,
+  restore,
+  type Findings,
+} from './class-payload.js';
+import { hasRules, isTransformed, Nested } from '../class-rules.js';
 import { PayloadCodec, type StoredPayload } from './payload-codec.js';
 
 /** For a class-validator class, or for a task that takes no payload. */
@@ -17,8 +29,8 @@ export class ClassCodec extends PayloadCodec {
   }
 
   /**
-   * What is checked is what the run will get. Undeclared fields are refused, so that nothing is stored
-   * by accident. `type` may be a subclass, which declares more.
+   * The payload is validated in the form in which the run will get it. Undeclared fields are refused, so
+   * that nothing is stored by accident. `type` may be a subclass, which declares more fields.
    */
   encode(payload: unknown, type = this.type): StoredPayload {
     if (!type) {
@@ -59,7 +71,7 @@ export class ClassCodec extends PayloadCodec {
       : this.restored(type, payload, 'keep');
   }
 
-  /** For what only its transforms can make: the input is stored, with its defaults, and each run builds it. */
+  /** For a class whose transforms make more than plain data, such as a `Set`. The input is stored with its defaults, and each run transforms it. */
   private encodeUnbuilt(
     type: Type<object>,
     input: object,
@@ -71,11 +83,11 @@ export class ClassCodec extends PayloadCodec {
     );
     const text = this.toText({
       ...Object.fromEntries(defaults),
-      ...Object(decode(this.toText(input))),
+      ...fieldsOf(decode(this.toText(input))),
     });
     const value = this.rebuilt(type, text, 'reject');
     const field = Object.keys(expected ?? {}).find(
-      (key) => show(Object(expected)[key]) !== show(Object(value)[key]),
+      (key) => show(fieldOf(expected, key)) !== show(fieldOf(value, key)),
     );
     if (field) {
       throw new InvalidTaskError(

@@ -1,16 +1,19 @@
 import type { Type } from '@nestjs/common';
 import { TransformationType } from 'class-transformer';
 import { types } from 'node:util';
+import { fieldOf } from '../../common/index.js';
 import {
   Executor,
   hasRules,
   isHidden,
   isTransformed,
   Nested,
-} from './class-rules.js';
+} from '../class-rules.js';
 
-// A payload class's transforms and defaults must apply once. So an instance is built at the enqueue,
-// unless it is one already, and is stored as it then stands. A run only gives it its classes back.
+// A payload class's transforms and defaults must apply exactly once. That takes three steps:
+// - `build` makes an instance at the enqueue, unless the payload is an instance already.
+// - `flatten` turns that instance into the plain data that is stored.
+// - `restore` gives the stored data its classes back for a run, without running any transform.
 
 /** What `flatten` has met. */
 export interface Findings {
@@ -62,11 +65,11 @@ export function build(
 ): [built: object, metInstance: boolean] {
   if (!hasRules(type)) return [input, false];
   const builder = new Builder();
-  // An instance of another class is only data to this one.
-  const given =
+  // An instance of another class has not been through this class's transforms, so it is treated as plain data.
+  const source =
     input instanceof type || 'toJSON' in input ? input : { ...input };
   return [
-    Object(builder.transform(undefined, given, type)),
+    asObject(builder.transform(undefined, source, type)),
     builder.metInstance,
   ];
 }
@@ -78,7 +81,7 @@ export function flatten(
   findings: Findings,
 ): object {
   const data: Record<string, unknown> = { ...new type() };
-  for (const [field, value] of Object.entries(fieldsOf(built))) {
+  for (const [field, value] of Object.entries(shownFieldsOf(built))) {
     if (value !== undefined)
       Object.defineProperty(data, field, {
         value,
@@ -133,7 +136,7 @@ function flattenField(
 
 /** Gives stored data its classes, and runs none of their transforms. */
 export function restore<T extends object>(type: Type<T>, data: object): T {
-  const instance = Object(new type());
+  const instance = new type();
   for (const [field, value] of Object.entries(data)) {
     const nested = Nested.of(type, field, data);
     const restoreItem = (item: unknown): unknown => {
@@ -143,21 +146,33 @@ export function restore<T extends object>(type: Type<T>, data: object): T {
       return restore(nested.typeOf(item), nested.droppedTag ? fields : item);
     };
     // As class-transformer does, leave methods and getters alone.
-    if (!(field in Object.prototype) && typeof instance[field] !== 'function')
+    if (
+      !(field in Object.prototype) &&
+      typeof fieldOf(instance, field) !== 'function'
+    )
       Reflect.set(instance, field, nested ? restoreItem(value) : value);
   }
   return instance;
 }
 
-function fieldsOf(built: object): object {
+function shownFieldsOf(built: object): object {
   return 'toJSON' in built && typeof built.toJSON === 'function'
-    ? Object(built.toJSON())
+    ? asObject(built.toJSON())
     : built;
+}
+
+function asObject(value: unknown): object {
+  return typeof value === 'object' && value !== null ? value : {};
+}
+
+/** A copy of the value's own fields. Anything but an object has none. */
+export function fieldsOf(value: unknown): Record<string, unknown> {
+  return { ...asObject(value) };
 }
 
 export function isLiteral(value: unknown): value is Record<string, unknown> {
   if (typeof value !== 'object' || value === null) return false;
-  // By its depth, since `Object` differs between contexts.
+  // The length of the prototype chain is checked, since each V8 context, such as Jest's, has its own `Object`.
   const prototype = Object.getPrototypeOf(value);
   return prototype === null || Object.getPrototypeOf(prototype) === null;
 }
@@ -172,7 +187,7 @@ function isInstance(value: unknown): value is object {
   );
 }
 
-/** Whether storing gives the same back. */
+/** Whether the value comes back unchanged after it has been stored. */
 export function isPlainData(value: unknown, parents: unknown[] = []): boolean {
   if (Array.isArray(value) || isLiteral(value)) {
     return (

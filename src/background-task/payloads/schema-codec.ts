@@ -1,5 +1,6 @@
 import {
   checkWith,
+  fieldOf,
   noteOrigin,
   originOf,
   show,
@@ -10,10 +11,10 @@ import {
 import { SETTLED } from '../storage/envelope.js';
 import { decode } from '../storage/plain-data.js';
 import { InvalidTaskError } from '../task.errors.js';
-import { isLiteral, isPlainData } from './class-payload.js';
+import { fieldsOf, isLiteral, isPlainData } from './class-payload.js';
 import { PayloadCodec, type StoredPayload } from './payload-codec.js';
 
-/** For a Standard Schema. What it gives is stored, so that its transforms and defaults apply once. */
+/** For a Standard Schema. The schema's output is stored, so that its transforms and defaults apply once. */
 export class SchemaCodec extends PayloadCodec {
   constructor(
     private readonly schema: Schema,
@@ -39,7 +40,7 @@ export class SchemaCodec extends PayloadCodec {
     let output = stored.transformed
       ? data
       : this.accepted(await this.check(data));
-    // Of a second output, only the defaults that the schema has gained since are wanted.
+    // The stored data is already an output. From this second pass, only defaults that the schema has gained since are taken.
     if (stored.settled)
       output =
         isLiteral(data) && isLiteral(output) ? { ...output, ...data } : data;
@@ -56,30 +57,42 @@ export class SchemaCodec extends PayloadCodec {
     return data;
   }
 
-  /** What this schema has made already, for a request or for a run, is not transformed again. */
+  /** The payload as the schema's input and output. A value that this schema has already made, for a request or a run, is not transformed again. */
   private async parse(
-    given: unknown,
+    payload: unknown,
   ): Promise<{ input: unknown; output: unknown }> {
-    const origin = originOf(given);
+    const origin = originOf(payload);
     if (!origin || !(await this.hasMade(origin)))
-      return { input: given, output: this.accepted(await this.check(given)) };
+      return {
+        input: payload,
+        output: this.accepted(await this.check(payload)),
+      };
 
-    const changed = differing(given, JSON.parse(origin.shown ?? '{}'));
-    if (changed.length === 0) return { input: origin.input, output: given };
-    // A field that was changed since has to pass the schema as it is.
-    const input = Array.isArray(given) ? given : { ...Object(origin.input) };
-    for (const field of changed) input[field] = Object(given)[field];
+    const changed = differing(payload, JSON.parse(origin.shown ?? '{}'));
+    if (changed.length === 0) return { input: origin.input, output: payload };
+    // The caller has changed some fields of the output. Each of them must come through the schema unchanged.
+    const input = Array.isArray(payload)
+      ? payload
+      : {
+          ...fieldsOf(origin.input),
+          ...Object.fromEntries(
+            changed.map((field) => [field, fieldOf(payload, field)]),
+          ),
+        };
     const output = this.accepted(await this.check(input));
-    const field = differing(given, output).find((each) =>
+    const field = differing(payload, output).find((each) =>
       changed.includes(each),
     );
-    if (field === undefined) return { input, output: given };
+    if (field === undefined) return { input, output: payload };
     throw new InvalidTaskError(
       `payload.${field} of ${this.task} was changed after its schema had parsed it, and the schema would change it again. Enqueue the schema's input.`,
     );
   }
 
-  /** A part of a larger output is this schema's if that makes the same of its input, defaults aside. */
+  /**
+   * Whether this schema made the value. For a part of another schema's output, such as `body.items[0]`, that
+   * is taken to be so if this schema makes the same of that part's input, apart from defaults.
+   */
   private async hasMade({
     schema,
     input,
@@ -92,26 +105,26 @@ export class SchemaCodec extends PayloadCodec {
     return differing(checked.value, made).every(
       (field) =>
         field in made &&
-        field in Object(checked.value) &&
-        !(field in Object(input)),
+        field in fieldsOf(checked.value) &&
+        !(field in fieldsOf(input)),
     );
   }
 
-  /** For an output that plain data cannot hold: each run makes it again, with the same defaults. */
+  /** For an output that plain data cannot hold. The input is stored with the defaults that it got, and each run parses it again. */
   private async encodeInput(
     input: unknown,
     output: unknown,
   ): Promise<StoredPayload> {
-    const filled = Object.entries(Object(output)).filter(
+    const filled = Object.entries(fieldsOf(output)).filter(
       ([field, value]) =>
         isLiteral(input) && input[field] === undefined && isPlainData(value),
     );
-    const withDefaults = { ...Object(input), ...Object.fromEntries(filled) };
+    const withDefaults = { ...fieldsOf(input), ...Object.fromEntries(filled) };
     for (const data of filled.length > 0 ? [withDefaults, input] : [input]) {
       const stored = { v: 1, payload: this.toText(data) };
       const again = await this.checkStored(stored);
       const isSame = ([field, value]: [string, unknown]): boolean =>
-        show(Object(again?.value)[field]) === show(value);
+        show(fieldOf(again?.value, field)) === show(value);
       const fits =
         data === input
           ? input !== null || again?.value === output
@@ -123,7 +136,7 @@ export class SchemaCodec extends PayloadCodec {
     );
   }
 
-  /** Nothing, if the schema does not take what is stored. */
+  /** Checks the stored form against the schema. Resolves with nothing if the schema refuses it. */
   private async checkStored(
     stored: StoredPayload,
   ): Promise<Checked<unknown> | undefined> {
@@ -131,7 +144,7 @@ export class SchemaCodec extends PayloadCodec {
     return checked?.faults.length === 0 ? checked : undefined;
   }
 
-  /** No payload stands for an empty object, where the schema wants one. */
+  /** If the schema refuses an absent payload, an empty object is tried in its place. */
   private async check(input: unknown): Promise<Checked<unknown>> {
     const checked = await checkWith(this.schema, input);
     return input === undefined && checked.faults.length > 0
@@ -152,7 +165,7 @@ function dataOf({ settled, payload }: StoredPayload): unknown {
 }
 
 function differing(one: unknown, other: unknown): string[] {
-  const [a, b] = [Object(one), Object(other)];
+  const [a, b] = [fieldsOf(one), fieldsOf(other)];
   return Object.keys({ ...a, ...b }).filter(
     (field) => show(a[field]) !== show(b[field]),
   );

@@ -97,7 +97,7 @@ export class TasksController {
       subject !== undefined &&
       task.caller.subject === subject &&
       task.caller.tenant === tenant;
-    // Today's code has the say, also over tasks that were stored before it.
+    // The deployed class's `access` applies, also to tasks that were stored with another.
     const { access = 'owner' } =
       this.registry.named(task.name.replace(BATCH, '')) ?? stored.data;
     if (!isOwn || access === 'admin') throw new TaskNotFoundError();

@@ -13,7 +13,7 @@ const MAX_PENDING_WRITES = 1000;
 
 /** Where an attempt's progress, checkpoints and chunks go. */
 export interface AttemptStore {
-  /** As earlier attempts left it. */
+  /** The progress and checkpoint as earlier attempts left them. */
   readonly record: RunRecord;
   save(record: RunRecord): Promise<void>;
   addChunk(text: string): Promise<void>;
@@ -24,7 +24,7 @@ export class AttemptContext implements TaskContext {
   /** Set by `snooze`. */
   snoozeUntil?: number;
   private record: RunRecord;
-  /** The last checkpoint of each transaction that may yet commit, in their order. */
+  /** Checkpoints that wait for their transactions to commit: the last one of each open transaction, oldest first. */
   private tentative: { transaction: Transaction; checkpoint: string }[] = [];
   private lastWrite?: Promise<unknown>;
   private nextSave?: Promise<void>;
@@ -70,7 +70,7 @@ export class AttemptContext implements TaskContext {
         ({ transaction: its }) => its.undecided && its.heir !== transaction,
       )
       .concat({ transaction, checkpoint });
-    // Stored any sooner, it would make the next attempt skip work that was rolled back.
+    // If it were stored before the commit, a rollback would leave a checkpoint that makes the next attempt skip undone work.
     transaction.afterCommit(() => {
       if (!this.ended) void this.trySave('checkpoint', checkpoint);
     }, this);
@@ -86,14 +86,14 @@ export class AttemptContext implements TaskContext {
     await this.write(() => this.store.addChunk(text));
   }
 
-  /** It returns rather than throws, so that no `catch` swallows it and no transaction rolls back. */
+  /** This returns and does not throw, so that no `catch` can swallow the snooze, and a transaction around it commits. */
   snooze(until: number | Date): never {
     const now = Date.now();
     this.snoozeUntil = now + toDelay(until, 'The end of a snooze', now);
     return undefined as never;
   }
 
-  /** Refuses further writes. Resolves when those that the handler did not await are done. */
+  /** Refuses further writes. Resolves when the writes that the handler did not await are done. */
   end(): Promise<unknown> | undefined {
     this.ended = true;
     return this.lastWrite;

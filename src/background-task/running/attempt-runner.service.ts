@@ -100,7 +100,7 @@ export class AttemptRunner {
         };
       } finally {
         clearTimeout(timer);
-        void this.locks.renewIfDue(); // before the next task that was waiting for the thread
+        void this.locks.renewIfDue(); // this task may have held the thread, and the next one may do so too
         const writing = context.end();
         if (writing && !scope.abandoned) await writing;
       }
@@ -123,7 +123,7 @@ export class AttemptRunner {
           return handler.run(payload as never, context as never);
         });
       } finally {
-        // Whatever the handler made of it, so that an interceptor neither commits nor reports another error.
+        // An aborted attempt fails with the abort's reason, whatever the handler returned or threw. So no interceptor commits its work.
         cancellation.throwIfCancelled();
       }
     });

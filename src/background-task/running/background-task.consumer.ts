@@ -4,16 +4,19 @@ import type { Observable } from 'rxjs';
 import { messageOf, withDeadline } from '../../common/index.js';
 import { ApplicationLifetime } from '../../scope/index.js';
 import { TaskSettings } from '../background-task.options.js';
+import { Scheduler } from '../schedules/scheduler.service.js';
 import { repeatStrategy } from '../schedules/ticks.js';
 import { QueueBackend } from '../storage/queue-backend.js';
 import {
+  STALL_CHECK,
   TaskQueues,
   type QueueOptions,
 } from '../storage/task-queues.service.js';
-import { Aftermath } from './aftermath.service.js';
+import { QueueKeeper } from '../upkeep/queue-keeper.service.js';
+import { WorkerHeartbeat } from '../upkeep/worker-heartbeat.service.js';
+import { OutcomeReporter } from './outcome-reporter.service.js';
 import { JobProcessor, type AttemptReport } from './job-processor.service.js';
 import { LockKeeper } from './lock-keeper.service.js';
-import { QueueKeeper } from './queue-keeper.service.js';
 import { RunningAttempts } from './running-attempts.service.js';
 import { TaskWorker } from './task-worker.js';
 
@@ -31,8 +34,10 @@ export class BackgroundTaskConsumer {
   constructor(
     private readonly processor: JobProcessor,
     private readonly running: RunningAttempts,
-    private readonly aftermath: Aftermath,
+    private readonly reporter: OutcomeReporter,
     private readonly keeper: QueueKeeper,
+    private readonly heartbeat: WorkerHeartbeat,
+    private readonly scheduler: Scheduler,
     private readonly locks: LockKeeper,
     private readonly queues: TaskQueues,
     private readonly backend: QueueBackend,
@@ -71,6 +76,8 @@ export class BackgroundTaskConsumer {
 
   private async start(): Promise<void> {
     await this.keeper.setUp();
+    await this.heartbeat.start();
+    this.scheduler.wake();
     for (const options of this.queues.options)
       await this.createWorker(options).waitUntilReady();
     for (const worker of this.workers)
@@ -93,7 +100,7 @@ export class BackgroundTaskConsumer {
       lockDuration: this.locks.lockMs,
       skipLockRenewal: true,
       stalledInterval: Math.round(stallMs / 6),
-      maxStalledCount: 2 ** 31 - 1, // JobGate keeps the count
+      maxStalledCount: STALL_CHECK.maxStalledCount,
       runRetryDelay: 500,
     };
     const worker = new TaskWorker(
@@ -101,7 +108,7 @@ export class BackgroundTaskConsumer {
       (job, claimedAt) => this.processor.process(job, claimedAt),
       options,
       this.backend,
-      this.aftermath,
+      this.reporter,
     );
     worker.on('error', (error) => this.report(error));
     this.workers.push(worker);
@@ -116,7 +123,7 @@ export class BackgroundTaskConsumer {
     });
   }
 
-  /** An outage makes every worker fail many times a second. One line in a while says it all. */
+  /** An outage makes every worker fail many times a second. So at most one such error is logged every few seconds. */
   private report(error: unknown): void {
     if (Date.now() - this.errorLoggedAt < ERROR_LOG_INTERVAL_MS) return;
     this.errorLoggedAt = Date.now();

@@ -3,9 +3,10 @@ import { setTimeout as delay } from 'node:timers/promises';
 import { ApplicationLifetime } from '../../scope/index.js';
 import { newJob } from '../enqueue/task-drafts.service.js';
 import { TaskKeys } from '../enqueue/task-keys.service.js';
-import { SETTLED, type TaskJob } from '../storage/envelope.js';
-import { toHold, type Hold } from '../storage/hold.js';
+import { SETTLED } from '../storage/envelope.js';
+import { toHold, type Hold } from '../storage/holds/hold.js';
 import { idOf } from '../storage/ids.js';
+import type { JobRecord } from '../storage/jobs.js';
 import { fromStoredError } from '../storage/stored-error.js';
 import { callerOf } from '../storage/stored-task.js';
 import type { TaskDefinition } from '../task-definition.js';
@@ -14,13 +15,17 @@ import { TaskRegistry } from '../task-registry.service.js';
 import { QueueUnavailableError } from '../task.errors.js';
 import { HoldWriter } from '../waiting/hold-writer.service.js';
 
-/** A task that a subscriber has enqueued may fail in turn. That is told, but no more after it. */
+/**
+ * A subscriber of `TaskFailed` may enqueue a task that fails too. That second failure is published, but a
+ * third in the same chain is not, so that failures cannot feed on each other for ever.
+ */
 const MAX_FAILURES_IN_A_ROW = 2;
 const RETRY_MS = 1000;
 
 /**
  * Publishes `TaskFailed`. The subscribers' tasks are stored before the failure is, as continuations
- * that run only if it comes about. So a crash between the two neither loses nor invents an event.
+ * that run only if the task does end as failed. So a crash between the two steps neither loses an event
+ * nor publishes a false one.
  */
 @Injectable()
 export class FailurePublisher {
@@ -36,8 +41,8 @@ export class FailurePublisher {
     this.subscribers = registry.subscribersOf(new TaskFailed());
   }
 
-  /** Waits an outage out. Resolves with `false` if the process has to end before that is over. */
-  async prepare(job: TaskJob, storedError: string): Promise<boolean> {
+  /** Stores the subscribers' tasks, and waits through an outage to do so. Resolves with `false` if the process has to end first. */
+  async prepare(job: JobRecord, storedError: string): Promise<boolean> {
     const task = this.registry.named(job.name);
     const failures = (job.data.failures ?? 0) + 1;
     if (failures > MAX_FAILURES_IN_A_ROW) return true;
@@ -48,7 +53,7 @@ export class FailurePublisher {
     );
     for (;;) {
       try {
-        await this.holds.replace(holds);
+        await this.holds.addOrReplace(holds);
         return true;
       } catch (error) {
         if (!(error instanceof QueueUnavailableError))
@@ -61,7 +66,7 @@ export class FailurePublisher {
 
   private holdOf(
     subscriber: TaskDefinition,
-    { id = '', name, queueName: queue, attemptsMade, data }: TaskJob,
+    { id = '', name, queueName: queue, attemptsMade, data }: JobRecord,
     storedError: string,
     failures: number,
   ): Hold {
@@ -70,7 +75,7 @@ export class FailurePublisher {
       name: this.registry.named(name)?.name ?? name,
       attempts: attemptsMade + 1,
       error: fromStoredError(storedError),
-      // Still in its stored form, which no check or limit can then refuse.
+      // The payload stays in its stored form, so that no check or size limit can refuse the event.
       payload: JSON.parse(data.payload ?? 'null'),
     };
     const stored = { ...SETTLED, payload: JSON.stringify(event) };
@@ -84,6 +89,7 @@ export class FailurePublisher {
         data: job.data,
       }),
       after: { id, queue, ifFailed: true },
+      follows: id,
     });
   }
 }

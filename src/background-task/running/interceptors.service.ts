@@ -36,7 +36,7 @@ export class Interceptors {
       .map(({ token }) => token);
   }
 
-  /** Each is made only when the one around it goes on, so that its constructor sees what that has set up. */
+  /** Runs `run` inside all the interceptors. Each is made only when the one around it calls `next`, so its constructor sees what that one has set up. */
   around(
     task: InterceptedTask,
     resolve: Resolve,
@@ -50,7 +50,7 @@ export class Interceptors {
   }
 }
 
-/** One that does not await `next` would make a success of a task that has yet to end. */
+/** Calls one interceptor. If it returns without awaiting `next`, the attempt fails, since a task that is still running would count as a success. */
 async function through(
   interceptor: TaskInterceptorHandler,
   task: InterceptedTask,
@@ -69,6 +69,6 @@ async function through(
   );
   hasReturned = true;
   if (!running) return result;
-  await running.catch(() => {}); // it keeps its scope, its slot and its key until it ends
+  await running.catch(() => {}); // the task keeps its scope, its slot and its key until it has ended
   throw fault();
 }

@@ -11,7 +11,7 @@ import { QueueUnavailableError } from '../task.errors.js';
 import type { AttemptStore } from './attempt-context.js';
 import type { JobLock } from './job-lock.js';
 
-/** After an outage, the worker's connection can be back this much sooner than the one that writes. */
+/** After an outage, the connection that claims jobs can be back this much sooner than the connection for these writes. */
 const RECONNECT_MS = 2000;
 const RETRY_MS = 100;
 

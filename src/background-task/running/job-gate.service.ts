@@ -1,11 +1,9 @@
 import { Injectable, Logger } from '@nestjs/common';
 import { TaskSettings } from '../background-task.options.js';
-import { TaskRetrier } from '../control/task-retrier.service.js';
 import { WakeUps } from '../control/wake-ups.service.js';
-import { DeclaredSchedules } from '../schedules/declared-schedules.service.js';
+import { BullSchedulers } from '../schedules/bull-schedulers.service.js';
 import {
   ENVELOPE_VERSION,
-  followsInQueue,
   recordOf,
   type TaskJob,
 } from '../storage/envelope.js';
@@ -13,17 +11,17 @@ import { answered } from '../storage/outage.js';
 import type { TaskDefinition } from '../task-definition.js';
 import { TaskRegistry } from '../task-registry.service.js';
 import { PermanentTaskError, QueueUnavailableError } from '../task.errors.js';
-import { Parking } from '../waiting/parking.service.js';
+import { LateHolds } from '../waiting/late-holds.service.js';
 import { RollbackCheck, type PastOutcome } from './rollback-check.service.js';
 
 const SOON_MS = 1000;
-/** A job that sleeps until it is woken is still looked at this often, by a worker of any release. */
+/** A job that sleeps until something wakes it is still claimed this often, in case its wake-up was lost. */
 const LONG_SLEEP_MS = 3_600_000;
 
-/** Run this task, put the job back for this many milliseconds, drop a schedule's tick, or store a past outcome again. */
-type Verdict = TaskDefinition | number | 'skip' | PastOutcome;
+/** Run this task, put the job back for this many milliseconds, or store an outcome that the task had before. */
+type Verdict = TaskDefinition | number | PastOutcome;
 
-/** Decides whether a job that a worker has taken may run now. Throws for one that never may. */
+/** Decides whether a job that a worker has claimed may run now. Throws for a job that may never run. */
 @Injectable()
 export class JobGate {
   private readonly logger = new Logger('BackgroundTask');
@@ -31,19 +29,19 @@ export class JobGate {
 
   constructor(
     private readonly registry: TaskRegistry,
-    private readonly parking: Parking,
+    private readonly lateHolds: LateHolds,
     private readonly rollbacks: RollbackCheck,
-    private readonly retrier: TaskRetrier,
     private readonly wakeUps: WakeUps,
-    private readonly schedules: DeclaredSchedules,
+    private readonly bullSchedulers: BullSchedulers,
     private readonly settings: TaskSettings,
   ) {}
 
   async admit(job: TaskJob): Promise<Verdict> {
-    const { v, cancel, round, keyed, forgivenStalls = 0 } = job.data;
-    if (cancel) return SOON_MS; // and the aftermath ends it
+    const { v, cancel, forgivenStalls = 0 } = job.data;
+    // Once the job is put back, `OutcomeReporter` sees the flag and cancels it.
+    if (cancel) return SOON_MS;
 
-    // Counted here, since BullMQ's own limit spares scheduled jobs.
+    // The limit is kept here and not by BullMQ, so that the failure takes the same path as any other.
     const stalls = job.stalledCounter - forgivenStalls;
     if (stalls > this.settings.maxStalls) {
       throw new PermanentTaskError(
@@ -54,18 +52,14 @@ export class JobGate {
     const task =
       v <= ENVELOPE_VERSION ? this.registry.named(job.name) : undefined;
     try {
-      if (!task) return await this.keepForAnotherRelease(job);
-      const turn = job.repeatJobKey ? await this.schedules.turnOf(job) : 'go';
-      if (turn !== 'go') return turn === 'wait' ? SOON_MS : turn;
-      const mayWait =
-        (task.options.concurrency && !keyed) || followsInQueue(job);
-      const waits =
-        // The release of format 1 retries a job without a word to its hold.
-        (round &&
-          job.data.forgivenStalls !== undefined &&
-          (await this.retrier.follow(String(job.id)))) ||
-        (mayWait && (await this.parking.park(job, task)));
-      if (waits) return LONG_SLEEP_MS;
+      if (job.repeatJobKey && (await this.bullSchedulers.mustWait(job)))
+        return SOON_MS;
+      if (!task) return await this.keepForAnotherWorker(job);
+      if (
+        this.lateHolds.appliesTo(job, task) &&
+        (await this.lateHolds.hold(job, task))
+      )
+        return LONG_SLEEP_MS;
       if (!this.rollbacks.appliesTo(job, task)) return task;
       const found = await this.rollbacks.check(job);
       return found === 'run' ? task : found === 'wait' ? SOON_MS : found;
@@ -75,11 +69,13 @@ export class JobGate {
     }
   }
 
-  private async keepForAnotherRelease(job: TaskJob): Promise<Verdict> {
-    const { id = '', name, queueName: queue, data } = job;
+  /** The job sleeps until a worker that knows its task wakes it, and fails after `keepUnknownMs`. */
+  private async keepForAnotherWorker(job: TaskJob): Promise<Verdict> {
+    const { id = '', name, queueName: queue, data, attemptsStarted } = job;
     const { unknown, ...record } = recordOf(job);
-    const look = job.attemptsStarted;
-    const since = unknown?.look === look - 1 ? unknown.since : Date.now();
+    // The time starts again if a worker that knew the task has claimed the job in between.
+    const since =
+      unknown?.look === attemptsStarted - 1 ? unknown.since : Date.now();
     const leftMs = since + this.settings.keepUnknownMs - Date.now();
     if (leftMs <= 0)
       throw new PermanentTaskError(`No worker knew the task "${name}" in time`);
@@ -88,7 +84,12 @@ export class JobGate {
       const message = `Keeping the task "${name}" for a worker that knows it`;
       this.logger.warn(message, { taskId: id });
     }
-    await answered(job.updateProgress({ ...record, unknown: { look, since } }));
+    await answered(
+      job.updateProgress({
+        ...record,
+        unknown: { look: attemptsStarted, since },
+      }),
+    );
     await this.wakeUps.whenKnown({ id, queue }, name, data.v);
     return Math.min(leftMs, LONG_SLEEP_MS);
   }

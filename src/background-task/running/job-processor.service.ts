@@ -9,7 +9,7 @@ import { Jobs } from '../storage/jobs.js';
 import { TaskQueues } from '../storage/task-queues.service.js';
 import type { TaskDefinition } from '../task-definition.js';
 import { TaskRegistry } from '../task-registry.service.js';
-import { Aftermath } from './aftermath.service.js';
+import { OutcomeReporter } from './outcome-reporter.service.js';
 import { AttemptRunner, type AttemptEnd } from './attempt-runner.service.js';
 import { FailurePublisher } from './failure-publisher.service.js';
 import { JobAttemptStore } from './job-attempt-store.js';
@@ -37,7 +37,7 @@ export interface AttemptReport {
     | 'interrupted'
     | 'snoozed'
     | 'postponed';
-  /** From when the task was due until it began. Only a first run has it. */
+  /** From when the task was due until it began. Only a task's first run has this. */
   waitMs?: number;
   runMs: number;
   /** The time that a `snoozed` attempt asked to run again. */
@@ -55,7 +55,7 @@ export class JobProcessor {
     private readonly runner: AttemptRunner,
     private readonly retries: RetryPolicy,
     private readonly failures: FailurePublisher,
-    private readonly aftermath: Aftermath,
+    private readonly reporter: OutcomeReporter,
     private readonly running: RunningAttempts,
     private readonly locks: LockKeeper,
     private readonly jobs: Jobs,
@@ -73,7 +73,7 @@ export class JobProcessor {
       await this.locks.renew([lock]);
       if (lock.confirmedAt === claimedAt) throw lock.lost ?? new PutBack();
     }
-    // After an outage this worker may be handed a job that it still runs. That run must end first.
+    // After an outage this worker may claim a job that it is still running. That run is aborted, and must end first.
     if (this.running.lockOf(String(job.id))?.lose())
       throw new PutBack(ABORTED_RUN_ENDS_MS);
     this.running.add(lock);
@@ -100,14 +100,13 @@ export class JobProcessor {
     try {
       this.lifetime.stopping.throwIfCancelled();
       const verdict = await this.gate.admit(job);
-      if (verdict === 'skip') return this.skip(job);
       if (typeof verdict === 'number') throw new PutBack(verdict);
       if ('result' in verdict) return verdict.result;
       if ('error' in verdict) return failAgain(job, verdict.error);
       const { result, snoozeUntil } = await this.run(verdict, lock);
       report(snoozeUntil ? 'snoozed' : 'succeeded', snoozeUntil);
       if (!snoozeUntil) return result;
-      const woken = await this.aftermath.wasWoken(job);
+      const woken = await this.reporter.wasWoken(job);
       throw new PutBack(woken ? 0 : Math.max(0, snoozeUntil - Date.now()));
     } catch (error) {
       if (error instanceof PutBack) throw error;
@@ -118,11 +117,11 @@ export class JobProcessor {
         throw lock.lost ?? new PutBack();
       }
       const [outcome, thrown] = await this.retries.plan(job, error);
-      const isFiled =
+      const mayStore =
         outcome !== 'failed' ||
         (await this.failures.prepare(job, thrown.message));
-      report(isFiled ? outcome : 'interrupted');
-      throw isFiled ? thrown : new PutBack();
+      report(mayStore ? outcome : 'interrupted');
+      throw mayStore ? thrown : new PutBack();
     } finally {
       this.running.remove(lock);
     }
@@ -151,15 +150,6 @@ export class JobProcessor {
 
   private isShutdown(error: unknown): boolean {
     return error instanceof ShutdownError && this.lifetime.stopping.cancelled;
-  }
-
-  private skip(job: TaskJob): string {
-    this.logger.warn(
-      `Skipped a tick of ${job.name}: the last one has not ended`,
-      logFieldsOf(job),
-    );
-    job.opts.removeOnComplete = true;
-    return 'null';
   }
 }
 

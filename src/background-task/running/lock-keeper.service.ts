@@ -6,7 +6,7 @@ import {
 } from '../../scope/index.js';
 import { TaskSettings } from '../background-task.options.js';
 import { Loop } from '../loop.js';
-import { distinct } from '../storage/bulk.js';
+import { distinct } from '../storage/pages.js';
 import type { TaskJob } from '../storage/envelope.js';
 import { inTime } from '../storage/outage.js';
 import { QueueBackend } from '../storage/queue-backend.js';

@@ -10,13 +10,13 @@ import { TaskRegistry } from '../task-registry.service.js';
 import { TaskCancelledError } from '../task.errors.js';
 import { PutBack } from './task-worker.js';
 
-/** While calls cannot be sent, a task looks again after a tenth of the time so far, within these. */
+/** While a task's calls cannot be sent, it tries again after a tenth of the time that it has waited so far, within these bounds. */
 const UNSENT_REST_MS = { min: 100, max: 30_000 };
 
 /** The outcome of a failed attempt, and what to throw to the worker to bring it about. */
 type Plan = [outcome: 'retried' | 'failed' | 'cancelled' | 'postponed', Error];
 
-/** Decides what a failure leads to, by today's code rather than by what was stored. */
+/** Decides what a failure leads to, by the options of the deployed class, and not by any that were stored with the job. */
 @Injectable()
 export class RetryPolicy {
   private readonly logger = new Logger('BackgroundTask');
@@ -59,7 +59,7 @@ export class RetryPolicy {
     return [again ? 'retried' : 'failed', stored];
   }
 
-  /** Nothing, once this attempt has been put off for `maxUnsentMs`. */
+  /** How long to postpone an attempt whose call could not be sent. Nothing, once it has been postponed for `maxUnsentMs`. */
   private async restWhileUnsent(
     job: TaskJob,
     askedMs: number,
@@ -83,12 +83,12 @@ export class RetryPolicy {
     if (waitedMs >= this.settings.maxUnsentMs) return undefined;
     const { min, max } = UNSENT_REST_MS;
     const usual = Math.min(Math.max(waitedMs / 10, min), max);
-    // At random, so that they do not all come back together.
+    // The random part keeps the postponed tasks from all coming back together.
     return askedMs + usual * (1 + Math.random());
   }
 }
 
-/** A tick is not tried again past the next one, which takes its place. */
+/** Whether the job is a schedule's tick, and the next tick is due within the delay. That tick then takes the place of a retry. */
 function isOvertaken(job: TaskJob, delayMs: number): boolean {
   const tick = tickOf(job);
   const now = Date.now();

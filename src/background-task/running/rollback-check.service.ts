@@ -1,13 +1,16 @@
 import { Injectable, Logger } from '@nestjs/common';
 import { setImmediate } from 'node:timers/promises';
 import type { TaskJob } from '../storage/envelope.js';
-import { cancelReasonOf, type Hold } from '../storage/hold.js';
-import { Holds } from '../storage/holds.repository.js';
+import { cancelReasonOf, type Hold } from '../storage/holds/hold.js';
+import { Holds } from '../storage/holds/holds.repository.js';
 import { Jobs } from '../storage/jobs.js';
 import { answered } from '../storage/outage.js';
 import { QueueBackend } from '../storage/queue-backend.js';
 import type { Run } from '../storage/stored-task.js';
 import type { TaskDefinition } from '../task-definition.js';
+
+const FIELDS: (keyof Found)[] = ['id', 'stage', 'round', 'endedAt', 'run'];
+type Found = Pick<Hold, 'id' | 'stage' | 'round' | 'endedAt' | 'run'>;
 
 /** A job whose task has ended before. The worker stores this outcome again and runs nothing. */
 export type PastOutcome = { result: string } | { error: string };
@@ -22,7 +25,7 @@ export type PastOutcome = { result: string } | { error: string };
 export class RollbackCheck {
   private readonly logger = new Logger('BackgroundTask');
   /** Jobs that are claimed together share one query. */
-  private next?: { ids: string[]; holds: Promise<Hold[]> };
+  private next?: { ids: string[]; holds: Promise<Found[]> };
 
   constructor(
     private readonly holds: Holds,
@@ -54,19 +57,17 @@ export class RollbackCheck {
     if (!hold || hold.stage === 'succeeded')
       return { result: run.result ?? 'null' };
     if (hold.stage === 'failed') return { error: run.error ?? 'Error: Failed' };
-    const cancel = { reason: cancelReasonOf(hold), at: Date.now() };
-    await this.jobs.mark(job.queueName, [id], { cancel });
+    const cancel = { reason: cancelReasonOf(), at: Date.now() };
+    await this.jobs.setFlags(job.queueName, [id], { cancel });
     return 'wait';
   }
 
-  private async holdOf(id: string): Promise<Hold | undefined> {
+  private async holdOf(id: string): Promise<Found | undefined> {
     if (!this.next) {
       const ids: string[] = [];
       const holds = setImmediate().then(() => {
         this.next = undefined;
-        return answered(
-          this.holds.find(ids, 'id, stage, round, "endedAt", run'),
-        );
+        return answered(this.holds.findFields(ids, FIELDS));
       });
       this.next = { ids, holds };
     }

@@ -13,7 +13,7 @@ const POLL_MS = 200;
 
 interface Running {
   lock: JobLock;
-  /** The queue's `LAST_CANCEL` when this job was last found unmarked. */
+  /** The queue's `LAST_CANCEL` when this job was last found not to be cancelled. */
   checkedAt?: string;
 }
 
@@ -27,7 +27,7 @@ export class RunningAttempts {
     private readonly queues: TaskQueues,
     lifetime: ApplicationLifetime,
   ) {
-    new Loop('look for cancels', () => this.pollForCancels(), lifetime);
+    new Loop('poll for cancels', () => this.pollForCancels(), lifetime);
     lifetime.graceOver.subscribe((reason) => {
       for (const { lock } of this.running.values())
         lock.cancellation.cancel(reason);
@@ -73,7 +73,7 @@ export class RunningAttempts {
     return this.inFlight.idle();
   }
 
-  /** BullMQ's own `cancelJob` reaches only its own process, so each worker looks for marks. */
+  /** BullMQ's own `cancelJob` reaches only the process that calls it. So each worker polls its running jobs for the `cancel` flag. */
   private async pollForCancels(): Promise<number> {
     const names = new Set(this.locks.map(({ job }) => job.queueName));
     // The workers report an outage, and the next poll tries again.
@@ -92,10 +92,12 @@ export class RunningAttempts {
     );
     await Promise.all(
       stale.map(async (attempt) => {
-        const mark = (await queue.getJob(String(attempt.lock.job.id)))?.data
+        const cancel = (await queue.getJob(String(attempt.lock.job.id)))?.data
           .cancel;
-        if (mark)
-          attempt.lock.cancellation.cancel(new TaskCancelledError(mark.reason));
+        if (cancel)
+          attempt.lock.cancellation.cancel(
+            new TaskCancelledError(cancel.reason),
+          );
         attempt.checkedAt = lastCancel;
       }),
     );

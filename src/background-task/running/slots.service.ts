@@ -1,16 +1,17 @@
 import { Injectable } from '@nestjs/common';
 import { detached } from '../../scope/index.js';
 import { TaskSettings } from '../background-task.options.js';
-import { idsOf, toPages } from '../storage/bulk.js';
+import { idsOf, toQueuePages } from '../storage/pages.js';
 import type { TaskJob } from '../storage/envelope.js';
-import type { Hold } from '../storage/hold.js';
-import { Holds } from '../storage/holds.repository.js';
+import { HoldSearch } from '../storage/holds/hold-search.repository.js';
+import { Holds } from '../storage/holds/holds.repository.js';
 import { Jobs } from '../storage/jobs.js';
 import { answered } from '../storage/outage.js';
 import type { StoredTask } from '../storage/stored-task.js';
 import { TaskQueues } from '../storage/task-queues.service.js';
 import { TaskReader } from '../storage/task-reader.service.js';
 import { isFinal } from '../task-life.js';
+import { TaskRegistry } from '../task-registry.service.js';
 import { PermanentTaskError, QueueUnavailableError } from '../task.errors.js';
 import { BackgroundTaskConsumer } from './background-task.consumer.js';
 import { RunningAttempts } from './running-attempts.service.js';
@@ -18,6 +19,7 @@ import { RunningAttempts } from './running-attempts.service.js';
 const INSTEAD =
   'Enqueue the work with enqueueBatch, and what follows it with { after: batch.id }.';
 
+/** How many predecessors of the awaited task are looked at. */
 const MAX_CHAIN = 20;
 
 interface Holder {
@@ -26,9 +28,12 @@ interface Holder {
 }
 
 /**
- * Keeps tasks that wait for other tasks from taking up all the room that those need. A process's own
- * slot is lent for the time. Room in a queue's or a key's fleet-wide limit cannot be lent, so a wait
- * that would leave none of it fails at once.
+ * Keeps tasks that call `waitFor` from using up the room that the awaited tasks need.
+ *
+ * The waiting task's slot in its worker is lent: the worker runs one more task meanwhile. But the waiting
+ * task still counts against the fleet-wide `concurrency` of its queue and of its key. If all the room of
+ * such a limit is taken by waiting tasks, none of them can ever go on. So the wait that would cause that
+ * fails at once.
  */
 @Injectable()
 export class Slots {
@@ -41,6 +46,8 @@ export class Slots {
     private readonly reader: TaskReader,
     private readonly jobs: Jobs,
     private readonly holds: Holds,
+    private readonly search: HoldSearch,
+    private readonly registry: TaskRegistry,
     private readonly queues: TaskQueues,
     private readonly settings: TaskSettings,
   ) {}
@@ -50,22 +57,22 @@ export class Slots {
     const job = this.running.current();
     if (!job) return wait();
     this.count(job, 1);
-    let marked = false;
+    let flagged = false;
     try {
       await detached(async () => {
         const limits = await this.limitsSharedWith(job, id);
         if (limits.length === 0) return;
-        // First the mark, so that of two who wait at the same moment at least one sees the other.
-        marked = true;
-        await this.mark(job, Date.now());
+        // The flag is set before the check, so that of two tasks which begin to wait together at least one sees the other.
+        flagged = true;
+        await this.setWaitsSince(job, Date.now());
         for (const limit of limits) await limit();
       }).catch((error: unknown) => {
         if (!(error instanceof QueueUnavailableError)) throw error;
       });
       await wait();
     } finally {
-      if (this.count(job, -1) === 0 && marked)
-        detached(() => this.mark(job, null)).catch(() => {});
+      if (this.count(job, -1) === 0 && flagged)
+        detached(() => this.setWaitsSince(job, null)).catch(() => {});
     }
   }
 
@@ -85,7 +92,7 @@ export class Slots {
     return after;
   }
 
-  /** A check for each fleet-wide limit that the job takes up and the awaited task needs. */
+  /** For each fleet-wide limit that the job counts against and the awaited task needs: a check that throws if it has no room. */
   private async limitsSharedWith(
     job: TaskJob,
     id: string,
@@ -120,13 +127,13 @@ export class Slots {
           refuse(`the queue "${queue}" would have no room left to run it`);
       });
     }
-    if (own?.key && (await this.needsKey(idsOf(queued), own))) {
+    const key = own?.key;
+    if (key && (await this.search.anyNeedsKey(idsOf(queued), key))) {
+      const max =
+        this.registry.named(job.name)?.options.concurrency?.max ?? Infinity;
       checks.push(async () => {
-        const holders = await this.holds.query<Holder>(
-          `select id, queue from task_holds where realm = $1 and permit = $2`,
-          own.key,
-        );
-        if (await this.areAllWaiting(holders, own.max ?? 1))
+        const holders = await this.search.usingKey(key);
+        if (await this.areAllWaiting(holders, max))
           refuse('its concurrency key would have no room left to run it');
       });
     }
@@ -145,27 +152,17 @@ export class Slots {
     return chain;
   }
 
-  private async needsKey(ids: string[], { key }: Hold): Promise<boolean> {
-    const held = await this.holds.query(
-      `select from task_holds where realm = $1 and (id = any($2) or batch = any($2)) and key = $3
-          and "endedAt" is null and permit is null limit 1`,
-      ids,
-      key,
-    );
-    return held.length > 0;
-  }
-
   private async areAllWaiting(
     holders: Holder[],
     max: number,
   ): Promise<boolean> {
     let waiting = 0;
-    for (const [queue, page] of toPages(holders)) {
+    for (const [queue, page] of toQueuePages(holders)) {
       for (const { place, data, processedOn = 0 } of await this.jobs.read(
         queue,
         idsOf(page),
       )) {
-        // An older mark is of a run that was cut short.
+        // A flag from before this run began was left by a run that was cut short.
         if (place === 'active' && (data.waitsSince ?? 0) >= processedOn)
           waiting++;
       }
@@ -173,8 +170,11 @@ export class Slots {
     return waiting >= max;
   }
 
-  private mark(job: TaskJob, waitsSince: number | null): Promise<void> {
-    return this.jobs.mark(job.queueName, [String(job.id)], { waitsSince });
+  private setWaitsSince(
+    job: TaskJob,
+    waitsSince: number | null,
+  ): Promise<void> {
+    return this.jobs.setFlags(job.queueName, [String(job.id)], { waitsSince });
   }
 }
 

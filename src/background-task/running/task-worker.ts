@@ -1,36 +1,42 @@
 import { Worker, type WorkerOptions } from 'bullmq';
 import { setTimeout as delay } from 'node:timers/promises';
-import type { Claims, Request, Round } from '../storage/claims.js';
+import { messageOf } from '../../common/index.js';
+import type { Claims, ExchangeReply, SlotRequest } from '../storage/claims.js';
 import type { Envelope, TaskJob } from '../storage/envelope.js';
 import { isQueueOutage } from '../storage/outage.js';
 import type { QueueBackend } from '../storage/queue-backend.js';
 import { LockLostError } from '../task.errors.js';
-import type { Aftermath } from './aftermath.service.js';
+import type { OutcomeReporter } from './outcome-reporter.service.js';
 import { WorkerHealth } from './worker-health.js';
 
 const RETRY_MS = 250;
-const SECOND_LOOK_MS = 50;
-const SECOND_LOOKS_APART_MS = 250;
 
-/** Thrown to give a job back without using an attempt: to the front of the line, or for so long. */
+/** Thrown to give a job back to its queue without using an attempt: to the front of the line, or delayed by `delayMs`. */
 export class PutBack extends Error {
   constructor(
     readonly delayMs?: number,
-    /** An error to show meanwhile. */
+    /** An error that the task shows meanwhile. */
     readonly failedReason?: string,
   ) {
     super('The job is put back');
   }
 }
 
-/** BullMQ's worker, made to record successes together, and to keep an outcome through trouble with the server. */
+/** A reply with the time at which its request was sent, by `performance.now()`. */
+type TimedReply = ExchangeReply & { sentAt: number };
+
+/**
+ * BullMQ's worker with two changes. It records successes and claims jobs through `Claims`, many in one
+ * step. And it keeps a job's outcome through an outage of the server, until it can be stored.
+ *
+ * A slot is the room for one running job. A worker has `concurrency` slots.
+ */
 export class TaskWorker extends Worker<Envelope, string> {
-  /** The slots that tasks have lent while they wait for others. */
+  /** The extra slots that the worker has while some of its tasks wait for other tasks. */
   lent = 0;
   private readonly claims: Claims;
-  private secondLookAt = 0;
-  private readonly health = new WorkerHealth();
-  /** When the claim of each job was sent. Its lock is counted from then. */
+  private readonly health: WorkerHealth;
+  /** When the claim of each job was sent. The job's lock is counted from then. */
   private readonly claimedAt = new WeakMap<TaskJob, number>();
   private attemptsRunning = 0;
 
@@ -41,76 +47,69 @@ export class TaskWorker extends Worker<Envelope, string> {
       claimedAt: number,
     ) => Promise<string>,
     options: WorkerOptions,
-    server: QueueBackend,
-    private readonly aftermath: Aftermath,
+    private readonly server: QueueBackend,
+    private readonly reporter: OutcomeReporter,
   ) {
     // BullMQ wants a processor, but `processJob` below never calls it.
-    super(name, async () => '', options);
+    super(name, async () => '', {
+      ...options,
+      drainDelay: server.idleWaitMs / 1000,
+    });
     this.claims = server.claimsOf(name, options, this.backend);
+    this.health = new WorkerHealth(server.idleWaitMs);
   }
 
-  /** On PostgreSQL it would be an hour, which one lost notification would make a task wait. */
+  /** In seconds. On PostgreSQL BullMQ would wait up to an hour, and one lost notification would delay a task that long. */
   override get maximumBlockTimeout(): number {
-    return 5;
+    return this.server.idleWaitMs / 1000;
   }
 
   get canTakeWork(): boolean {
     return this.health.canTakeWork(this.attemptsRunning >= this.concurrency);
   }
 
-  /** Runs one more task at a time, or with -1 one fewer again. */
+  /** Adds a slot, or with -1 takes it away again. */
   lend(step: 1 | -1): void {
     this.lent += step;
     this.concurrency += step;
-    // With every slot taken, BullMQ's loop sleeps until a job ends. Its own `resume` wakes it so.
-    Object(this).mainLoopQueue?.add(Promise.resolve());
+    // While every slot is taken, BullMQ's loop sleeps until a job ends. This wakes it, as its own `resume` does.
+    this['mainLoopQueue']?.add(Promise.resolve());
   }
 
-  /** Resolves with the slot's next job, if it has got one. */
+  /** Runs a job and stores its outcome. Resolves with the slot's next job, if it has claimed one. */
   override async processJob(
     job: TaskJob,
     token: string,
     hasRoom = (): boolean => true,
   ): Promise<TaskJob | undefined> {
-    const mayGoOn = (): boolean => hasRoom() && !this.closing;
-    // The loop asks again by itself, but not while it waits for a job that a limit holds back.
-    const next = async (): Promise<TaskJob | undefined> =>
-      mayGoOn() ? this.moveToActive(token).catch(() => undefined) : undefined;
+    const wantsNext = (): boolean => hasRoom() && !this.closing;
     let result: string;
     try {
       result = await this.attempt(job);
     } catch (error) {
-      // The stall check queues the job again and counts that, so a task that always hangs comes to an end.
-      if (error instanceof LockLostError) return next();
-      const ends = !(error instanceof PutBack) && job.opts.attempts === 0;
-      await this.record(async () => {
-        await this.aftermath.beforeAnyOther(job, ends);
-        await (error instanceof PutBack
-          ? this.putBack(job, error)
-          : job.moveToFailed(Object(error), token, false));
-      });
-      await this.record(() => this.aftermath.ofAnyOther(job));
-      return next();
-    }
-    if (job.opts.removeOnComplete) {
-      await this.record(() => job.moveToCompleted(result, token, false));
-      return next();
+      // After a lost lock the job is left to the stall check. That counts the loss, so a task that always hangs comes to an end.
+      if (!(error instanceof LockLostError))
+        await this.storeOtherOutcome(job, error);
+      // BullMQ's loop would claim by itself, but not while it is waiting for a notification.
+      return wantsNext()
+        ? this.moveToActive(token).catch(() => undefined)
+        : undefined;
     }
 
     const { id = '' } = job;
     const attempts = ++job.attemptsMade;
-    let wantsNext = false;
-    const round = await this.record(() => {
-      wantsNext = mayGoOn();
-      return this.ask({ token, id, result, attempts, next: wantsNext });
+    let next = false;
+    const reply = await this.throughOutage(() => {
+      next = wantsNext();
+      return this.ask({ token, id, result, attempts, next });
     });
-    if (!round?.done.includes(id)) {
-      if (round)
+    if (!reply?.done.includes(id)) {
+      if (reply)
         this.emit('error', new Error(`The lock on the job ${id} was lost`));
       return undefined;
     }
-    this.aftermath.ofSuccess(job, result);
-    return wantsNext ? this.jobOf(round, token) : undefined;
+    this.reporter.afterSuccess(job, result, reply.followed.includes(id));
+    return next ? this.jobOf(reply, token) : undefined;
   }
 
   protected override async moveToActive(token: string): Promise<TaskJob> {
@@ -126,39 +125,43 @@ export class TaskWorker extends Worker<Envelope, string> {
     }
   }
 
-  private async ask(request: Request): Promise<Round & { sentAt: number }> {
+  private async ask(request: SlotRequest): Promise<TimedReply> {
     const sentAt = performance.now();
     try {
-      const round = await this.claims.ask(request);
-      this.health.expectClaim(round.limitedMs ?? 0);
-      return { ...round, sentAt };
+      const reply = await this.claims.ask(request);
+      this.health.expectClaim(reply.limitedMs);
+      return { ...reply, sentAt };
     } catch (error) {
       this.health.claimFailed();
       throw error;
     }
   }
 
-  /** Nothing where there is none, which BullMQ's own methods also answer, though their types do not say so. */
+  /** The slot's job in the reply. It resolves with `undefined` if there is none, as BullMQ's own methods do in spite of their types. */
   private async jobOf(
-    { jobs, limitedMs, nextDue, sentAt }: Round & { sentAt: number },
+    { jobs, limitedMs, nextDue, sentAt }: TimedReply,
     token: string,
   ): Promise<TaskJob> {
-    const job = jobs.find((each) => each.token === token);
-    if (job) Object(this).updateDelays();
-    else if (limitedMs > 0) Object(this).updateDelays(limitedMs);
-    else Object(this).updateDelays(0, this.nextLook(nextDue));
-    const taken = await this.nextJobFromJobData(job, job?.id, token);
-    if (taken) this.claimedAt.set(taken, sentAt);
-    return taken;
+    const found = jobs.find((each) => each.token === token);
+    // Tells BullMQ's loop how long to wait before it claims again.
+    if (found) this['updateDelays']();
+    else if (limitedMs > 0) this['updateDelays'](limitedMs);
+    else this['updateDelays'](0, nextDue);
+    const job = await this.nextJobFromJobData(found, found?.id, token);
+    if (job) this.claimedAt.set(job, sentAt);
+    return job;
   }
 
-  /** A worker that finds nothing may have lost to one that puts the job back, and no signal is sure to tell it. */
-  private nextLook(nextDue: number): number {
-    const now = Date.now();
-    if (now > this.secondLookAt + SECOND_LOOKS_APART_MS)
-      this.secondLookAt = now + SECOND_LOOK_MS;
-    if (this.secondLookAt <= now) return nextDue;
-    return Math.min(nextDue || Infinity, this.secondLookAt);
+  /** `RetryPolicy` has set the job's options, so that BullMQ either retries it or fails it for good. */
+  private async storeOtherOutcome(job: TaskJob, error: unknown): Promise<void> {
+    await this.throughOutage(async () => {
+      if (error instanceof PutBack || job.opts.attempts)
+        await this.reporter.beforeDelay(job);
+      await (error instanceof PutBack
+        ? this.putBack(job, error)
+        : job.moveToFailed(toError(error), String(job.token), false));
+    });
+    await this.throughOutage(() => this.reporter.afterOtherOutcome(job));
   }
 
   private putBack(
@@ -179,18 +182,25 @@ export class TaskWorker extends Worker<Envelope, string> {
   }
 
   /**
-   * BullMQ stops trying once it is closing, and files a success that it cannot record as a failure.
-   * Here an outage is waited out. After any other error the job's lock runs out, and it runs again.
+   * Repeats `write` for as long as the server is away. BullMQ itself gives up once the worker is closing,
+   * and stores a success that it cannot record as a failure. After an error that is no outage, this
+   * resolves with nothing: the job's lock then runs out, and the job runs again.
    */
-  private async record<T>(write: () => Promise<T>): Promise<T | undefined> {
+  private async throughOutage<T>(
+    write: () => Promise<T>,
+  ): Promise<T | undefined> {
     for (;;) {
       try {
         return await write();
       } catch (error) {
-        this.emit('error', Object(error));
+        this.emit('error', toError(error));
         if (!isQueueOutage(error) || this.backend.closing) return undefined;
         await delay(RETRY_MS, undefined, { ref: false });
       }
     }
   }
+}
+
+function toError(thrown: unknown): Error {
+  return thrown instanceof Error ? thrown : new Error(messageOf(thrown));
 }

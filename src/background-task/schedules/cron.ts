@@ -1,8 +1,9 @@
 import { CronExpressionParser, type CronExpression } from 'cron-parser';
 import { messageOf } from '../../common/index.js';
 
-// A cron expression speaks of what a zone's clocks show. The parser is asked about that alone, as if
-// it were UTC, since around a change of the clocks its own answers repeat, skip or fail.
+// A cron expression is about readings: the date and time that a zone's clocks show. Around a change of
+// the clocks, cron-parser's own answers for a zone repeat, skip or fail. So the parser is asked only for
+// the next reading, as if the zone were UTC, and this file turns that reading into a time.
 
 const DAY_MS = 86_400_000;
 /** No zone changes its clocks by more. */
@@ -23,8 +24,9 @@ export function cronFault(cron: string, timeZone = 'UTC'): string | undefined {
 }
 
 /**
- * The first time later than `time` that the expression means. A reading that the clocks skip is late
- * by that much. One that they show twice counts once, unless the expression is for every hour.
+ * The first time later than `time` that the expression means. If the clocks jump over a reading, its tick
+ * is late by the length of the jump. A reading that they show twice counts once, unless the expression is
+ * for every hour.
  */
 export function cronAfter(
   time: number,
@@ -69,7 +71,7 @@ function firstTimeOf(reading: number, zone: string): number {
 
 /** How many milliseconds the zone is ahead of UTC. Throws for an unknown zone. */
 function offsetAt(time: number, timeZone: string): number {
-  // Names count in any case, so this has at most one entry for each zone.
+  // A zone's name is valid in any mix of cases. Lower case keeps the cache to one entry for each zone.
   const name = timeZone.toLowerCase();
   const format =
     formats.get(name) ??

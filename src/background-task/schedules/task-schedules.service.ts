@@ -6,26 +6,26 @@ import {
   callerToCarry,
   type Caller,
 } from '../../scope/index.js';
-import { TaskSettings } from '../background-task.options.js';
 import { demand, toPriority } from '../enqueue/option-checks.js';
 import { TaskKeys } from '../enqueue/task-keys.service.js';
 import type { Envelope } from '../storage/envelope.js';
-import { idOf } from '../storage/ids.js';
 import { answered } from '../storage/outage.js';
 import { decode } from '../storage/plain-data.js';
+import { Schedules, type Schedule } from '../storage/schedules.repository.js';
 import { callerOf } from '../storage/stored-task.js';
-import { onceCommitted, TaskDatabase } from '../storage/task-database.js';
+import { onceCommitted } from '../storage/task-database.js';
 import { TaskRegistry } from '../task-registry.service.js';
 import type { TaskSchedule } from '../task.decorator.js';
+import { InvalidTaskError } from '../task.errors.js';
 import type { PayloadOf, TaskHandler } from '../task.types.js';
 import { DeclaredSchedules } from './declared-schedules.service.js';
-import { COLUMNS, Scheduler, type ScheduleRow } from './scheduler.service.js';
-import { tickAfter, toRule } from './ticks.js';
+import { Scheduler } from './scheduler.service.js';
+import { firstTick, toRule } from './ticks.js';
 
 /** A schedule that was set at run time. It has `cron` and `timeZone`, or `everyMs`. */
 export interface ScheduleInfo {
   key: string;
-  /** The task's. */
+  /** The name of its task. */
   name: string;
   cron?: string;
   timeZone?: string;
@@ -49,8 +49,7 @@ export class TaskSchedules {
     private readonly keys: TaskKeys,
     private readonly declared: DeclaredSchedules,
     private readonly scheduler: Scheduler,
-    private readonly database: TaskDatabase,
-    private readonly settings: TaskSettings,
+    private readonly schedules: Schedules,
     private readonly lifetime: ApplicationLifetime,
   ) {}
 
@@ -64,7 +63,7 @@ export class TaskSchedules {
       !this.lifetime.started,
       'its schedule can be set only during start-up. Use TaskSchedules.upsert after that',
     );
-    this.declared.plan(task, schedule);
+    this.declared.declare(task, schedule);
   }
 
   /** Adds or replaces a schedule, whose ticks run as the present caller. An unchanged rule keeps its next tick. */
@@ -90,89 +89,83 @@ export class TaskSchedules {
       access: task.access,
       caller: JSON.stringify({ subject, roles, tenant }),
     };
-    this.keys.limitOf(task, { id, data }); // so that a faulty key is refused now
-    const at = Date.now();
-    const [info] = await this.query(
-      `insert into task_schedules as old (prefix, tenant, id, key, name, rule, priority, data, "nextAt")
-       values ($1, $2, $3, $4, $5, $6, $7, $8, $9)
-       on conflict (id) do update
-         set name = $5, rule = $6, priority = $7, data = $8,
-             "nextAt" = case when old.rule = $6 then old."nextAt" else $9 end
-       returning ${COLUMNS}`,
-      id,
-      key,
-      task.name,
-      rule,
-      toPriority(schedule.priority),
-      JSON.stringify(data),
-      'cron' in rule ? tickAfter({ at, rule, seed: id }, at) : at,
+    this.keys.limitOf(task, { id, data }); // so that a faulty concurrency key is refused now, and not at the first tick
+    const stored = await answered(
+      this.schedules.upsert({
+        id,
+        declared: false,
+        tenant: tenantAsJson(),
+        key,
+        name: task.name,
+        queue: task.queue,
+        rule,
+        priority: toPriority(schedule.priority),
+        data: JSON.stringify(data),
+        nextAt: firstTick(rule, id),
+      }),
     );
     onceCommitted(this.scheduler.wake);
-    return info;
+    return this.toInfo(stored);
   }
 
-  /** Tells whether there was one. A tick that has become a task still runs. */
+  /** Tells whether there was such a schedule. A tick that has become a task still runs. */
   async remove(key: string): Promise<boolean> {
     assertNotAbandoned();
     await ForeignTransaction.refuse('A change of schedule');
-    const removed = await this.query(
-      `delete from task_schedules where prefix = $1 and tenant = $2 and id = $3 returning ${COLUMNS}`,
-      this.idOf(key),
-    );
-    return removed.length > 0;
+    return answered(this.schedules.remove(this.idOf(key)));
   }
 
   async get(key: string): Promise<ScheduleInfo | undefined> {
-    const [info] = await this.query(
-      `select ${COLUMNS} from task_schedules where prefix = $1 and tenant = $2 and id = $3`,
-      this.idOf(key),
-    );
-    return info;
+    const stored = await answered(this.schedules.find(this.idOf(key)));
+    return stored && this.toInfo(stored);
   }
 
-  /** The present tenant's, by key: all of them, or a page. */
-  list(page: { skip?: number; take?: number } = {}): Promise<ScheduleInfo[]> {
-    return this.query(
-      `select ${COLUMNS} from task_schedules where prefix = $1 and tenant = $2
-        order by key collate "C" offset $3 limit $4`,
-      page.skip,
-      page.take,
+  /** The present tenant's schedules, by key: all of them, or a page. */
+  async list({ skip, take }: { skip?: number; take?: number } = {}): Promise<
+    ScheduleInfo[]
+  > {
+    const stored = await answered(
+      this.schedules.ofTenant(tenantAsJson(), skip, take),
     );
+    return Promise.all(stored.map((each) => this.toInfo(each)));
   }
 
   private idOf(key: string): string {
-    return idOf(this.settings.prefix, callerToCarry().tenant, key);
+    return this.schedules.idOfRunTime(callerToCarry().tenant, key);
   }
 
-  /** `$1` is the prefix and `$2` the tenant. */
-  private async query(
-    text: string,
-    ...values: unknown[]
-  ): Promise<ScheduleInfo[]> {
-    const tenant = JSON.stringify(callerToCarry().tenant ?? null);
-    const rows = await answered(
-      this.database.query<ScheduleRow>(text, [
-        this.settings.prefix,
-        tenant,
-        ...values,
-      ]),
-    );
-    return rows.map(toScheduleInfo);
+  private async toInfo(schedule: Schedule): Promise<ScheduleInfo> {
+    const { id, key, name, rule, priority, nextAt, lastAt, lastTask } =
+      schedule;
+    const data: Envelope = JSON.parse(schedule.data);
+    return {
+      key,
+      name,
+      ...rule,
+      priority,
+      payload: await this.payloadOf(name, data),
+      caller: callerOf({ id, data }),
+      nextRunAt: new Date(nextAt),
+      lastRunAt: lastAt === null ? null : new Date(lastAt),
+      lastTaskId: lastTask,
+    };
+  }
+
+  /**
+   * A payload that is stored with its transforms applied is given as a run gets it. `upsert` recognises
+   * such a value, and does not transform it again. One that no longer validates is given as plain data.
+   */
+  private async payloadOf(name: string, data: Envelope): Promise<unknown> {
+    const task = this.registry.named(name);
+    try {
+      if (task && data.settled) return await task.payloads.decode(data);
+    } catch (error) {
+      if (!(error instanceof InvalidTaskError)) throw error;
+    }
+    return decode(data.payload);
   }
 }
 
-function toScheduleInfo(row: ScheduleRow): ScheduleInfo {
-  const { id, key, name, rule, priority, nextAt, lastAt, lastTask } = row;
-  const data: Envelope = JSON.parse(row.data);
-  return {
-    key,
-    name,
-    ...rule,
-    priority,
-    payload: decode(data.payload),
-    caller: callerOf({ id, data }),
-    nextRunAt: new Date(nextAt),
-    lastRunAt: lastAt === null ? null : new Date(lastAt),
-    lastTaskId: lastTask,
-  };
+function tenantAsJson(): string {
+  return JSON.stringify(callerToCarry().tenant ?? null);
 }

@@ -1,5 +1,10 @@
-import type { RepeatOptions } from 'bullmq';
-import { demand, MAX_DELAY_MS } from '../enqueue/option-checks.js';
+import type { JobJson, RepeatOptions } from 'bullmq';
+import { fieldOf } from '../../common/index.js';
+import {
+  demand,
+  isWholeNumber,
+  MAX_DELAY_MS,
+} from '../enqueue/option-checks.js';
 import type { TaskJob, Tick } from '../storage/envelope.js';
 import type { ScheduleRule } from '../task.decorator.js';
 import { cronAfter, cronFault } from './cron.js';
@@ -8,14 +13,16 @@ const MAX_CRON_LENGTH = 500;
 
 /** The rule of a schedule, with its defaults and nothing else. Throws the 400 that names a fault. */
 export function toRule(schedule: ScheduleRule): ScheduleRule {
-  const { cron, timeZone, everyMs } = Object(schedule);
+  const [cron, timeZone, everyMs] = ['cron', 'timeZone', 'everyMs'].map(
+    (name) => fieldOf(schedule, name),
+  );
   demand(
     (cron === undefined) !== (everyMs === undefined),
     'A schedule needs either cron or everyMs',
   );
   if (cron === undefined) {
     demand(
-      Number.isInteger(everyMs) && everyMs >= 100 && everyMs <= MAX_DELAY_MS,
+      isWholeNumber(everyMs, 100, MAX_DELAY_MS),
       'everyMs must be a whole number from 100, within ten years',
     );
     return { everyMs };
@@ -35,8 +42,7 @@ export function toRule(schedule: ScheduleRule): ScheduleRule {
 }
 
 /**
- * The first tick later than `time`. An interval keeps step with the tick at `at`. A cron's `H` is
- * drawn from the `seed`, so that it stays the same.
+ * The first tick later than `time`. An interval keeps step with the tick at `at`.
  */
 export function tickAfter({ at, rule, seed }: Tick, time: number): number {
   if ('everyMs' in rule)
@@ -47,7 +53,13 @@ export function tickAfter({ at, rule, seed }: Tick, time: number): number {
   return cronAfter(time, rule.cron, rule.timeZone ?? 'UTC', seed);
 }
 
-/** `tickAfter` as BullMQ asks for it. */
+/** When a new schedule first fires. An interval begins at once. */
+export function firstTick(rule: ScheduleRule, seed: string): number {
+  const at = Date.now();
+  return 'cron' in rule ? tickAfter({ at, rule, seed }, at) : at;
+}
+
+/** `tickAfter` in the form that BullMQ asks for. It serves the job schedulers of earlier releases until they are moved. */
 export function repeatStrategy(
   time: number,
   { pattern = '', tz }: RepeatOptions,
@@ -64,8 +76,9 @@ export function tickOf({
   data,
   opts,
 }: TaskJob): Tick | undefined {
-  const { repeat }: { repeat?: RepeatOptions } = Object(opts);
+  const { repeat }: JobJson['opts'] & { repeat?: RepeatOptions } = opts;
   if (!repeat) return data.tick;
+  // A tick of an earlier release's job scheduler has its time in its id.
   const { pattern: cron, tz: timeZone, every = 0 } = repeat;
   return {
     at: Number(id.slice(id.lastIndexOf(':') + 1)),

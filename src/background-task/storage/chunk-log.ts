@@ -5,7 +5,7 @@ import { answered } from './outage.js';
 const PAGE_SIZE = 50;
 
 export interface Chunk {
-  /** Counts from 1 through all attempts. */
+  /** Counts from 1, and goes on through all of a task's attempts. */
   index: number;
   chunk: unknown;
 }
@@ -58,7 +58,7 @@ function toChunk(line: string): Chunk {
 
 /** Wakes a task's watchers for a change that BullMQ has no event for. */
 export async function announce(queue: JobQueue, jobId: string): Promise<void> {
-  // Watchers also look by themselves, so a lost announcement only delays them.
+  // Watchers also poll, so a lost announcement only delays them.
   await answered(
     queue.getBackend().publishEvent({ event: 'changed', jobId }, 10_000),
   ).catch(() => {});

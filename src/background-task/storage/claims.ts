@@ -9,99 +9,111 @@ export type ClaimOptions = Pick<
   'lockDuration' | 'limiter' | 'concurrency'
 >;
 
-/** What one of a worker's slots asks for: to record a success, to be given a job, or both. */
-export interface Request {
+/** What one of a worker's slots asks for: to record the success of its last job, to claim a next job, or both. */
+export interface SlotRequest {
+  /** The token of the slot's locks. */
   token: string;
+  /** The job that has succeeded, with its result and the attempts that it has used. */
   id?: string;
   result?: string;
-  /** Those used, this one included. */
   attempts?: number;
+  /** Whether the slot wants another job. */
   next: boolean;
 }
 
-export interface Round {
-  /** The jobs whose success was recorded. Any other has lost its lock. */
+/** The server's answer to all the requests of one exchange. */
+export interface ExchangeReply {
+  /** The ids of the jobs whose success was recorded. Any other job has lost its lock. */
   done: string[];
+  /** Those of `done` that have the flag `followed`. The flag may have been set after the claim. */
+  followed: string[];
+  /** The claimed jobs, each with the token of its slot. */
   jobs: (JobJson & { token: string })[];
-  /** How long the queue's rate limit gives no more. */
+  /** For how long the queue's rate limit allows no more claims. */
   limitedMs: number;
   /** When the next delayed job is due, or 0. */
   nextDue: number;
 }
 
 /**
- * Records one worker's successes and claims their successors, many in one step, where BullMQ takes a
- * round trip and a commit for each job. The rules are BullMQ's: priority, pause and both limits.
- *
- * With nothing in line, the next delayed job is taken early if a worker of version 1 only put it back
- * (see `Marks.look`). Once it is due, that worker would be first again, having less to do for a claim.
+ * Records one worker's successes and claims its next jobs. BullMQ takes a round trip and a commit for
+ * each job. Here the requests of many slots share one step, called an exchange. The rules stay
+ * BullMQ's: priority, pause, and the queue's concurrency and rate limit.
  */
 export abstract class Claims {
-  private gathered?: { requests: Request[]; round: Promise<Round> };
+  /** The exchange that new requests join. */
+  private gathering?: {
+    requests: SlotRequest[];
+    reply: Promise<ExchangeReply>;
+  };
+  /** A function for each exchange that has not been sent, which sends it. */
   private readonly unsent: (() => void)[] = [];
-  private exchanges = 0;
-  private isFlushing = false;
+  private exchangesUnderWay = 0;
+  private isFlushPlanned = false;
 
-  /** Half of the slots go at a time, so that the worker runs one half while the server has the other. */
+  /** An exchange takes half of the slots, so that the worker runs one half while the server handles the other. */
   private readonly size: number;
 
   constructor({ concurrency = 1 }: ClaimOptions) {
     this.size = Math.min(Math.max(concurrency / 2, MIN_SIZE), MAX_SIZE);
   }
 
-  /** Requests that come in the same turn of the event loop, or while the server is busy, go together. */
-  ask(request: Request): Promise<Round> {
-    const { requests, round } = (this.gathered ??= this.gather());
+  /** Requests go together if they come in the same turn of the event loop, or while the server is busy. */
+  ask(request: SlotRequest): Promise<ExchangeReply> {
+    const { requests, reply } = (this.gathering ??= this.gather());
     const isFull = requests.push(request) >= this.size;
-    if (isFull) this.gathered = undefined;
-    // An idle worker waits for nothing.
-    if (isFull || (!request.id && this.exchanges === 0)) this.flush();
+    if (isFull) this.gathering = undefined;
+    // An idle worker has no other request to wait for.
+    if (isFull || (!request.id && this.exchangesUnderWay === 0)) this.flush();
     else this.flushSoon();
-    return round;
+    return reply;
   }
 
-  protected abstract exchange(requests: Request[]): Promise<Round>;
+  protected abstract exchange(requests: SlotRequest[]): Promise<ExchangeReply>;
 
-  private gather(): { requests: Request[]; round: Promise<Round> } {
-    const requests: Request[] = [];
-    const round = new Promise<Round>((resolve) =>
+  private gather(): { requests: SlotRequest[]; reply: Promise<ExchangeReply> } {
+    const requests: SlotRequest[] = [];
+    const reply = new Promise<ExchangeReply>((resolve) =>
       this.unsent.push(() => {
-        if (this.gathered?.requests === requests) this.gathered = undefined;
-        this.exchanges++;
+        if (this.gathering?.requests === requests) this.gathering = undefined;
+        this.exchangesUnderWay++;
         resolve(
           this.exchange(requests).finally(() => {
-            this.exchanges--;
+            this.exchangesUnderWay--;
             if (this.unsent.length > 0) this.flushSoon();
           }),
         );
       }),
     );
-    return { requests, round };
+    return { requests, reply };
   }
 
   private flushSoon(): void {
-    if (this.isFlushing) return;
-    this.isFlushing = true;
+    if (this.isFlushPlanned) return;
+    this.isFlushPlanned = true;
     setImmediate(() => {
-      this.isFlushing = false;
+      this.isFlushPlanned = false;
       this.flush();
     });
   }
 
   private flush(): void {
-    while (this.unsent.length > 0 && this.exchanges < MAX_EXCHANGES_AT_ONCE)
+    while (
+      this.unsent.length > 0 &&
+      this.exchangesUnderWay < MAX_EXCHANGES_AT_ONCE
+    )
       this.unsent.shift()?.();
   }
 }
 
-/** The requests that wanted a job and got none, though they are entitled to one. */
+/** The requests that wanted a job and got none. A slot whose last job has lost its lock is not among them. */
 export function unserved(
-  requests: Request[],
-  { done, jobs }: Round,
-): Request[] {
-  const taken = new Set(jobs.map(({ token }) => token));
+  requests: SlotRequest[],
+  { done, jobs }: ExchangeReply,
+): SlotRequest[] {
+  const served = new Set(jobs.map(({ token }) => token));
   return requests.filter(
     ({ id, token, next }) =>
-      next && !taken.has(token) && (!id || done.includes(id)),
+      next && !served.has(token) && (!id || done.includes(id)),
   );
 }

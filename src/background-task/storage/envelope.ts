@@ -1,101 +1,96 @@
 import type { IQueueBackend, Job, Queue } from 'bullmq';
 import type { ScheduleRule, TaskAccess } from '../task.decorator.js';
 
-// The stored form of a task. Tasks that are already stored must still open after any change here.
+// The stored form of a task in BullMQ. Tasks that are already stored must still open after any change
+// here, so no field is ever renamed. "Format 1" is what the first release stored.
 
-/**
- * The latest that this release can run. A worker leaves a later one alone, so a task is stored in the
- * earliest whose workers run it rightly. Those of version 1 know no settled payload, key or series.
- */
+/** The newest envelope version that this release can run. A worker keeps a newer one for a worker that knows it. */
 export const ENVELOPE_VERSION = 2;
+/** The envelope fields of a payload whose transforms were applied at the enqueue. */
 export const SETTLED = { v: 2, settled: true };
-/** For a job that has a key or a series, while no hold makes room for it there. */
-export const KEYED_VERSION = 2;
 export const DEFAULT_PRIORITY = 50;
 
-/** A job's `data`. A running attempt never writes it. */
-export interface Envelope extends Marks {
+/** A job's `data`: the task's payload, its caller and its flags. */
+export interface Envelope extends Flags {
   v: number;
   /** The text from `encode`. */
   payload: string;
-  /** The enqueue has applied the payload's transforms. Otherwise each run does. */
+  /** The enqueue has applied the payload's transforms. Otherwise each run applies them. */
   settled?: boolean;
-  /** Its schema would change or refuse what it gave, so a run cannot check the payload again. */
+  /** The payload's schema would change or refuse its own output, so a run cannot check the payload again. */
   transformed?: boolean;
   /** A `Caller` as JSON. The ticks of a declared schedule have none. */
   caller?: string;
   trace?: Readonly<Record<string, string>>;
-  /** How long after its creation a task that was held was first due. The job itself has no delay. */
+  /** For a task that was held: how long after its creation it was first due. Its job has no delay of its own. */
   delayMs?: number;
-  /** With an idempotency key: tells the enqueue that won from its repeats. */
+  /** With an idempotency key: a random value, by which an enqueue can tell whether it stored this task. */
   nonce?: string;
-  /** With an idempotency key: a hash of the payload as it was given, before any default was filled. */
+  /** With an idempotency key: the hash of the payload as the caller passed it, before any default was filled in. */
   given?: string;
-  /** Who reaches it, if not its owner alone, for a process that does not know the task. */
+  /** The task's `access` option, for a process that does not know its class. Unset means `owner`. */
   access?: TaskAccess;
-  /** The batch that it is a member of. */
+  /** The id of the batch that the task is a member of. */
   batch?: string;
-  /** Of a run-time schedule. */
+  /** Set when a schedule made the task. */
   tick?: Tick;
-  /** How many failures, one after another, led to it through `TaskFailed`. */
+  /** How many failures in a row led to this task, each through a subscriber of `TaskFailed`. */
   failures?: number;
 }
 
-/** The part of an envelope that changes after the enqueue. */
-export interface Marks {
-  /** Raised to `KEYED_VERSION`. */
-  v?: number;
-  /**
-   * Its `attemptsStarted` when a worker that knows version 2 last gave it back. A job of version 2 that
-   * is delayed after a later look was put back by a worker of version 1, and has no reason to wait.
-   */
-  look?: number;
-  /** How often its hold has been released. It tells this life of the task from one before a retry. */
+/** The fields of an envelope that change after the enqueue, through `Jobs.amend`. */
+export interface Flags {
+  /** The `round` of the hold that released this job. A job that never had a hold has none. */
   round?: number;
-  /** Its hold was released within a key's limit. */
+  /** The job's hold has a concurrency key, and was released within that key's limit. */
   keyed?: boolean;
-  /** Asks the worker that runs it to stop, and stays on a cancelled job. */
-  cancel?: CancelMark;
-  /** Changes with each `runNow`, so that a worker can tell that one came during a run. */
+  /** A continuation waits for this ordinary task, so its worker must report its end to the dispatcher. */
+  followed?: boolean;
+  /** Asks the worker that runs the job to stop. It stays on a cancelled job. */
+  cancel?: CancelFlag;
+  /** A new random value with each `runNow`, so that a worker can tell that one came during a run. */
   wakeUp?: string;
-  /** Since when its run has been waiting for another task in a slot that it cannot lend. */
+  /** Since when the run has been in `waitFor` while it counts against a fleet-wide limit. */
   waitsSince?: number;
-  /** Only in jobs of format 1: a predecessor that the job itself waits for. */
+  /** Written only for workers of the previous release. `OutcomeReporter.beforeDelay` gives the reason. */
+  look?: number;
+  /** Only in format 1, where a continuation was a job: the id of its predecessor. */
   after?: string;
-  /** Only from a retry by the release of format 1: lost workers from before it, which no longer count. */
+  /** Only in format 1: how many lost workers came before a manual retry, and no longer count. */
   forgivenStalls?: number;
 }
 
-/** The marks that an amendment never lowers, so that a late one does no harm. */
-export const RISING_MARKS: (keyof Marks)[] = ['v', 'look'];
-
-export interface CancelMark {
+export interface CancelFlag {
   reason: string;
   at: number;
-  /** Only in jobs of format 1: the job counts as cancelled wherever it is, after so many attempts. */
+  /** Only in format 1, which did not move a cancelled job: the attempts that it had used. */
   attempts?: number;
 }
 
+/** One firing of a schedule. */
 export interface Tick {
   at: number;
   rule: ScheduleRule;
-  /** What a cron's `H` is drawn from. */
+  /** A cron's `H` stands for a value that is derived from this text, and so stays the same. */
   seed: string;
 }
 
-/** A job's `progress`. Only the worker that has the job writes it. Its texts are from `encode`. */
+/** A job's `progress`. Only the worker that holds the job's lock writes it. Its texts are from `encode`. */
 export interface RunRecord {
   progress?: string;
   checkpoint?: string;
-  /** Since when this attempt has been put off, because its calls could not be sent. */
+  /** Since when this attempt has been postponed, because its client could not send a call. */
   unsent?: { attempt: number; round?: number; since: number };
-  /** Since when the workers that took it, up to this `look`, have not known it. */
+  /**
+   * Since when workers have claimed the job without knowing its task. `look` is the job's
+   * `attemptsStarted` at the last such claim, which shows whether another worker has run it since.
+   */
   unknown?: { look: number; since: number };
-  /** Only in jobs of format 1: the predecessor has succeeded. */
+  /** Only in format 1: the predecessor has succeeded. */
   released?: boolean;
 }
 
-/** A job's return value is the result as text from `encode`. */
+/** A job's return value is the task's result, as text from `encode`. */
 export type TaskJob = Job<Envelope, string>;
 
 export type JobQueue = Queue<
@@ -132,7 +127,7 @@ export function recordOf({ progress }: Pick<TaskJob, 'progress'>): RunRecord {
   return (typeof progress === 'object' && progress) || {};
 }
 
-/** Whether the job is of format 1 and has yet to see its predecessor succeed. */
+/** Whether the job is a continuation of format 1 that has not yet seen its predecessor succeed. */
 export function followsInQueue(
   job: Pick<TaskJob, 'data' | 'progress'>,
 ): boolean {

@@ -1,13 +1,13 @@
 import { createHash } from 'node:crypto';
 
-/** A UUID, or a tick of a declared schedule. Anything else could name one of BullMQ's own Redis keys. */
+/** A UUID, or the id that earlier releases gave a declared schedule's tick. Anything else could name one of BullMQ's own Redis keys. */
 export const TASK_ID =
   /^([\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}|repeat:[\w.-]{1,100}:\d{1,16})$/;
 
-/** A batch is named by this and its members' name. */
+/** A batch's name is this and the name of its members. */
 export const BATCH = 'batch:';
 
-/** A bulk retry or cancel is named by this and its action. */
+/** A bulk action's name is this and `retry` or `cancel`. */
 export const BULK = 'bulk:';
 
 /** The same parts always give the same id, shaped as a UUID. */

@@ -1,11 +1,17 @@
 import type { Place } from '../task-life.js';
 import type {
-  CancelMark,
-  Marks,
+  CancelFlag,
+  Flags,
   NewJob,
   RunRecord,
   TaskJob,
 } from './envelope.js';
+import { toPages } from './pages.js';
+
+/** A job has up to half a megabyte of payload and result, so few are read at a time. */
+const READ_PAGE = 25;
+/** Locating or amending a job sends no payload, but the server still reads each. */
+const CHANGE_PAGE = 100;
 
 /** What is read of a job. */
 export type JobRecord = Pick<
@@ -23,89 +29,138 @@ export type JobRecord = Pick<
   | 'finishedOn'
 > & { returnvalue?: string | null; failedReason?: string };
 
-/** What a list needs of a job. */
+export type PlacedJob = JobRecord & { place: Place };
+
+/** What a search needs of a job. */
 export interface JobBrief {
   id: string;
   name: string;
   place: Place;
   createdAt: number;
   finishedAt?: number | null;
-  /** The start of its stored error, which has the name. */
+  /** The start of its stored error, which has the error's name. */
   error?: string | null;
-  /** A mark, as in `Marks`. */
-  cancel?: CancelMark | null;
+  cancel?: CancelFlag | null;
 }
 
-/** Narrows a scan on the server. */
-export interface Sieve {
+/** The part of a search that the server applies. */
+export interface ScanFilter {
   name?: string;
   since?: number;
-  /** Up to two parts that the caller's JSON must have. */
+  /** Up to two pieces of text that the caller's JSON must contain. */
   caller: string[];
 }
 
-/** Enough of a stored error for its name. */
+/** How many characters of a stored error are sure to hold its name. */
 export const ERROR_START = 110;
 
 export interface Location {
   id: string;
   place: Place;
+  /** These two are the job's flags. */
   round: number;
+  followed: boolean;
 }
 
-/** A change to a job, made in one step so that no worker can come between its parts. */
+export type EndPlace = Extract<Place, 'completed' | 'failed'>;
+
+/** A change to a job. It is made in one step, so that no worker can claim the job between its parts. */
 export interface Amendment {
-  /** Written wherever the job is, and `null` removes one. A job that has this `round` already is left alone. */
-  marks: { [Mark in keyof Marks]?: Marks[Mark] | null };
-  /** The places from which it is moved as well. */
+  /**
+   * The flags are set wherever the job is, and `null` removes one. If they include a `round`, a job
+   * that has reached this round is left alone, so the amendment can be repeated.
+   */
+  flags: { [Flag in keyof Flags]?: Flags[Flag] | null };
+  /** A job in one of these places is also moved. */
   from: Place[];
-  /** To the back of the line, with all its attempts if `afresh`. Or to its end, with this error. */
+  /** To the back of the line, where `afresh` gives it all its attempts back. Or to `failed`, with this error. */
   to:
     { place: 'waiting'; afresh?: boolean } | { place: 'failed'; error: string };
 }
 
 /**
- * What BullMQ's own API cannot do to jobs, or not for many in one step. Each backend does it on
- * BullMQ's tables or keys, for any queue, registered here or not. All throw the 503 in an outage.
+ * What BullMQ's own API cannot do to jobs, or cannot do to many in one step. Each backend does it on
+ * BullMQ's tables or keys, for any queue, whether or not this process has registered that queue. Every
+ * method throws the 503 in an outage.
  */
 export abstract class Jobs {
   /**
-   * Adds jobs to one queue, in order. An id that is there is ignored, so repeating this is safe.
+   * Adds jobs to one queue, in order. An id that is there already is ignored, so this can be repeated.
    * It has no deadline of its own, so that a caller can learn of an add that succeeds late.
    */
   abstract add(queue: string, jobs: NewJob[]): Promise<void>;
-  /** Those of the jobs that exist. */
-  abstract read(
-    queue: string,
-    ids: string[],
-  ): Promise<(JobRecord & { place: Place })[]>;
-  /** `read` without the payloads. */
-  abstract locate(queue: string, ids: string[]): Promise<Location[]>;
-  /** Resolves with the ids of those that were moved. */
-  abstract amend(
-    queue: string,
-    ids: string[],
-    amendment: Amendment,
-  ): Promise<string[]>;
   /** Stores a running job's progress and checkpoint. Resolves with `false`, and stores nothing, if the job's lock is lost. */
   abstract saveRecord(job: TaskJob, record: RunRecord): Promise<boolean>;
-  /** The ids of the jobs that ended at this time or later: at most `limit` of the latest, for each way to end. */
+  /** The ids of the jobs that ended at this time or later: the latest `limit` that succeeded, and as many that failed. */
   abstract endedSince(
     queue: string,
     time: number,
     limit: number,
   ): Promise<string[]>;
-  /** All the jobs in these places, in pages. One that moves meanwhile may come twice. */
+  /** A page of the ids of the jobs that ended in this place up to this time, oldest first. */
+  abstract endedUntil(
+    queue: string,
+    place: EndPlace,
+    time: number,
+    page: { skip: number; take: number },
+  ): Promise<string[]>;
+  /** Removes those of the jobs that are still in this place and ended up to this time. Resolves with their number. */
+  abstract removeEnded(
+    queue: string,
+    place: EndPlace,
+    time: number,
+    ids: string[],
+  ): Promise<number>;
+  /** All the jobs in these places, in pages. A job that moves meanwhile may come twice. */
   abstract scan(
     queue: string,
     places: Place[],
-    sieve: Sieve,
+    filter: ScanFilter,
   ): AsyncIterable<JobBrief[]>;
   /** When a delayed job is next due. */
   abstract dueAt(queue: string, id: string): Promise<number>;
   abstract count(queue: string, place: Place): Promise<number>;
-  /** The names of all the queues that the server has. It may be slow. */
+  /** The names of all the queues on the server. On Redis this scans every key. */
   abstract queues(): Promise<string[]>;
+
+  protected abstract readPage(
+    queue: string,
+    ids: string[],
+  ): Promise<PlacedJob[]>;
+  protected abstract locatePage(
+    queue: string,
+    ids: string[],
+  ): Promise<Location[]>;
+  protected abstract amendPage(
+    queue: string,
+    ids: string[],
+    amendment: Amendment,
+  ): Promise<string[]>;
+
+  /** Those of the jobs that exist. */
+  read(queue: string, ids: string[]): Promise<PlacedJob[]> {
+    return inPages(ids, READ_PAGE, (page) => this.readPage(queue, page));
+  }
+
+  /** `read` without the payloads. */
+  locate(queue: string, ids: string[]): Promise<Location[]> {
+    return inPages(ids, CHANGE_PAGE, (page) => this.locatePage(queue, page));
+  }
+
+  /** Resolves with the ids of the jobs that were moved. */
+  amend(queue: string, ids: string[], amendment: Amendment): Promise<string[]> {
+    return inPages(ids, CHANGE_PAGE, (page) =>
+      this.amendPage(queue, page, amendment),
+    );
+  }
+
+  async setFlags(
+    queue: string,
+    ids: string[],
+    flags: Amendment['flags'],
+  ): Promise<void> {
+    await this.amend(queue, ids, { flags, from: [], to: { place: 'waiting' } });
+  }
 
   async countUnfinished(queue: string): Promise<number> {
     let count = 0;
@@ -113,16 +168,15 @@ export abstract class Jobs {
       count += await this.count(queue, place);
     return count;
   }
+}
 
-  async mark(
-    queue: string,
-    ids: string[],
-    marks: Amendment['marks'],
-  ): Promise<void> {
-    await this.amend(queue, ids, {
-      marks,
-      from: [],
-      to: { place: 'waiting' },
-    });
-  }
+async function inPages<T>(
+  ids: string[],
+  size: number,
+  work: (page: string[]) => Promise<T[]>,
+): Promise<T[]> {
+  const results: T[] = [];
+  for (const page of toPages(ids, undefined, size))
+    results.push(...(await work(page)));
+  return results;
 }

@@ -3,6 +3,7 @@ import { messageOf, StartupError } from '../../common/index.js';
 import type { Database } from '../../database/index.js';
 import type { ApplicationLifetime } from '../../scope/index.js';
 import type { TaskSettings } from '../background-task.options.js';
+import type { FleetLocks } from './fleet-locks.service.js';
 import { PostgresBackend } from './postgres/postgres.backend.js';
 import type { QueueBackend } from './queue-backend.js';
 import { RedisBackend } from './redis/redis.backend.js';
@@ -26,15 +27,16 @@ export async function openTaskDatabase(
 export async function openBackend(
   { redisUrl, prefix }: TaskSettings,
   database: TaskDatabase,
+  locks: FleetLocks,
   lifetime: ApplicationLifetime,
 ): Promise<QueueBackend> {
   const backend = redisUrl
     ? new RedisBackend(redisUrl, prefix)
-    : new PostgresBackend(database, prefix);
+    : new PostgresBackend(database, locks, prefix);
   lifetime.onShutdown('close', () => backend.close());
   await backend.open();
   lifetime.onStarted(async () => {
-    // An outage is for readiness to report.
+    // Only a warning is of interest here. Readiness reports an outage.
     const warning = await backend.check().catch(() => undefined);
     if (warning) new Logger('BackgroundTask').warn(warning);
   });

@@ -34,8 +34,9 @@ export function rethrowAsUnavailable(error: unknown): never {
 }
 
 /**
- * Also takes silence for an outage, except in a transaction: there a statement may wait behind the
- * caller's own, and the database's query timeout applies.
+ * Settles as the operation does, but with the 503 if the server is away or does not answer in time.
+ * Inside a transaction there is no such deadline, since the statement may be waiting behind the caller's
+ * own statements. The database's query timeout applies there.
  */
 export function answered<T>(operation: Promise<T>): Promise<T> {
   return Transaction.current()
@@ -47,7 +48,7 @@ export function answered<T>(operation: Promise<T>): Promise<T> {
 export function inTime<T>(operation: Promise<T>): Promise<T> {
   return new Promise<T>((resolve, reject) => {
     const timer = setTimeout(
-      // After the sockets have been read, in case it was this process that stood still.
+      // If this process stood still, the answer may have come meanwhile. So the sockets are read first.
       () => setImmediate(reject, unavailable(new Error('No answer in time'))),
       ANSWER_TIMEOUT_MS,
     );

@@ -1,37 +1,47 @@
 import { Injectable } from '@nestjs/common';
 import { Transaction } from '../../database/index.js';
-import { ApplicationLifetime } from '../../scope/index.js';
 import { TaskSettings } from '../background-task.options.js';
-import { Loop } from '../loop.js';
-import { sizeOfJob, toPages } from './bulk.js';
+import type { Loop } from '../loop.js';
 import type { NewJob } from './envelope.js';
+import { FleetLocks } from './fleet-locks.service.js';
 import { answered, inTime } from './outage.js';
+import { PAGE_BYTES, sizeOfJob, toQueuePages } from './pages.js';
+import { LOCKED_ROWS_REST_MS, Poller } from './poller.service.js';
 import { QueueBackend } from './queue-backend.js';
+import { literal } from './sql-literal.js';
 import { TaskDatabase } from './task-database.js';
-import { TaskQueues } from './task-queues.service.js';
 
-const SWEEP_MS = 1000;
 const PAGE_SIZE = 200;
 const MAX_LISTED = 10_000;
 
 /**
- * Lets a task bound for Redis commit with the data: it is a row first, and moves to Redis after the
- * commit. Whatever a crash or an outage leaves behind, any process sweeps up within a second.
+ * Lets a task for Redis commit with the application's data. The task is a row of `task_outbox` first,
+ * and is forwarded to Redis after the commit. Any process forwards the rows that a crash or an outage
+ * has left behind.
  */
 @Injectable()
 export class Outbox {
-  /** Only a queue that cannot join a transaction has one. */
+  /** Unset for a queue in PostgreSQL, which joins the transaction itself. */
   private readonly loop?: Loop;
+  /** Applications with different prefixes share the table, so ids and queue names begin with the prefix. */
+  private readonly prefix: string;
+  private readonly ownRows: string;
 
   constructor(
     private readonly database: TaskDatabase,
-    private readonly queues: TaskQueues,
+    private readonly locks: FleetLocks,
     private readonly backend: QueueBackend,
-    private readonly settings: TaskSettings,
-    lifetime: ApplicationLifetime,
+    private readonly poller: Poller,
+    { prefix }: TaskSettings,
   ) {
+    this.prefix = prefix && `${prefix}:`;
+    this.ownRows = `from task_outbox where queue ~ ${literal(`^${this.prefix}[^:]+$`)}`;
     if (backend.transactional) return;
-    this.loop = new Loop('forward the outbox', () => this.pass(), lifetime);
+    this.loop = poller.loop(
+      'forward the outbox',
+      () => this.nextRow(),
+      () => this.pass(),
+    );
   }
 
   get inUse(): boolean {
@@ -44,69 +54,67 @@ export class Outbox {
       `insert into task_outbox (id, queue, job)
        select * from unnest($1::text[], $2::text[], $3::text[]) on conflict do nothing`,
       [
-        jobs.map(({ opts }) => this.own(opts.jobId)),
-        jobs.map(({ queue }) => this.own(queue)),
+        jobs.map(({ opts }) => this.prefix + opts.jobId),
+        jobs.map(({ queue }) => this.prefix + queue),
         jobs.map((job) => JSON.stringify(job)),
       ],
     );
     if (this.loop) Transaction.current()?.afterCommit(this.loop.wake);
   }
 
-  /** Those of these tasks that wait here. */
+  /** Those of these tasks that are in the outbox. */
   async find(ids: string[]): Promise<NewJob[]> {
     if (ids.length === 0) return [];
-    return this.select('where id = any($1) order by position', [
-      ids.map((id) => this.own(id)),
-    ]);
+    return this.select(
+      'from task_outbox where id = any($1) order by position',
+      [ids.map((id) => this.prefix + id)],
+    );
   }
 
-  /** The first of the tasks that wait here. It fills only while Redis is away. */
+  /** The oldest tasks in the outbox. It has more than a few only while Redis is away. */
   oldest(): Promise<NewJob[]> {
-    return this.select('where queue = any($1) order by position limit $2', [
-      this.queues.names.map((name) => this.own(name)),
-      MAX_LISTED,
-    ]);
+    return this.select(`${this.ownRows} order by position limit ${MAX_LISTED}`);
   }
 
-  /** Sends committed tasks ahead, without waiting for the rows before them. Their own rows go in turn. */
+  /**
+   * Adds committed tasks to Redis now, without waiting for the rows before theirs. The loop adds them
+   * again when it reaches their rows, which has no effect.
+   */
   async forward(jobs: NewJob[]): Promise<void> {
     if (!this.inUse) return;
-    for (const [queue, page] of toPages(jobs, sizeOfJob))
+    for (const [queue, page] of toQueuePages(jobs, sizeOfJob))
       await inTime(this.backend.jobs.add(queue, page));
   }
 
-  /** Applications with different prefixes share the table. */
-  private own(name: string): string {
-    return this.settings.prefix ? `${this.settings.prefix}:${name}` : name;
+  private nextRow(): string {
+    return `select 0 ${this.ownRows} order by position limit 1`;
   }
 
-  private async select(rest: string, values: unknown[]): Promise<NewJob[]> {
+  private async select(rest: string, values?: unknown[]): Promise<NewJob[]> {
     if (!this.inUse) return [];
     const rows = await answered(
-      this.database.query<{ job: string }>(
-        `select job from task_outbox ${rest}`,
-        values,
-      ),
+      this.database.query<{ job: string }>(`select job ${rest}`, values),
     );
     return rows.map(({ job }) => JSON.parse(job));
   }
 
+  /** One process forwards at a time, so that tasks keep their order. If Redis fails, the deletion rolls back. */
   private async pass(): Promise<number> {
-    // A queue that this release lacks is left for a process that has it.
-    const waiting = `select position from task_outbox where queue = any($1) order by position limit $2`;
-    const names = this.queues.names.map((name) => this.own(name));
-    if ((await this.database.query(waiting, [names, 1])).length === 0)
-      return SWEEP_MS;
-    // One process at a time, so that tasks keep their order. If Redis fails, the rows are put back.
-    await this.database.exclusively(this.own('task outbox'), async () => {
+    const restMs = await this.poller.msUntil(this.nextRow());
+    if (restMs > 0) return restMs;
+    return this.locks.hold(`${this.prefix}task outbox`, async () => {
       const rows = await this.database.query<{ job: string }>(
-        `with moved as (
-           delete from task_outbox where position = any(array(${waiting})) returning position, job)
+        `with page as (
+           select position, sum(size) over (order by position) - size as bytes_before
+             from (select position, octet_length(job) as size ${this.ownRows}
+                    order by position limit ${PAGE_SIZE} for update skip locked) as oldest),
+         moved as (
+           delete from task_outbox where position = any(array(select position from page where bytes_before < ${PAGE_BYTES}))
+           returning position, job)
          select job from moved order by position`,
-        [names, PAGE_SIZE],
       );
       await this.forward(rows.map(({ job }) => JSON.parse(job)));
+      return rows.length > 0 ? 0 : LOCKED_ROWS_REST_MS;
     });
-    return 0;
   }
 }

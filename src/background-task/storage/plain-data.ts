@@ -1,5 +1,6 @@
 import { types } from 'node:util';
-import { isHidden } from '../payloads/class-rules.js';
+import { fieldOf } from '../../common/index.js';
+import { isHidden } from '../class-rules.js';
 import { InvalidTaskError } from '../task.errors.js';
 
 const MAX_DEPTH = 64;
@@ -73,7 +74,7 @@ export function encode(
       return item.map((element, index) => child(index, element));
     if (!isRecord(item)) return refuse(`a ${item.constructor?.name}`);
     const type = Object.getPrototypeOf(item)?.constructor;
-    // A payload is on its way in, so what is hidden only from replies stays.
+    // A payload is input to its class, so a field that is excluded only from output is kept.
     const way = label === 'payload' ? 'in' : 'out';
     return mapEntries(item, (key, field) => [
       key.startsWith('$') ? `$${key}` : key,
@@ -98,12 +99,15 @@ export function decode(text: string): unknown {
 }
 
 function showOf(item: object): unknown {
-  // pg's result, which ORMs pass on, has its parsers among its fields.
+  // A result of pg, which ORMs pass on, has functions among its fields. Only its data is kept.
   if ('_parsers' in item && 'rows' in item) {
-    const { command, rowCount, rows } = Object(item);
-    return { command, rowCount, rows };
+    const [command, rowCount] = [
+      fieldOf(item, 'command'),
+      fieldOf(item, 'rowCount'),
+    ];
+    return { command, rowCount, rows: item.rows };
   }
-  // A Buffer would come back as a list of numbers.
+  // A Buffer's `toJSON` is not used, since the Buffer would come back as a list of numbers.
   const hasOwnForm = 'toJSON' in item && !ArrayBuffer.isView(item);
   return hasOwnForm && typeof item.toJSON === 'function' ? item.toJSON() : item;
 }

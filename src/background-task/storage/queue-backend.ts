@@ -5,6 +5,7 @@ import {
   type ConnectionOptions,
   type IQueueBackend,
 } from 'bullmq';
+import { fieldOf } from '../../common/index.js';
 import type { ClaimOptions, Claims } from './claims.js';
 import type { TaskJob } from './envelope.js';
 import type { Jobs } from './jobs.js';
@@ -17,15 +18,17 @@ export abstract class QueueBackend {
   abstract readonly patientConnection: ConnectionOptions;
   /** What BullMQ puts before its keys. */
   abstract readonly prefix: string;
-  /** Names these queues in the application's tables, apart from those of another backend or prefix. */
+  /** Names this backend and prefix in the task tables, which two backends or prefixes may share. */
   abstract readonly realm: string;
   /** Whether `jobs` joins the surrounding transaction, because it shares the application's database. */
   abstract readonly transactional: boolean;
-  /** Whether the server can tell of changes, or has to be asked. */
+  /** Whether the server can push events. Otherwise watchers only poll. */
   abstract readonly notifies: boolean;
+  /** An idle worker asks for work after this long even if nothing has woken it, in case a notification was lost. */
+  abstract readonly idleWaitMs: number;
   abstract readonly jobs: Jobs;
 
-  /** For one worker, given BullMQ's own view of its queue. */
+  /** The claims of one worker. `own` is BullMQ's backend object for that worker. */
   abstract claimsOf(
     queue: string,
     options: ClaimOptions,
@@ -48,6 +51,8 @@ export const OWN_BACKEND = Symbol('own backend');
 // @nestjs/bullmq can be given a backend only through this process-wide default. Choosing by the
 // connection leaves any other BullMQ queue in the process as it was.
 const otherwise = getDefaultBackendFactory();
-const byConnection: BackendFactory = (name, options, kind) =>
-  (Object(options.connection)[OWN_BACKEND] ?? otherwise)(name, options, kind);
+const byConnection: BackendFactory = (name, options, kind) => {
+  const own = fieldOf(options.connection, OWN_BACKEND);
+  return (typeof own === 'function' ? own : otherwise)(name, options, kind);
+};
 setDefaultBackendFactory(byConnection);

@@ -5,7 +5,7 @@ import { fromStoredError } from './stored-error.js';
 
 export const KEPT_ATTEMPTS = 10;
 
-/** One run of a task. Of one that an earlier release recorded, only the stack is known. */
+/** One run of a task. Of a run that the first release recorded, only the stack is known. */
 export interface AttemptRecord {
   attempt: number | null;
   startedAt: Date | null;

@@ -1,6 +1,12 @@
 import { HttpException } from '@nestjs/common';
 import { inspect } from 'node:util';
-import { isError, loggable, messageOf } from '../../common/index.js';
+import {
+  codeOf,
+  fieldOf,
+  isError,
+  loggable,
+  messageOf,
+} from '../../common/index.js';
 import { TaskCancelledError } from '../task.errors.js';
 import type { TaskFailure } from '../task.types.js';
 
@@ -13,7 +19,7 @@ export const CANCELLED = `${TaskCancelledError.name}: `;
 /** The error to hand to BullMQ, which stores its message, as "Name: message", and its stack. */
 export function toStoredError(thrown: unknown): Error {
   try {
-    const { name, stack } = Object(thrown);
+    const [name, stack] = [fieldOf(thrown, 'name'), fieldOf(thrown, 'stack')];
     const kind =
       typeof name === 'string' && /^[\w.$-]{1,100}$/.test(name)
         ? name
@@ -33,14 +39,14 @@ export function fromStoredError(failedReason: string): TaskFailure {
   return { name, message };
 }
 
-/** Its message, then those of the errors that it gathers and of its cause, unless it repeats them. */
+/** The error's message, followed by the messages of its `errors` and its `cause` that it does not already contain. */
 function reasonOf(thrown: unknown, depth = 0): string {
   const own = ownReasonOf(thrown);
   if (!isError(thrown) || depth >= MAX_CAUSES) return own;
-  const { errors, cause } = Object(thrown);
+  const errors = fieldOf(thrown, 'errors');
   const inner = [
     ...(Array.isArray(errors) ? errors.slice(0, MAX_CAUSES) : []),
-    cause,
+    fieldOf(thrown, 'cause'),
   ]
     .flatMap((each) => (each === undefined ? [] : reasonOf(each, depth + 1)))
     .filter((reason) => !own.includes(reason));
@@ -49,14 +55,14 @@ function reasonOf(thrown: unknown, depth = 0): string {
 
 /** An object without a message is shown as the log would show it: without fields named like secrets. */
 function ownReasonOf(thrown: unknown): string {
-  const { message, code } = Object(thrown);
-  // Nest makes up a message from the class's name where the body has no text as one.
+  const message = fieldOf(thrown, 'message');
+  // If an exception's body has no message text, Nest uses the class's name. The body then has the real reason.
   const body = thrown instanceof HttpException && thrown.getResponse();
-  if (typeof body === 'object' && Object(body).message !== message)
-    return `${message}: ${inspect(loggable(body), { breakLength: Infinity })}`;
+  if (typeof body === 'object' && fieldOf(body, 'message') !== message)
+    return `${messageOf(thrown)}: ${inspect(loggable(body), { breakLength: Infinity })}`;
   if (typeof thrown !== 'object' || (message && typeof message === 'string'))
     return messageOf(thrown);
-  if (isError(thrown) && !message) return String(code ?? '');
+  if (isError(thrown) && !message) return codeOf(thrown) ?? '';
   return inspect(loggable(isError(thrown) ? message : thrown), {
     breakLength: Infinity,
   });

@@ -12,12 +12,13 @@ import {
   dueAt,
   followsInQueue,
   recordOf,
-  type CancelMark,
+  type CancelFlag,
   type Envelope,
   type NewJob,
 } from './envelope.js';
-import { toHold, type Hold, type Terms } from './hold.js';
+import { toHold, type Hold, type Terms } from './holds/hold.js';
 import type { JobRecord } from './jobs.js';
+import { PAGE_BYTES } from './pages.js';
 import { decode } from './plain-data.js';
 import { CANCELLED, fromStoredError } from './stored-error.js';
 
@@ -42,9 +43,9 @@ export interface StoredTask {
   runAt: number;
   state: TaskState;
   run: Run;
-  /** Where its job is, if it has one. */
+  /** Where the task's job is, if it has a job. */
   place?: Place;
-  /** Set when the state comes from the hold. */
+  /** Set when `state` comes from the task's hold and not from its job. */
   hold?: Hold;
 }
 
@@ -63,7 +64,7 @@ export function fromNewJob({ queue, name, data, opts }: NewJob): StoredTask {
 }
 
 export function fromJob(job: JobRecord, place: Place): StoredTask {
-  // A continuation of format 1 is taken only to be put back.
+  // A worker claims a waiting continuation of format 1 only to give it a hold, so it is not running.
   const seenAt = place === 'active' && followsInQueue(job) ? 'waiting' : place;
   const state = stateOf(seenAt, job.data.cancel, job.failedReason);
   const cancel = state === 'cancelled' ? job.data.cancel : undefined;
@@ -92,21 +93,21 @@ export function fromJob(job: JobRecord, place: Place): StoredTask {
   };
 }
 
-/** What a job's place means, given its cancel mark and its stored error. */
+/** What a job's place means, given its cancel flag and its stored error. */
 export function stateOf(
   place: Place,
-  cancel?: CancelMark | null,
+  cancel?: CancelFlag | null,
   error?: string | null,
 ): TaskState {
   if (place === 'failed' && cancel && error?.startsWith(CANCELLED))
     return 'cancelled';
-  // Format 1 had marks in place of moves.
+  // Format 1 only flagged a cancelled job, and left it where it was.
   if (place !== 'completed' && cancel?.attempts !== undefined)
     return 'cancelled';
   return PLACES[place];
 }
 
-/** For a hold that was loaded with its `data`. */
+/** The task of a hold that was loaded with its `data`. */
 export function fromHold(hold: Hold): StoredTask {
   const { id, queue, name, priority, createdAt, runAt, counts } = hold;
   const run: Run = JSON.parse(hold.run ?? '{"attempts":0}');
@@ -128,6 +129,14 @@ export function fromHold(hold: Hold): StoredTask {
   };
 }
 
+/**
+ * For `toPages`: how much of a page under the holds lock the task takes. A page has about a thousand
+ * holds, or one large batch, or a few megabytes of payloads.
+ */
+export function weightOf({ data, hold }: StoredTask): number {
+  return data.payload.length + (hold?.counts?.total ?? 1) * (PAGE_BYTES / 1000);
+}
+
 /** A hold for a task that is in its queue. */
 export function holdOf(task: StoredTask, terms: Terms): Hold {
   const { id, queue, name, data, priority, createdAt, runAt } = task;
@@ -137,8 +146,14 @@ export function holdOf(task: StoredTask, terms: Terms): Hold {
     delay: runAt - createdAt,
     priority,
   };
-  // Without what only its job needs.
-  const { after: _after, cancel: _cancel, round = 0, ...envelope } = data;
+  // These flags describe the job, and must not come back when the hold makes a new job.
+  const {
+    after: _after,
+    cancel: _cancel,
+    followed: _followed,
+    round = 0,
+    ...envelope
+  } = data;
   return { ...toHold({ queue, name, data: envelope, opts }, terms), round };
 }
 
@@ -165,7 +180,7 @@ export function toTaskInfo(
   };
 }
 
-/** A task that nobody asked for, such as a scheduled one, has its own id as its correlation id. */
+/** A task that no request led to, such as a schedule's tick, has its own id as its correlation id. */
 export function callerOf({
   id,
   data,

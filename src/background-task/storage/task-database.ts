@@ -1,27 +1,27 @@
-import { setTimeout as delay } from 'node:timers/promises';
 import type pg from 'pg';
 import { codeOf, fieldOf } from '../../common/index.js';
-import { createPool, Database, Transaction } from '../../database/index.js';
+import { createPool, Transaction } from '../../database/index.js';
 import { detached } from '../../scope/index.js';
-import {
-  ANSWER_TIMEOUT_MS,
-  rethrowAsUnavailable,
-  unavailable,
-} from './outage.js';
+import { ANSWER_TIMEOUT_MS, rethrowAsUnavailable } from './outage.js';
 
-const OWN_TABLES = /\btask_(outbox|holds|schedules|wake_ups)\b/g;
-/** How long a process may sit on a lock without a query, before the server takes it away. */
-const MAX_IDLE_MS = 10_000;
-/** How long the holder of a lock waits for a row that a caller's transaction has, before it lets others go first. */
-const MAX_ROW_WAIT_MS = 50;
-const MAX_TRIES = 20;
-const LOCK_TIMEOUT = '55P03';
+/** Literals are matched so that they can be passed over, since a task or a queue may be named like a table. */
+const LITERAL_OR_TABLE =
+  /'[^']*'|\btask_(outbox|holds|edits|schedules|wake_ups|workers)\b/g;
 const SERIALIZATION_FAILURE = '40001';
 
-/** No table scans, and no compiling: these tables fill and empty far quicker than their statistics are gathered. */
-function planning(local: boolean): string {
-  return `set_config('enable_seqscan', 'off', ${local}), set_config('jit', 'off', ${local})`;
-}
+/**
+ * The task tables fill and empty far quicker than their statistics are gathered. The planner would
+ * scan a table that it takes for empty, or compile a statement that it takes for costly.
+ */
+export const PLANNER_SETTINGS = ['enable_seqscan = off', 'jit = off'];
+
+/** The defaults of a database or role must not change how the task system's statements behave. */
+const SESSION_SETTINGS = [
+  ...PLANNER_SETTINGS,
+  "default_transaction_isolation = 'read committed'",
+  'lock_timeout = 0',
+  'statement_timeout = 0',
+];
 
 /** Calls `hook` after the surrounding transaction has committed, or at once where there is none. */
 export function onceCommitted(hook: () => void): void {
@@ -31,16 +31,14 @@ export function onceCommitted(hook: () => void): void {
 }
 
 /**
- * The application's database as the task system uses it: through a pool of its own, so that tasks
- * go on while the application's queries have taken every connection.
+ * The application's database as the task system uses it. It has a pool of its own, so that tasks go
+ * on while the application's queries have taken every connection of theirs.
  */
 export class TaskDatabase {
   readonly pool: pg.Pool;
   /** Whether a pooler such as PgBouncer stands in between, so that a connection is not a session. */
   pooled = false;
 
-  private readonly own: Database;
-  private readonly turns = new Map<string, Promise<unknown>>();
   private readonly statementNames = new Map<string, string>();
   /** Set behind a pooler whose sessions start at a stricter isolation level. Each statement then needs a transaction. */
   private needsOwnIsolation = false;
@@ -53,13 +51,12 @@ export class TaskDatabase {
     this.pool = createPool({
       connectionString: url,
       max: poolSize,
-      // Below the answer timeout, so that a task that was refused no longer waits for a connection.
+      // Below the answer timeout, so that an enqueue which was refused is no longer waiting for a connection.
       connectionTimeoutMillis: ANSWER_TIMEOUT_MS - 500,
       query_timeout: 15_000,
       // oxlint-disable-next-line typescript/no-misused-promises -- pg awaits it, though its types do not say so
       onConnect: (client) => this.prepareSession(client),
     });
-    this.own = new Database(url, this.pool);
   }
 
   async open(): Promise<void> {
@@ -69,13 +66,18 @@ export class TaskDatabase {
     this.schema = rows[0].schema;
   }
 
-  /** Joins the surrounding transaction, if there is one, whatever `search_path` that has set. */
+  /**
+   * Joins the surrounding transaction, if there is one. The task tables get their schema's name,
+   * since that transaction may have set another `search_path`.
+   */
   async query<Row>(
     text: string,
     values: unknown[] = [],
     { prepare = false } = {},
   ): Promise<Row[]> {
-    const qualified = text.replace(OWN_TABLES, (t) => `${this.schema}.${t}`);
+    const qualified = text.replace(LITERAL_OR_TABLE, (found) =>
+      found.startsWith("'") ? found : `${this.schema}.${found}`,
+    );
     const name = prepare ? this.nameOf(qualified) : undefined;
     const { rows } = await (
       Transaction.current()?.query(qualified, values) ??
@@ -95,15 +97,27 @@ export class TaskDatabase {
         this.needsOwnIsolation = true;
       }
     }
-    return detached(() =>
-      this.own.readCommitted(
-        () =>
-          Transaction.current()?.query(statement) ?? this.pool.query(statement),
-      ),
-    );
+    return this.transaction((transaction) => transaction.query(statement));
   }
 
-  /** With a name, each connection plans a statement only once. A pooler may not carry it over. */
+  /**
+   * A transaction at read committed, apart from any that surrounds the call. The statements in
+   * `opening` are sent with its `begin`, which saves their round trips.
+   */
+  transaction<T>(
+    work: (transaction: Transaction) => Promise<T>,
+    opening = '',
+  ): Promise<T> {
+    return detached(async () => {
+      const transaction = new Transaction(await this.pool.connect());
+      return transaction.run(
+        () => work(transaction),
+        `begin isolation level read committed; ${opening}`,
+      );
+    }).catch(rethrowAsUnavailable);
+  }
+
+  /** A connection plans a named statement only once. Behind a pooler, the next session would not know the name. */
   nameOf(text: string): string | undefined {
     if (this.pooled) return undefined;
     if (!this.statementNames.has(text))
@@ -112,61 +126,19 @@ export class TaskDatabase {
   }
 
   /**
-   * A transaction, apart from any that surrounds it, that nobody else in the fleet runs at the same
-   * time under the same `name`. Callers in this process wait their turn without a connection.
-   * `work` may be rolled back and run again.
-   */
-  async exclusively<T>(
-    name: string | string[],
-    work: () => Promise<T>,
-  ): Promise<T> {
-    for (let tries = 1; ; tries++) {
-      try {
-        return await this.inTurn([name].flat(), work);
-      } catch (error) {
-        if (codeOf(error) !== LOCK_TIMEOUT) rethrowAsUnavailable(error);
-        if (tries === MAX_TRIES) throw unavailable(error);
-        await delay(4 * MAX_ROW_WAIT_MS);
-      }
-    }
-  }
-
-  private inTurn<T>(names: string[], work: () => Promise<T>): Promise<T> {
-    const locked = (): Promise<T> =>
-      this.own.readCommitted(async () => {
-        await this.query(
-          `select (select count(pg_advisory_xact_lock(hashtext(name))) from unnest($1::text[]) as name),
-                  set_config('idle_in_transaction_session_timeout', '${MAX_IDLE_MS}', true),
-                  set_config('lock_timeout', '${MAX_ROW_WAIT_MS}', true),
-                  ${planning(true)}`,
-          [names],
-        );
-        return work();
-      });
-    const before = this.turns.get(String(names)) ?? Promise.resolve();
-    const result = detached(() => before.then(locked));
-    this.turns.set(
-      String(names),
-      result.catch(() => {}),
-    );
-    return result;
-  }
-
-  /**
-   * Gives a new connection the task system's settings. Behind a pooler they would pass on to other
-   * clients, so there none is set. A pooler shows by the process id that it makes up for its clients.
+   * Gives a new connection its settings. Behind a pooler they would pass on to other clients, so none
+   * is set there. A pooler shows by the process id, which it makes up for each of its clients.
    */
   private async prepareSession(client: pg.ClientBase): Promise<void> {
-    const { rowCount } = await client.query(
-      `select ${planning(false)}, set_config('default_transaction_isolation', 'read committed', false),
-              set_config('lock_timeout', '0', false), set_config('statement_timeout', '0', false)
-        where pg_backend_pid() = $1`,
-      [fieldOf(client, 'processID')],
+    const { rows } = await client.query(
+      `select pg_backend_pid() as pid, current_setting('default_transaction_isolation') as isolation`,
     );
-    this.pooled = rowCount === 0;
-    if (!this.pooled) return;
-    const { rows } = await client.query('show default_transaction_isolation');
-    if (rows[0].default_transaction_isolation !== 'read committed')
-      this.needsOwnIsolation = true;
+    const [{ pid, isolation }] = rows;
+    this.pooled = pid !== fieldOf(client, 'processID');
+    if (this.pooled) this.needsOwnIsolation ||= isolation !== 'read committed';
+    else
+      await client.query(
+        SESSION_SETTINGS.map((each) => `set ${each}`).join(';'),
+      );
   }
 }

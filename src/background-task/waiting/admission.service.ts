@@ -1,60 +1,48 @@
 import { Injectable } from '@nestjs/common';
-import { distinct, idsOf, PAGE_SIZE } from '../storage/bulk.js';
 import { DEFAULT_PRIORITY } from '../storage/envelope.js';
-import { AT_ONCE, type Hold } from '../storage/hold.js';
-import { COLUMNS, Holds } from '../storage/holds.repository.js';
-import { settle } from './batches.service.js';
+import { Edits } from '../storage/holds/edits.repository.js';
+import { HoldMoves } from '../storage/holds/hold-moves.repository.js';
+import { AT_ONCE, type Hold } from '../storage/holds/hold.js';
+import { Holds } from '../storage/holds/holds.repository.js';
+import { distinct, idsOf } from '../storage/pages.js';
+import { withStageOfCounts } from './batches.service.js';
 
-/** The end of the task before it in its series wakes a hold sooner than this. */
+/** A hold that waits for the task before it in its series is checked when that task ends. This check is in case it was locked then. */
 const SERIES_RECHECK_MS = 10_000;
+/** An edit is merged within milliseconds of its commit. */
+const MERGE_RECHECK_MS = 50;
 
-/** Takes held tasks through their stages, as far as each may go. Call it inside `Holds.exclusively`. */
+/** Moves the holds that are due as far through their stages as they may go. Call it under `Holds.exclusively`. */
 @Injectable()
 export class Admission {
-  constructor(private readonly holds: Holds) {}
+  constructor(
+    private readonly holds: Holds,
+    private readonly moves: HoldMoves,
+    private readonly edits: Edits,
+  ) {}
 
-  /** A page of the holds that need a look. One that an open transaction is debouncing has to wait. */
-  due(): Promise<Hold[]> {
-    return this.holds.load(
-      `select ${COLUMNS} from task_holds where realm = $1 and "lookAt" <= $2
-        order by "lookAt", turn limit ${PAGE_SIZE} for update skip locked`,
-      Date.now(),
-    );
-  }
-
-  /** Gives each predecessor a hold, so that its end is noticed. Resolves with the new ones. */
-  async adoptPredecessors(holds: Hold[]): Promise<Hold[]> {
-    const queueById = new Map(
-      holds.flatMap(({ after }) => (after ? [[after.id, after.queue]] : [])),
-    );
-    const known = await this.holds.find([...queueById.keys()]);
-    for (const { id } of known) queueById.delete(id);
-    // One that has ended is made to pass that on again.
-    const ended = known.filter(({ endedAt }) => endedAt);
-    await this.holds.save(ended.map((hold) => ({ ...hold, lookAt: AT_ONCE })));
-
-    const adopted = [...queueById].map(([id, queue]) => adopt(id, queue));
-    await this.holds.insert(adopted);
-    return adopted;
-  }
-
-  /** Moves on the holds whose time has come, and resolves with those that no key holds back. */
+  /**
+   * Moves on each scheduled or debounced hold whose time has come and whose series is free. A hold with a
+   * key becomes `blocked`. Resolves with the others, which may be released at once.
+   */
   async advance(holds: Hold[]): Promise<Hold[]> {
     const now = Date.now();
-    const { busy, closed } = await this.seriesOf(holds);
-    // The one that still takes edits has the latest payload, so it must run last.
+    const { underWay, scheduled } = await this.seriesOf(holds);
+    const awaitsEdit = await this.withUnmergedEdits(holds);
+    // The pending task of a series has the latest payload, so it must not overtake an older task that is only scheduled.
     const isBehind = ({ series, stage }: Hold): boolean =>
-      busy.has(series) || (stage === 'debouncing' && closed.has(series));
+      underWay.has(series) || (stage === 'debouncing' && scheduled.has(series));
     const free = new Set<Hold>();
     for (const hold of holds) {
-      hold.lookAt = undefined;
+      hold.checkAt = undefined;
       if (hold.stage !== 'scheduled' && hold.stage !== 'debouncing') continue;
-      if (hold.counts)
-        Object.assign(hold, settle(hold)); // an empty batch, past its predecessor
-      else if (hold.runAt > now) hold.lookAt = hold.runAt;
-      else if (isBehind(hold)) hold.lookAt = now + SERIES_RECHECK_MS;
+      // Only an empty batch is ever scheduled, once its predecessor has ended.
+      if (hold.counts) Object.assign(hold, withStageOfCounts(hold));
+      else if (hold.runAt > now) hold.checkAt = hold.runAt;
+      else if (awaitsEdit.has(hold.id)) hold.checkAt = now + MERGE_RECHECK_MS;
+      else if (isBehind(hold)) hold.checkAt = now + SERIES_RECHECK_MS;
       else {
-        if (hold.series) busy.add(hold.series);
+        if (hold.series) underWay.add(hold.series);
         if (hold.key) hold.stage = 'blocked';
         else free.add(hold);
       }
@@ -64,54 +52,74 @@ export class Admission {
   }
 
   /**
-   * Releases the `free` holds, and for each of the keys as many of its oldest as it has room for.
-   * The cost follows the number of keys given, not of the tasks that wait.
+   * Makes sure that the dispatcher will learn how the predecessors of these continuations end. A
+   * predecessor that is an ordinary job gets a hold for that purpose, and this resolves with those holds.
    */
-  async release(free: Hold[], keys: string[]): Promise<Hold[]> {
-    if (free.length === 0 && keys.length === 0) return [];
-    const line = `from task_holds where key = wanted.key and stage = 'blocked' order by turn`;
-    // Read in order, or the planner takes a bitmap, which visits all that have ended since the last vacuum.
-    const permits = `from task_holds where permit = wanted.key order by turn`;
-    const released = await this.holds.load<Hold & { turn: number }>(
-      `update task_holds set stage = 'released', round = round + 1, "lookAt" = null
-        where realm = $1 and id = any($2::text[] || array(
-          select next.id from unnest($3::uuid[]) as wanted(key),
-                 lateral (select max ${line} limit 1) as head,
-                 lateral (select count(*) from (select ${permits} limit head.max) as used) as taken,
-                 lateral (select id ${line} limit head.max - taken.count) as next))
-       returning id, queue, name, priority, "createdAt", "runAt", round, key, parked, data, turn`,
-      idsOf(free),
-      keys,
+  async trackPredecessors(continuations: Hold[]): Promise<Hold[]> {
+    const untracked = new Map(
+      continuations.flatMap(({ after }) =>
+        after ? [[after.id, after.queue]] : [],
+      ),
     );
-    return released.sort((a, b) => a.turn - b.turn);
+    // The edits are read before the holds, since a merge turns an edit into a hold at any moment.
+    const edits = await this.edits.find([...untracked.keys()]);
+    const known = await this.holds.find([...untracked.keys()]);
+    for (const { id } of known) untracked.delete(id);
+    // A predecessor that ended before its continuation was stored has to pass its end on once more.
+    const ended = await this.moves.lock(
+      idsOf(known.filter(({ endedAt }) => endedAt)),
+    );
+    await this.holds.save(ended.map((hold) => ({ ...hold, checkAt: AT_ONCE })));
+
+    // The continuations that have to try again: their predecessor is an unmerged edit, or its row was locked.
+    const unsettled = new Set(idsOf(known.filter(({ endedAt }) => endedAt)));
+    for (const { id } of ended) unsettled.delete(id);
+    for (const { id, mergedInto } of edits) {
+      if (!untracked.delete(id)) continue;
+      if (mergedInto) await this.moves.changePredecessor(id, mergedInto);
+      else unsettled.add(id);
+    }
+    await this.holds.save(
+      continuations
+        .filter(({ after }) => after && unsettled.has(after.id))
+        .map((hold) => ({ ...hold, checkAt: Date.now() + MERGE_RECHECK_MS })),
+    );
+
+    const added = [...untracked].map(([id, queue]) =>
+      predecessorHold(id, queue),
+    );
+    await this.holds.insert(added);
+    return added;
   }
 
-  /** The series with a task under way, and those with one that takes no more edits and has yet to go. */
+  /** The series that have a task with a turn or a job, and the series that have a task which is only scheduled. */
   private async seriesOf(
     holds: Hold[],
-  ): Promise<Record<'busy' | 'closed', Set<string | undefined>>> {
-    const found = { busy: new Set<string>(), closed: new Set<string>() };
+  ): Promise<Record<'underWay' | 'scheduled', Set<string | undefined>>> {
+    const [underWay, scheduled] = [new Set<string>(), new Set<string>()];
     const wanted = distinct(holds.map(({ series }) => series));
-    if (wanted.length === 0) return found;
-    const rows = await this.holds.query<{ series: string; stage: string }>(
-      `select series, stage from task_holds
-        where realm = $1 and series = any($2) and "endedAt" is null and stage in ('scheduled', 'blocked', 'released')`,
-      wanted,
-    );
-    for (const { series, stage } of rows)
-      found[stage === 'scheduled' ? 'closed' : 'busy'].add(series);
-    return found;
+    for (const { series, stage } of await this.moves.stagesInSeries(wanted)) {
+      if (stage === 'scheduled') scheduled.add(series);
+      if (stage === 'blocked' || stage === 'released') underWay.add(series);
+    }
+    return { underWay, scheduled };
+  }
+
+  /** An enqueue that was answered with a pending task's id must reach that task before it runs. */
+  private async withUnmergedEdits(holds: Hold[]): Promise<Set<string>> {
+    const pending = holds.filter(({ stage }) => stage === 'debouncing');
+    return new Set(idsOf(await this.edits.find(idsOf(pending))));
   }
 }
 
-function adopt(id: string, queue: string): Hold {
+function predecessorHold(id: string, queue: string): Hold {
   const now = Date.now();
   return {
     id,
     queue,
     name: '',
     stage: 'released',
-    adopted: true,
+    predecessorOnly: true,
     round: 0,
     priority: DEFAULT_PRIORITY,
     createdAt: now,

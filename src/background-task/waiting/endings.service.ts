@@ -1,43 +1,56 @@
 import { Injectable } from '@nestjs/common';
-import { distinct, idsOf, PAGE_SIZE } from '../storage/bulk.js';
-import { AT_ONCE, cancelReasonOf, type Hold } from '../storage/hold.js';
-import { COLUMNS, Holds } from '../storage/holds.repository.js';
+import { HoldMoves } from '../storage/holds/hold-moves.repository.js';
+import { AT_ONCE, cancelReasonOf, type Hold } from '../storage/holds/hold.js';
+import { Holds } from '../storage/holds/holds.repository.js';
+import { distinct, idsOf, PAGE_SIZE } from '../storage/pages.js';
+import { LOCKED_ROWS_REST_MS } from '../storage/poller.service.js';
 import { CANCELLED } from '../storage/stored-error.js';
 import type { Run, StoredTask } from '../storage/stored-task.js';
 import { isFinal, type FinalState } from '../task-life.js';
 import { Batches } from './batches.service.js';
 
-/** All that ending a released hold needs. The rest would take as long again to read, and is unset on what `record` gives. */
-const TO_END = 'id, queue, stage, round, key, series, batch, adopted';
-
-/** The one event that held tasks wait for: this task has ended. */
+/** The news that a task has ended. It is the one event that held tasks wait for. */
 export interface Ending {
   id: string;
-  /** An ending from before a retry has a lower round than the hold, and is ignored. */
+  /** The job's round. An ending from before a retry has a lower round than the hold, and is ignored. */
   round: number;
   state: FinalState;
   run: Run;
 }
 
+/** The task's ending, or none if it has not ended. */
 export function endingOf({ id, data, state, run }: StoredTask): Ending[] {
   return isFinal(state) ? [{ id, round: data.round ?? 0, state, run }] : [];
 }
 
-/** What follows when a task ends. Call it inside `Holds.exclusively`. */
+export function sizeOfEnding({ run }: Ending): number {
+  return (run.result?.length ?? 0) + (run.progress?.length ?? 0);
+}
+
+/**
+ * Applies a task's end to the holds. Ending a hold frees its place in its key and counts it in its
+ * batch. **Passing the end on** then moves the continuations and the series that waited for the task.
+ * Call it under `Holds.exclusively`.
+ */
 @Injectable()
 export class Endings {
   constructor(
     private readonly holds: Holds,
+    private readonly moves: HoldMoves,
     private readonly batches: Batches,
   ) {}
 
-  /** Ends the holds of these tasks and passes that on. It resolves with them. Repeats do nothing. */
+  /**
+   * Ends the released holds of these tasks, passes their ends on, and resolves with them. An ending that
+   * comes twice has no effect. A hold that another transaction has locked is left for the rescuer.
+   */
   async record(endings: Ending[]): Promise<Hold[]> {
     const latest = new Map<string, Ending>();
     for (const ending of endings.toSorted((a, b) => a.round - b.round))
       latest.set(ending.id, ending);
+    const holds = await this.moves.lockToEnd([...latest.keys()]);
     const ended: Hold[] = [];
-    for (const hold of await this.holds.find([...latest.keys()], TO_END)) {
+    for (const hold of await this.batches.countable(holds)) {
       const ending = latest.get(hold.id);
       if (ending && hold.stage === 'released' && ending.round >= hold.round)
         ended.push(end(hold, ending.state, ending.run));
@@ -47,11 +60,12 @@ export class Endings {
     return ended;
   }
 
-  /** Ends tasks that are held. The dispatcher's next pass passes that on. */
+  /** Cancels tasks that are not in a queue. The dispatcher's next pass passes their ends on. */
   async cancel(holds: Hold[]): Promise<void> {
     for (const hold of holds)
       end(hold, 'cancelled', {
         attempts: 0,
+        // A bulk action keeps the progress that it had made.
         ...(hold.stage === 'working' && JSON.parse(hold.run ?? '{}')),
         error: CANCELLED + cancelReasonOf(hold),
       });
@@ -59,55 +73,52 @@ export class Endings {
     await this.holds.save(holds);
   }
 
-  /** Moves on what waited for these ended tasks, and then drops the holds that are of no more use. */
+  /** Moves on what waited for these ended tasks. Then it removes the holds that are of no more use. */
   async passOn(ended: Hold[]): Promise<void> {
     if (ended.length === 0) return;
-    const more = await this.releaseFollowers(ended);
-    await this.wakeSeries(distinct(ended.map(({ series }) => series)));
-    for (const hold of ended) hold.lookAt = more ? AT_ONCE : undefined;
-    const isKept = (hold: Hold): boolean => more || isRecord(hold);
+    const checkAt = await this.moveContinuations(ended);
+    await this.moves.checkSeries(distinct(ended.map(({ series }) => series)));
+    for (const hold of ended) hold.checkAt = checkAt;
+    const isKept = (hold: Hold): boolean =>
+      checkAt !== undefined || isStillNeeded(hold);
     await this.holds.save(ended.filter(isKept));
     await this.holds.remove(idsOf(ended.filter((hold) => !isKept(hold))));
   }
 
-  /** One page of continuations. Tells whether there may be more. */
-  private async releaseFollowers(ended: Hold[]): Promise<boolean> {
-    const followers = await this.holds.load(
-      `select ${COLUMNS} from task_holds
-        where realm = $1 and stage = 'awaiting' and predecessor = any($2)
-        order by predecessor, turn limit ${PAGE_SIZE}`,
-      idsOf(ended),
+  /**
+   * Lets a page of continuations go on, or cancels them, by how their predecessors ended. If any may be
+   * left, it resolves with the time at which to do this again.
+   */
+  private async moveContinuations(ended: Hold[]): Promise<number | undefined> {
+    const ids = await this.moves.waitingFor(idsOf(ended));
+    const continuations = await this.batches.countable(
+      await this.moves.lock(ids),
     );
-    const predecessors = new Map<unknown, Hold>(
-      ended.map((hold) => [hold.id, hold]),
-    );
-    const dropped = new Set<Hold>();
-    for (const follower of followers) {
-      const { id, runAnyway, ifFailed } = follower.after ?? {};
-      const wanted = ifFailed ? 'failed' : 'succeeded';
-      if (runAnyway || predecessors.get(id)?.stage === wanted) {
-        follower.stage = 'scheduled';
-        follower.lookAt = follower.runAt;
-        follower.after = undefined;
-      } else if (ifFailed) dropped.add(follower);
-      else follower.orphaned = true;
+    const stageOf = new Map(ended.map(({ id, stage }) => [id, stage]));
+    const [freed, dropped, cancelled]: Hold[][] = [[], [], []];
+    for (const hold of continuations) {
+      const { id = '', runAnyway, ifFailed } = hold.after ?? {};
+      if (
+        runAnyway ||
+        stageOf.get(id) === (ifFailed ? 'failed' : 'succeeded')
+      ) {
+        const waitsNoMore = { after: undefined, follows: id };
+        freed.push({
+          ...hold,
+          ...waitsNoMore,
+          stage: 'scheduled',
+          checkAt: hold.runAt,
+        });
+      } else if (ifFailed) dropped.push(hold);
+      else cancelled.push({ ...hold, cancelledByPredecessor: true });
     }
-    await this.holds.remove(idsOf([...dropped]));
-    await this.holds.save(followers.filter(({ after }) => !after));
-    await this.cancel(followers.filter(({ orphaned }) => orphaned));
-    return followers.length === PAGE_SIZE;
-  }
+    await this.holds.save(freed);
+    await this.holds.remove(idsOf(dropped));
+    await this.cancel(cancelled);
 
-  /** A hold that an open transaction is debouncing is passed over. It is looked at again by itself. */
-  private async wakeSeries(series: string[]): Promise<void> {
-    if (series.length === 0) return;
-    await this.holds.query(
-      `update task_holds set "lookAt" = "runAt" where realm = $1 and id = any(array(
-         select id from task_holds
-          where series = any($2) and "endedAt" is null and stage in ('debouncing', 'scheduled')
-            for update skip locked))`,
-      series,
-    );
+    if (continuations.length < ids.length)
+      return Date.now() + LOCKED_ROWS_REST_MS;
+    return ids.length === PAGE_SIZE ? AT_ONCE : undefined;
   }
 }
 
@@ -116,12 +127,16 @@ function end(hold: Hold, stage: FinalState, run: Run): Hold {
     stage,
     run: JSON.stringify(run),
     endedAt: Date.now(),
-    lookAt: AT_ONCE,
+    checkAt: AT_ONCE,
   });
 }
 
-/** Whether an ended hold knows something that the task's job does not, or a retry needs it. */
-function isRecord({ adopted, batch, counts, round, stage }: Hold): boolean {
-  if (adopted) return false;
+/**
+ * Whether an ended hold is kept until retention removes it. That is so for a batch and its members, for a
+ * task that never had a job to tell its end, and for a task that did not succeed and so may be retried.
+ */
+function isStillNeeded(hold: Hold): boolean {
+  const { predecessorOnly, batch, counts, round, stage } = hold;
+  if (predecessorOnly) return false;
   return Boolean(batch ?? counts) || round === 0 || stage !== 'succeeded';
 }

@@ -2,17 +2,22 @@ import {
   Claims,
   unserved,
   type ClaimOptions,
-  type Request,
-  type Round,
+  type ExchangeReply,
+  type SlotRequest,
 } from '../claims.js';
+import type { FleetLocks } from '../fleet-locks.service.js';
 import type { TaskDatabase } from '../task-database.js';
-import { rethrowAsPassing, SERVER_MS } from './postgres-queue.js';
+import { exchangeStatement } from './exchange-statement.js';
+import { rethrowAsPassing } from './postgres-queue.js';
 
 const PROMOTE_AT_ONCE = 500;
 const KEPT_EVENTS = 10_000;
 
-/** One statement and one commit. */
+type Reply = ExchangeReply & { hasLimits: boolean };
+
+/** An exchange on PostgreSQL is one statement and one commit. */
 export class PostgresClaims extends Claims {
+  /** These two are as the last reply told them. */
   private nextDue = 0;
   private hasLimits: boolean;
   private eventsSinceTrim = 0;
@@ -20,6 +25,7 @@ export class PostgresClaims extends Claims {
 
   constructor(
     private readonly database: TaskDatabase,
+    private readonly locks: FleetLocks,
     private readonly schema: string,
     private readonly queue: string,
     private readonly options: ClaimOptions,
@@ -29,34 +35,37 @@ export class PostgresClaims extends Claims {
     this.statement = exchangeStatement(schema);
   }
 
-  protected exchange(requests: Request[]): Promise<Round> {
+  protected exchange(requests: SlotRequest[]): Promise<ExchangeReply> {
     return this.serve(requests).catch(rethrowAsPassing);
   }
 
-  private async serve(requests: Request[]): Promise<Round> {
-    if (this.isDue()) await this.promote();
-    const wasLimited = this.hasLimits;
-    const round = await this.send(requests);
+  /** A second statement follows if the first has found that delayed jobs are due, or that the queue's limits need their locks. */
+  private async serve(requests: SlotRequest[]): Promise<ExchangeReply> {
+    if (this.hasDueJobs()) await this.promote();
+    const hadLimits = this.hasLimits;
+    const first = await this.send(requests);
     const mayHaveMore =
-      round.limitedMs === 0 && (this.isDue() || this.hasLimits !== wasLimited);
-    const rest = mayHaveMore ? unserved(requests, round) : [];
-    if (rest.length === 0) return round;
+      first.limitedMs === 0 &&
+      (this.hasDueJobs() || this.hasLimits !== hadLimits);
+    const idle = mayHaveMore ? unserved(requests, first) : [];
+    if (idle.length === 0) return first;
 
-    // What was recorded and claimed must reach the worker, however this goes.
-    const more = await this.promote()
-      .then(() => this.send(rest.map(({ token }) => ({ token, next: true }))))
-      .catch(() => ({ ...round, jobs: [] }));
-    return { ...more, done: round.done, jobs: [...round.jobs, ...more.jobs] };
+    // What the first statement has recorded and claimed must reach the worker, even if the second fails.
+    const second = await this.promote()
+      .then(() => this.send(idle.map(({ token }) => ({ token, next: true }))))
+      .catch(() => ({ ...first, jobs: [] }));
+    const { done, followed } = first;
+    return { ...second, done, followed, jobs: [...first.jobs, ...second.jobs] };
   }
 
-  private isDue(): boolean {
+  private hasDueJobs(): boolean {
     return this.nextDue > 0 && this.nextDue <= Date.now();
   }
 
-  private async send(requests: Request[]): Promise<Round> {
+  private async send(requests: SlotRequest[]): Promise<Reply> {
     const { queue, hasLimits } = this;
     const { lockDuration, limiter } = this.options;
-    const ask = async (): Promise<Round & { hasLimits: boolean }> => {
+    const ask = async (): Promise<Reply> => {
       const values = [
         queue,
         JSON.stringify(requests),
@@ -66,25 +75,25 @@ export class PostgresClaims extends Claims {
         limiter?.duration,
         hasLimits,
       ];
-      const [{ round }] = await this.database.query<{
-        round: Round & { hasLimits: boolean };
-      }>(this.statement, values, { prepare: true });
-      return round;
+      const [{ reply }] = await this.database.query<{ reply: Reply }>(
+        this.statement,
+        values,
+        { prepare: true },
+      );
+      return reply;
     };
-    // A limit needs its lock first, and then a statement that sees what the last holder did.
+    // The locks are taken in an earlier statement, so that the claim sees what their last holder has committed.
     const locks = [`bullmq:concurrency:${queue}`, `bullmq:limiter:${queue}`];
-    const round = await (hasLimits
-      ? this.database.exclusively(locks, ask)
-      : ask());
-    this.hasLimits = round.hasLimits;
-    this.nextDue = round.nextDue;
-    this.eventsSinceTrim += round.done.length + round.jobs.length;
+    const reply = await (hasLimits ? this.locks.hold(locks, ask) : ask());
+    this.hasLimits = reply.hasLimits;
+    this.nextDue = reply.nextDue;
+    this.eventsSinceTrim += reply.done.length + reply.jobs.length;
     if (this.eventsSinceTrim >= KEPT_EVENTS / 4)
       this.trimEvents().catch(() => {});
-    return round;
+    return reply;
   }
 
-  /** A page at a time, so that work starts at once however many fall due together. They join the back of the line. */
+  /** Moves a page of the delayed jobs that are due to the back of the line. So work starts at once, however many are due. */
   private async promote(): Promise<void> {
     const { schema } = this;
     await this.database.query(
@@ -101,6 +110,7 @@ export class PostgresClaims extends Claims {
     );
   }
 
+  /** BullMQ trims the events as it publishes them, but the exchange inserts its events directly. */
   private async trimEvents(): Promise<void> {
     this.eventsSinceTrim = 0;
     await this.database.query(
@@ -110,76 +120,4 @@ export class PostgresClaims extends Claims {
       [this.queue],
     );
   }
-}
-
-/**
- * `$1` queue, `$2` requests, `$3` the worker's time, `$4` lock, `$5` and `$6` rate limit, `$7` whether the limits are locked.
- * `put_back` compares its state as text, so that the row is found by its id and not among all the delayed.
- */
-function exchangeStatement(schema: string): string {
-  return `
-    with request as (
-      select * from json_to_recordset($2) as request(token text, id text, result text, next boolean)),
-    done as (
-      update ${schema}.job
-         set state = 'completed', finished_at_ms = $3, attempts_made = attempts_made + 1, lock_token = null, locked_until_ms = null,
-             return_value = (select to_jsonb(result) from request where request.id = job.id and request.token = job.lock_token)
-       where queue = $1 and id = any(array(select id from request)) and (id, lock_token) in (select id, token from request)
-      returning id, return_value),
-    slot as (
-      select token, row_number() over () as n from request where next and (id is null or id in (select id from done))),
-    setting as (
-      select bool_or(field = 'paused' and value = '1') as paused,
-             max(value) filter (where field = 'concurrency')::int as concurrency,
-             coalesce(max(value) filter (where field = 'max')::int, $5) as max,
-             coalesce($6, max(value) filter (where field = 'duration')::bigint) as duration
-        from ${schema}.meta where queue = $1),
-    spent as (
-      select coalesce(max(points), 0) as points, max(expire_at_ms) as until
-        from ${schema}.rate_limit where queue = $1 and expire_at_ms > ${SERVER_MS}),
-    room as (
-      select coalesce(concurrency, max) is not null as has_limits,
-             case when paused or (coalesce(concurrency, max) is not null and not $7) then 0 else greatest(0, least(
-               (select count(*) from slot), max - points,
-               case when concurrency is not null then concurrency + (select count(*) from done)
-                 - (select count(*) from ${schema}.job where queue = $1 and state = 'active') end)) end as size
-        from setting, spent),
-    line as (
-      select id from ${schema}.job where queue = $1 and state = 'waiting'
-       order by priority, seq limit (select size from room) for update skip locked),
-    put_back as (
-      select id from ${schema}.job
-       where not exists (select from line) and (select size from room) > 0 and queue = $1
-         and id = (select id from ${schema}.job where queue = $1 and state = 'delayed' order by process_at_ms limit 1)
-         and state::text = 'delayed' and attempts_started > 0 and data ->> 'v' = '2'
-         and attempts_started > coalesce((data ->> 'look')::int, 0) for update skip locked),
-    next as (
-      select id, row_number() over () as n from (table line union all table put_back) as found),
-    taken as (
-      update ${schema}.job
-         set state = 'active', delay_ms = 0, processed_at_ms = $3, attempts_started = attempts_started + 1, stalled_marked = false,
-             locked_until_ms = ${SERVER_MS} + $4, lock_token = (select token from next join slot using (n) where next.id = job.id)
-       where queue = $1 and id = any(array(select id from next))
-      returning lock_token as token, id, name, data::text, opts, progress, priority, delay_ms as delay,
-                added_at_ms as timestamp, processed_at_ms as "processedOn", attempts_made as "attemptsMade",
-                attempts_started as "attemptsStarted", stalled_count as "stalledCounter", stacktrace::text,
-                failed_reason as "failedReason", deferred_failure as "deferredFailure", scheduler_id as "repeatJobKey"),
-    spend as (
-      insert into ${schema}.rate_limit (queue, points, expire_at_ms)
-      select $1, points + (select count(*) from taken), coalesce(until, ${SERVER_MS} + duration)
-        from setting, spent where max is not null and duration is not null and exists (select from taken)
-      on conflict (queue) do update set points = excluded.points, expire_at_ms = excluded.expire_at_ms),
-    event as (
-      insert into ${schema}.event (queue, event, data, created_at_ms)
-      select $1, 'completed', jsonb_build_object('jobId', id, 'returnvalue', return_value::text, 'prev', 'active'), $3 from done
-      union all
-      select $1, 'active', jsonb_build_object('jobId', id, 'prev', 'waiting'), $3 from taken)
-    select json_build_object(
-             'done', array(select id from done),
-             'jobs', array(select to_json(taken) from taken join next using (id) order by n),
-             'hasLimits', has_limits,
-             'limitedMs', (select case when points >= max then until - ${SERVER_MS} else 0 end from setting, spent),
-             'nextDue', coalesce((select min(process_at_ms) from ${schema}.job where queue = $1 and state = 'delayed'), 0)) as round,
-           (select pg_notify('bullmq_events', $1) where exists (select from done) or exists (select from taken))
-      from room`;
 }

@@ -1,28 +1,21 @@
 import { setImmediate } from 'node:timers/promises';
 import type { Place } from '../../task-life.js';
-import {
-  RISING_MARKS,
-  type NewJob,
-  type RunRecord,
-  type TaskJob,
-} from '../envelope.js';
+import { type NewJob, type RunRecord, type TaskJob } from '../envelope.js';
 import {
   ERROR_START,
   Jobs,
   type Amendment,
   type JobBrief,
-  type JobRecord,
+  type EndPlace,
+  type PlacedJob,
   type Location,
-  type Sieve,
+  type ScanFilter,
 } from '../jobs.js';
 import { answered } from '../outage.js';
 import type { TaskDatabase } from '../task-database.js';
 
 const SCAN_PAGE = 2000;
 const ROUND = `coalesce((data ->> 'round')::int, 0)`;
-const RISEN = RISING_MARKS.map(
-  (mark) => `'${mark}', greatest(data -> '${mark}', $3 -> '${mark}')`,
-).join();
 
 /** Jobs as rows of BullMQ's table. Every statement joins the surrounding transaction. */
 export class PostgresJobs extends Jobs {
@@ -33,7 +26,7 @@ export class PostgresJobs extends Jobs {
     super();
   }
 
-  /** BullMQ's own functions also trim its events, which makes stricter transactions conflict. */
+  /** BullMQ's own function would also trim the queue's events, which makes transactions at a stricter isolation level conflict. */
   async add(queue: string, jobs: NewJob[]): Promise<void> {
     const { schema } = this;
     await this.database.query(
@@ -52,11 +45,8 @@ export class PostgresJobs extends Jobs {
     );
   }
 
-  async read(
-    queue: string,
-    ids: string[],
-  ): Promise<(JobRecord & { place: Place })[]> {
-    const rows = await this.query<JobRecord & { place: Place }>(
+  protected async readPage(queue: string, ids: string[]): Promise<PlacedJob[]> {
+    const rows = await this.query<PlacedJob>(
       `select id, queue as "queueName", state as place, name, data, opts, priority, progress,
               added_at_ms::float8 as timestamp, attempts_made as "attemptsMade",
               processed_at_ms::float8 as "processedOn", finished_at_ms::float8 as "finishedOn",
@@ -72,18 +62,18 @@ export class PostgresJobs extends Jobs {
     }));
   }
 
-  locate(queue: string, ids: string[]): Promise<Location[]> {
+  protected locatePage(queue: string, ids: string[]): Promise<Location[]> {
     return this.query(
-      `select id, state as place, ${ROUND} as round
+      `select id, state as place, ${ROUND} as round, data ? 'followed' as followed
          from ${this.schema}.job where queue = $1 and id = any($2)`,
       [queue, ids],
     );
   }
 
-  async amend(
+  protected async amendPage(
     queue: string,
     ids: string[],
-    { marks, from, to }: Amendment,
+    { flags, from, to }: Amendment,
   ): Promise<string[]> {
     const { schema } = this;
     const [move, value] =
@@ -96,24 +86,24 @@ export class PostgresJobs extends Jobs {
              failed_reason = case when $7 then null else failed_reason end`,
             to.afresh ?? false,
           ];
-    const marked = `data = jsonb_strip_nulls(data || $3 || jsonb_build_object(${RISEN}))`;
+    const flagged = `data = jsonb_strip_nulls(data || $3)`;
     const rows = await this.query<{ id: string }>(
       `with found as (
          select id, state::text = any($5) as moves from ${schema}.job
           where queue = $1 and id = any($2) and ($4::int is null or ${ROUND} < $4)
           order by id for no key update),
        stayed as (
-         update ${schema}.job set ${marked}
+         update ${schema}.job set ${flagged}
           where queue = $1 and id = any(array(select id from found where not moves))),
        moved as (
          update ${schema}.job
-            set ${marked}, state = $6::text::${schema}.job_state, process_at_ms = null, delay_ms = 0, ${move}
+            set ${flagged}, state = $6::text::${schema}.job_state, process_at_ms = null, delay_ms = 0, ${move}
           where queue = $1 and id = any(array(select id from found where moves))
          returning id)
        select id, pg_notify('bullmq_jobs', $1),
               ${schema}.publish_event($1, $6, jsonb_build_object('jobId', id))
          from moved`,
-      [queue, ids, marks, marks.round, from, to.place, value],
+      [queue, ids, flags, flags.round, from, to.place, value],
     );
     return rows.map(({ id }) => id);
   }
@@ -146,11 +136,42 @@ export class PostgresJobs extends Jobs {
     return ids;
   }
 
-  /** One statement, so that it sees each job once. The places are literal, to match their indexes. */
+  async endedUntil(
+    queue: string,
+    place: EndPlace,
+    time: number,
+    { skip, take }: { skip: number; take: number },
+  ): Promise<string[]> {
+    const rows = await this.database.query<{ id: string }>(
+      `select id from ${this.schema}.job where queue = $1 and state = '${place}' and finished_at_ms <= $2
+        order by finished_at_ms offset $3 limit $4`,
+      [queue, time, skip, take],
+    );
+    return rows.map(({ id }) => id);
+  }
+
+  /** The state is compared as text, so that the planner finds the rows by their ids and not among all the ended jobs. */
+  async removeEnded(
+    queue: string,
+    place: EndPlace,
+    time: number,
+    ids: string[],
+  ): Promise<number> {
+    const removed = await this.database.query(
+      `delete from ${this.schema}.job where queue = $1 and id = any(array(
+         select id from ${this.schema}.job
+          where queue = $1 and id = any($2) and state::text = $3 and finished_at_ms <= $4 for update skip locked))
+       returning 1`,
+      [queue, ids, place, time],
+    );
+    return removed.length;
+  }
+
+  /** One statement, so that it sees each job once. The places are literals, so that the planner can use their partial indexes. */
   async *scan(
     queue: string,
     places: Place[],
-    { name, since, caller }: Sieve,
+    { name, since, caller }: ScanFilter,
   ): AsyncIterable<JobBrief[]> {
     const briefs = await this.database.query<JobBrief>(
       `select id, name, state as place, added_at_ms::float8 as "createdAt", finished_at_ms::float8 as "finishedAt",
@@ -163,7 +184,7 @@ export class PostgresJobs extends Jobs {
           and coalesce(strpos(data ->> 'caller', $5) > 0, $5 is null)`,
       [queue, name, since, caller[0], caller[1]],
     );
-    // In pages, between which running tasks get the thread.
+    // Running tasks get the thread between the pages.
     for (let from = 0; from < briefs.length; from += SCAN_PAGE)
       yield await setImmediate(briefs.slice(from, from + SCAN_PAGE));
   }
@@ -176,7 +197,7 @@ export class PostgresJobs extends Jobs {
     return job?.at ?? Date.now();
   }
 
-  /** BullMQ's own count reads every job of the queue, where this reads one place's index. */
+  /** BullMQ's own count reads every job of the queue. This reads only the index of one place. */
   async count(queue: string, place: Place): Promise<number> {
     const [{ count }] = await this.query<{ count: number }>(
       `select count(*)::int from ${this.schema}.job where queue = $1 and state = $2`,

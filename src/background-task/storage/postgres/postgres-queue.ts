@@ -7,15 +7,15 @@ import {
   type WorkerOptions,
 } from 'bullmq';
 import { setTimeout as delay } from 'node:timers/promises';
-import { messageOf } from '../../../common/index.js';
+import { causeOf, codeOf, messageOf } from '../../../common/index.js';
 import { isOutage } from '../../../database/index.js';
 import { QueueUnavailableError } from '../../task.errors.js';
 import type { TaskDatabase } from '../task-database.js';
 
-/** The server's clock. Locks go by it, so that a worker whose own is off takes nothing from another. */
+/** The server's time. Locks go by it, so that a worker whose clock is ahead takes no job from another worker. */
 export const SERVER_MS = `(extract(epoch from statement_timestamp()) * 1000)::bigint`;
 
-/** How often an idle worker asks, where a pooler passes no notifications on. */
+/** How often an idle worker asks for work when it gets no notifications, as behind a pooler. */
 const POLL_MS = 100;
 /** A deadlock, and a plan that a newer replica's migration has outdated. */
 const PASSING_CODES = ['40P01', '0A000'];
@@ -24,16 +24,16 @@ type Base = PostgresQueueBackend;
 type Options = QueueBaseOptions<PostgresConnectionOptions> &
   Pick<WorkerOptions, 'lockDuration' | 'stalledInterval'>;
 
-/** BullMQ tries again only after this error. */
+/** Turns an error that will pass into `ConnectionClosedError`, the only kind after which BullMQ tries again. */
 export function rethrowAsPassing(error: unknown): never {
   throw error instanceof QueueUnavailableError ||
     isOutage(error) ||
-    PASSING_CODES.includes(Object(error).code)
-    ? new ConnectionClosedError(messageOf(Object(error).cause ?? error))
+    PASSING_CODES.includes(codeOf(error) ?? '')
+    ? new ConnectionClosedError(messageOf(causeOf(error)))
     : error;
 }
 
-/** Start-up has checked the schema. BullMQ would check again for each queue, and keep a failure for good. */
+/** Start-up has checked the schema. BullMQ would check it again for each queue, and would remember a failed check for good. */
 class CheckedConnection extends PostgresConnection {
   override async waitUntilReady(): Promise<void> {}
 }
@@ -58,7 +58,7 @@ export class PostgresQueue extends PostgresQueueBackend {
     );
   }
 
-  /** Without the check of the lock's time, which BullMQ makes by the worker's clock. */
+  /** BullMQ's own statement would also check the lock's expiry, by the worker's clock. */
   override async moveJobFromActiveToWait(
     id: string,
     token = '0',
@@ -79,7 +79,7 @@ export class PostgresQueue extends PostgresQueueBackend {
       : super.waitForJob(seconds).catch(poll);
   }
 
-  /** Resolves with the ids of those whose locks are lost. */
+  /** Resolves with the ids of the jobs whose locks are lost. */
   override async extendLocks(
     ids: string[],
     tokens: string[],
@@ -97,7 +97,8 @@ export class PostgresQueue extends PostgresQueueBackend {
     return ids.filter((id) => !kept.includes(id));
   }
 
-  /** A lock must be found expired twice, so that a worker can renew it after an outage. Reads only the active jobs. */
+  /** The stall check, which queues the jobs of dead workers again. It must find a lock expired twice, so that
+   * a live worker has time to record its outcome after an outage. `turn` lets one worker check per interval. */
   override moveStalledJobsToWait(): Promise<string[]> {
     const { ownSchema: schema } = this;
     return this.ownQuery(
@@ -117,23 +118,6 @@ export class PostgresQueue extends PostgresQueueBackend {
         where queue = $1 and id = any(array(select id from expired where stalled_marked))
        returning id, pg_notify('bullmq_jobs', $1), ${schema}.publish_event($1, 'stalled', jsonb_build_object('jobId', id))`,
       [Math.floor((this.options.stalledInterval ?? 0) * 0.9)],
-    );
-  }
-
-  /** BullMQ's own would also remove a job that is retried between its two statements. */
-  override cleanJobsByState(
-    state: string,
-    time: number,
-    limit = 0,
-  ): Promise<string[]> {
-    if (state !== 'completed' && state !== 'failed')
-      return super.cleanJobsByState(state, time, limit);
-    return this.ownQuery(
-      `delete from ${this.ownSchema}.job where queue = $1 and id = any(array(
-         select id from ${this.ownSchema}.job where queue = $1 and state = $2 and finished_at_ms <= $3
-          order by finished_at_ms limit $4 for update skip locked))
-       returning id`,
-      [state, time, limit || null],
     );
   }
 

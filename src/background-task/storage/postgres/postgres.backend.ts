@@ -18,6 +18,7 @@ import {
 } from '../../../database/index.js';
 import type { ClaimOptions, Claims } from '../claims.js';
 import type { TaskJob } from '../envelope.js';
+import type { FleetLocks } from '../fleet-locks.service.js';
 import { OWN_BACKEND, QueueBackend } from '../queue-backend.js';
 import type { TaskDatabase } from '../task-database.js';
 import { PostgresClaims } from './postgres-claims.js';
@@ -31,10 +32,11 @@ export class PostgresBackend extends QueueBackend {
   readonly prefix = 'bull';
   readonly realm: string;
   readonly transactional = true;
+  readonly idleWaitMs = 10_000;
   readonly jobs: PostgresJobs;
 
   private readonly schema: string;
-  /** Each worker and event subscription keeps one of these for LISTEN, so they are a pool apart. */
+  /** Each worker and each event subscription keeps a connection for LISTEN, so these have a pool of their own. */
   private readonly listeners: pg.Pool;
   private readonly statements = new Map<string, string>();
   /** Finds the names of BullMQ's tables and functions in a statement. */
@@ -42,6 +44,7 @@ export class PostgresBackend extends QueueBackend {
 
   constructor(
     private readonly database: TaskDatabase,
+    private readonly locks: FleetLocks,
     prefix: string,
   ) {
     super();
@@ -82,7 +85,13 @@ export class PostgresBackend extends QueueBackend {
   }
 
   claimsOf(queue: string, options: ClaimOptions): Claims {
-    return new PostgresClaims(this.database, this.schema, queue, options);
+    return new PostgresClaims(
+      this.database,
+      this.locks,
+      this.schema,
+      queue,
+      options,
+    );
   }
 
   /**
@@ -146,7 +155,7 @@ export class PostgresBackend extends QueueBackend {
       .catch(rethrowAsPassing);
   }
 
-  /** The part of a pool that BullMQ uses. Its types know only Redis until a backend is named. */
+  /** An object with the methods of a pool that BullMQ uses. The cast is needed because BullMQ's types expect Redis here. */
   private asConnection(): ConnectionOptions {
     const pool: Record<Exclude<keyof PgPool, 'removeAllListeners'>, unknown> = {
       query: (text: string, values: unknown[]) => this.query(text, values),

@@ -3,8 +3,8 @@ import {
   Claims,
   unserved,
   type ClaimOptions,
-  type Request,
-  type Round,
+  type SlotRequest,
+  type ExchangeReply,
 } from '../claims.js';
 
 const FIELDS = [
@@ -22,26 +22,15 @@ const FIELDS = [
   'stacktrace',
 ];
 
-/** Whether a worker of version 1 has put this delayed job back. The payload's own quotes are escaped. */
-const IS_PUT_BACK = `
-local function isPutBack(id)
-  local started = id and redis.call('HGET', ARGV[1] .. id, 'ats')
-  local data = started and redis.call('HGET', ARGV[1] .. id, 'data')
-  return data and string.find(data, '"v":2[,}]') and tonumber(started) > tonumber(string.match(data, '"look":(%d+)') or 0)
-end
-`;
-
-/** Makes the next delayed job due if it was put back, and wakes no worker. ARGV: the queue's key prefix. */
-const HASTEN = `${IS_PUT_BACK}
-local id = redis.call('ZRANGE', ARGV[1] .. 'delayed', 0, 0)[1]
-if isPutBack(id) then redis.call('ZADD', ARGV[1] .. 'delayed', 0x1000, id) end
-`;
-
-/** ARGV: the queue's key prefix, the requests as JSON, the time, the lock's length, and whether the worker has a rate limit. */
-const EXCHANGE = `${IS_PUT_BACK}
+/**
+ * Records the successes, and then claims the next jobs if the queue is plain: see `ScriptReply.isPlain`.
+ * ARGV has the queue's key prefix, the requests as JSON, the time, how long a lock lasts, and whether
+ * the worker has a rate limit.
+ */
+const EXCHANGE = `
 local base, now = ARGV[1], ARGV[3]
 local active, events = base .. 'active', base .. 'events'
-local done, locks, scored, tokens, jobs = {}, {}, {}, {}, {}
+local done, followed, locks, scored, tokens, jobs = {}, {}, {}, {}, {}, {}
 
 for _, request in ipairs(cjson.decode(ARGV[2])) do
   local token, wantsNext, id, attempts, result = unpack(request)
@@ -51,6 +40,7 @@ for _, request in ipairs(cjson.decode(ARGV[2])) do
     redis.call('HSET', base .. id, 'returnvalue', result, 'finishedOn', now, 'atm', attempts)
     redis.call('XADD', events, '*', 'event', 'completed', 'jobId', id, 'returnvalue', result)
     done[#done + 1], locks[#locks + 1] = id, lock
+    if redis.call('HEXISTS', base .. id, 'followed') == 1 then followed[#followed + 1] = id end
     scored[2 * #done - 1], scored[2 * #done] = now, id
   end
   if wantsNext and (isDone or not id) then tokens[#tokens + 1] = token end
@@ -81,29 +71,29 @@ if isPlain and #tokens > 0 then
   end
   if #ids > 0 then
     redis.call('LPUSH', active, unpack(ids))
-    -- Also for the last job, as BullMQ does. Or a job that is put back would always return to the same worker.
+    -- The marker wakes another worker. BullMQ sets it after the last job too, so that a job which is put back can go elsewhere.
     redis.call('ZADD', base .. 'marker', 0, '0')
   else
     redis.call('DEL', base .. 'pc')
   end
 end
 return cjson.encode({ done = done[1] and done, jobs = jobs[1] and jobs, nextDue = nextDue, isPlain = isPlain,
-  hasPutBack = #jobs == 0 and isPutBack(delayed[1]) })
+  followed = followed[1] and followed })
 `;
 
-/** With its `FIELDS` as they were before the claim. */
+/** A claimed job, with its `FIELDS` as they were before the claim. */
 type Claimed = [id: string, token: string, fields: (string | false)[]];
 
-interface Reply {
+interface ScriptReply {
   done?: string[];
+  followed?: string[];
   jobs?: Claimed[];
   nextDue: number;
-  /** Whether there was only the line to look at: no pause, no limit, and no job due or requeued. */
+  /** Whether the queue has no pause, no limit, no delayed job that is due, and no job that was put back at the front. */
   isPlain: boolean;
-  hasPutBack?: boolean;
 }
 
-/** One script. Where the queue's state is not plain, BullMQ's own claims the successors. */
+/** An exchange on Redis is one script. Where the queue is not plain, BullMQ's own script makes the claims. */
 export class RedisClaims extends Claims {
   private readonly clients = new WeakSet<object>();
 
@@ -115,11 +105,10 @@ export class RedisClaims extends Claims {
     super(options);
   }
 
-  protected async exchange(requests: Request[]): Promise<Round> {
+  protected async exchange(requests: SlotRequest[]): Promise<ExchangeReply> {
     const client = await this.backend.client;
     if (!this.clients.has(client)) {
       client.defineCommand('exchangeJobs', { numberOfKeys: 0, lua: EXCHANGE });
-      client.defineCommand('hastenJob', { numberOfKeys: 0, lua: HASTEN });
       this.clients.add(client);
     }
     const now = Date.now();
@@ -135,8 +124,8 @@ export class RedisClaims extends Claims {
       jobs = [],
       nextDue,
       isPlain,
-      hasPutBack,
-    }: Reply = JSON.parse(
+      followed = [],
+    }: ScriptReply = JSON.parse(
       await client.runCommand('exchangeJobs', [
         this.base,
         JSON.stringify(stored),
@@ -145,42 +134,38 @@ export class RedisClaims extends Claims {
         String(Boolean(limiter)),
       ]),
     );
-    const round: Round = {
+    const reply: ExchangeReply = {
       done,
+      followed,
       jobs: jobs.map((job) => toJob(job, now)),
       limitedMs: 0,
       nextDue,
     };
-    if (isPlain && !hasPutBack) return round;
+    if (isPlain) return reply;
 
-    // What was recorded must reach the worker, however the rest goes.
-    const idle = unserved(requests, round);
-    if (!isPlain) {
-      round.nextDue = 0;
-      await Promise.allSettled(idle.map((slot) => this.claim(slot, round)));
-    }
-    // BullMQ tells no `nextDue` while a pause or a limit leaves no room.
-    if (hasPutBack && idle[0] && !round.jobs[0] && round.nextDue > 0) {
-      await client
-        .runCommand('hastenJob', [this.base])
-        .then(() => this.claim(idle[0], round))
-        .catch(() => {});
-    }
-    return round;
+    // What the script has recorded must reach the worker, even if these claims fail.
+    reply.nextDue = 0;
+    await Promise.allSettled(
+      unserved(requests, reply).map((slot) => this.claim(slot, reply)),
+    );
+    return reply;
   }
 
-  private async claim({ token }: Request, round: Round): Promise<void> {
+  private async claim(
+    { token }: SlotRequest,
+    reply: ExchangeReply,
+  ): Promise<void> {
     const [job, id, limitedMs = 0, nextDue = 0] =
       await this.backend.moveToActive(token);
-    if (job) round.jobs.push(Object.assign(job, { id, token }));
-    else Object.assign(round, { limitedMs, nextDue });
+    if (job) reply.jobs.push(Object.assign(job, { id, token }));
+    else Object.assign(reply, { limitedMs, nextDue });
   }
 }
 
 function toJob(
   [id, token, fields]: Claimed,
   processedOn: number,
-): Round['jobs'][number] {
+): ExchangeReply['jobs'][number] {
   const [started, name, data, opts, progress, priority, timestamp] = fields;
   const [made, stalls, scheduler, failedReason, stacktrace] = fields.slice(7);
   return {

@@ -5,9 +5,10 @@ import {
   Jobs,
   type Amendment,
   type JobBrief,
-  type JobRecord,
+  type EndPlace,
+  type PlacedJob,
   type Location,
-  type Sieve,
+  type ScanFilter,
 } from '../jobs.js';
 import { inTime, rethrowAsUnavailable } from '../outage.js';
 import { SCRIPTS } from './redis-scripts.js';
@@ -39,10 +40,7 @@ export class RedisJobs extends Jobs {
     await this.send('addJobs', queue, fields).catch(rethrowAsUnavailable);
   }
 
-  async read(
-    queue: string,
-    ids: string[],
-  ): Promise<(JobRecord & { place: Place })[]> {
+  protected async readPage(queue: string, ids: string[]): Promise<PlacedJob[]> {
     type Found = [string, Place, string[]];
     const found = await this.run<Found[]>('readJobs', queue, ids);
     return found.map(([id, place, fields]) => {
@@ -67,13 +65,25 @@ export class RedisJobs extends Jobs {
     });
   }
 
-  async locate(queue: string, ids: string[]): Promise<Location[]> {
-    type Found = [string, Place, number];
+  protected async locatePage(
+    queue: string,
+    ids: string[],
+  ): Promise<Location[]> {
+    type Found = [string, Place, number, number];
     const found = await this.run<Found[]>('locateJobs', queue, ids);
-    return found.map(([id, place, round]) => ({ id, place, round }));
+    return found.map(([id, place, round, followed]) => ({
+      id,
+      place,
+      round,
+      followed: followed === 1,
+    }));
   }
 
-  amend(queue: string, ids: string[], amendment: Amendment): Promise<string[]> {
+  protected amendPage(
+    queue: string,
+    ids: string[],
+    amendment: Amendment,
+  ): Promise<string[]> {
     const change = [JSON.stringify(amendment), Date.now()];
     return this.run('amendJobs', queue, [...change, ...ids]);
   }
@@ -82,8 +92,8 @@ export class RedisJobs extends Jobs {
     { queueName, id = '', token = '' }: TaskJob,
     record: RunRecord,
   ): Promise<boolean> {
-    const given = [id, token, JSON.stringify(record)];
-    return (await this.run('saveRecord', queueName, given)) === 1;
+    const args = [id, token, JSON.stringify(record)];
+    return (await this.run('saveRecord', queueName, args)) === 1;
   }
 
   async endedSince(
@@ -104,11 +114,32 @@ export class RedisJobs extends Jobs {
     return (await inTime(Promise.all(latest))).flat();
   }
 
-  /** A small page at a time, since Redis serves nobody else meanwhile. */
+  endedUntil(
+    queue: string,
+    place: EndPlace,
+    time: number,
+    { skip, take }: { skip: number; take: number },
+  ): Promise<string[]> {
+    const key = this.key(queue, place);
+    return inTime(
+      this.redis.zrangebyscore(key, '-inf', time, 'LIMIT', skip, take),
+    );
+  }
+
+  removeEnded(
+    queue: string,
+    place: EndPlace,
+    time: number,
+    ids: string[],
+  ): Promise<number> {
+    return this.run('removeEnded', queue, [place, time, ...ids]);
+  }
+
+  /** A small page at a time, since Redis serves nobody else while a script runs. */
   async *scan(
     queue: string,
     places: Place[],
-    sieve: Sieve,
+    filter: ScanFilter,
   ): AsyncIterable<JobBrief[]> {
     for (const place of places) {
       for (const key of place === 'waiting'
@@ -116,8 +147,8 @@ export class RedisJobs extends Jobs {
         : [place]) {
         let cursor = '0';
         do {
-          const given = [place, key, cursor, JSON.stringify(sieve)];
-          const page = await this.run<string[]>('scanJobs', queue, given);
+          const args = [place, key, cursor, JSON.stringify(filter)];
+          const page = await this.run<string[]>('scanJobs', queue, args);
           cursor = page[0];
           if (page[1]) yield JSON.parse(page[1]);
         } while (cursor !== '0');
@@ -167,6 +198,11 @@ export class RedisJobs extends Jobs {
   }
 
   private send<T>(script: Script, queue: string, rest: Argument[]): Promise<T> {
-    return Object(this.redis)[script](this.key(queue, ''), rest);
+    // `defineCommand` has added each script to the client as a method.
+    return Reflect.get(this.redis, script).call(
+      this.redis,
+      this.key(queue, ''),
+      rest,
+    );
   }
 }

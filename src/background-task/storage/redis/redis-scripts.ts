@@ -1,7 +1,7 @@
-import { RISING_MARKS } from '../envelope.js';
 import { ERROR_START } from '../jobs.js';
 
-// Lua for `RedisJobs`, on BullMQ's own keys. In each, ARGV[1] is the queue's key prefix.
+// Lua for `RedisJobs`, on BullMQ's own keys. In every script ARGV[1] is the queue's key prefix, and the
+// comment above a script lists the arguments that follow it.
 
 const SHARED = `
 local base = ARGV[1]
@@ -20,7 +20,7 @@ local function placeOf(id)
   return active[id] and 'active' or 'waiting'
 end
 
--- Without decoding the payload, in whose text every quote is escaped.
+-- Reads the flag without decoding the envelope. The payload cannot match, since all its quotes are escaped.
 local function roundOf(data)
   return tonumber(string.match(data, '"round":(%d+)') or 0)
 end
@@ -35,7 +35,7 @@ local function wakeWorkers()
 end
 `;
 
-/** Then, for each job: id, name, data, opts, timestamp, delay, priority. */
+/** For each job: id, name, data, opts, timestamp, delay, priority. */
 const addJobs = `
 local waiting, delayed
 for i = 2, #ARGV, 7 do
@@ -62,7 +62,7 @@ if delayed then
 end
 `;
 
-/** Then the ids. Gives id, place and fields for each job that exists. */
+/** The ids. Gives id, place and fields for each job that exists. */
 const readJobs = `
 local found = {}
 for i = 2, #ARGV do
@@ -75,21 +75,22 @@ end
 return found
 `;
 
-/** Then the ids. Gives id, place and round for each job that exists. */
+/** The ids. Gives id, place, round and whether it is followed, for each job that exists. */
 const locateJobs = `
 local found = {}
 for i = 2, #ARGV do
   local place = placeOf(ARGV[i])
   if place then
-    found[#found + 1] = { ARGV[i], place, roundOf(redis.call('HGET', base .. ARGV[i], 'data')) }
+    found[#found + 1] = { ARGV[i], place, roundOf(redis.call('HGET', base .. ARGV[i], 'data')),
+      redis.call('HEXISTS', base .. ARGV[i], 'followed') }
   end
 end
 return found
 `;
 
-/** Then a place, its key, a cursor and the `Sieve` as JSON. Gives the next cursor, and any briefs as JSON. */
+/** A place, its key, a cursor and the `ScanFilter` as JSON. Gives the next cursor, and any briefs as JSON. */
 const scanJobs = `
-local place, key, sieve = ARGV[2], ARGV[3], cjson.decode(ARGV[5])
+local place, key, filter = ARGV[2], ARGV[3], cjson.decode(ARGV[5])
 local cursor, ids, step, briefs = '0', nil, 1, {}
 if key == 'active' or key == 'wait' then
   ids = redis.call('LRANGE', base .. key, 0, -1)
@@ -105,10 +106,10 @@ end
 for i = 1, #ids, step do
   local job = base .. ids[i]
   local name, timestamp, finished, reason = unpack(redis.call('HMGET', job, 'name', 'timestamp', 'finishedOn', 'failedReason'))
-  if name and name == (sieve.name or name) and tonumber(timestamp) >= (sieve.since or 0) then
-    local text = (sieve.caller[1] or place ~= 'completed') and redis.call('HGET', job, 'data')
-    local data = text and (sieve.caller[1] or has(text, '"cancel":')) and cjson.decode(text) or {}
-    if has(data.caller, sieve.caller[1]) and has(data.caller, sieve.caller[2]) then
+  if name and name == (filter.name or name) and tonumber(timestamp) >= (filter.since or 0) then
+    local text = (filter.caller[1] or place ~= 'completed') and redis.call('HGET', job, 'data')
+    local data = text and (filter.caller[1] or has(text, '"cancel":')) and cjson.decode(text) or {}
+    if has(data.caller, filter.caller[1]) and has(data.caller, filter.caller[2]) then
       briefs[#briefs + 1] = { id = ids[i], name = name, place = place, createdAt = tonumber(timestamp),
         finishedAt = tonumber(finished), error = reason and string.sub(reason, 1, ${ERROR_START}) or nil, cancel = data.cancel }
     end
@@ -117,24 +118,24 @@ end
 return { cursor, #briefs > 0 and cjson.encode(briefs) }
 `;
 
-/** Then the `Amendment` as JSON, the time, and the ids. Gives the ids of those that were moved. */
+/** The `Amendment` as JSON, the time, and the ids. Gives the ids of those that were moved. */
 const amendJobs = `
 local amendment, now = cjson.decode(ARGV[2]), ARGV[3]
-local marks, to, from, moved = amendment.marks, amendment.to, {}, {}
+local flags, to, from, moved = amendment.flags, amendment.to, {}, {}
 for _, place in ipairs(amendment.from) do from[place] = true end
-local rises = { ${RISING_MARKS.map((mark) => `${mark} = true`).join()} }
 
 for i = 4, #ARGV do
   local id = ARGV[i]
   local key, place = base .. id, placeOf(id)
   local text = place and redis.call('HGET', key, 'data')
-  if text and (not marks.round or roundOf(text) < marks.round) then
+  if text and (not flags.round or roundOf(text) < flags.round) then
     local data = cjson.decode(text)
-    for mark, value in pairs(marks) do
-      if rises[mark] then value = math.max(value, data[mark] or value) end
-      if value == cjson.null then data[mark] = nil else data[mark] = value end
+    for flag, value in pairs(flags) do
+      if value == cjson.null then data[flag] = nil else data[flag] = value end
     end
     redis.call('HSET', key, 'data', cjson.encode(data))
+    -- Also as a field of its own, so that recording a success need not read the envelope.
+    if flags.followed then redis.call('HSET', key, 'followed', 1) end
 
     if from[place] then
       if redis.call('ZREM', base .. (place == 'waiting' and 'prioritized' or place), id) == 0 then
@@ -158,7 +159,7 @@ end
 return moved
 `;
 
-/** Then the job's id, its lock's token and its `RunRecord` as JSON. Gives 1 if the lock is held and the record was stored. */
+/** The job's id, its lock's token and its `RunRecord` as JSON. Gives 1 if the lock is held and the record was stored. */
 const saveRecord = `
 local base, id, token, record = unpack(ARGV)
 if redis.call('GET', base .. id .. ':lock') ~= token then return 0 end
@@ -167,7 +168,22 @@ redis.call('XADD', base .. 'events', 'MAXLEN', '~', 10000, '*', 'event', 'progre
 return 1
 `;
 
+/** A place, a time and the ids. Removes the jobs that ended in that place up to that time, and gives their number. */
+const removeEnded = `
+local base, place, time, removed = ARGV[1], ARGV[1] .. ARGV[2], tonumber(ARGV[3]), 0
+for i = 4, #ARGV do
+  local endedAt = redis.call('ZSCORE', place, ARGV[i])
+  if endedAt and tonumber(endedAt) <= time then
+    redis.call('ZREM', place, ARGV[i])
+    redis.call('DEL', base .. ARGV[i], base .. ARGV[i] .. ':logs')
+    removed = removed + 1
+  end
+end
+return removed
+`;
+
 export const SCRIPTS = {
+  removeEnded,
   saveRecord,
   addJobs: SHARED + addJobs,
   readJobs: SHARED + readJobs,

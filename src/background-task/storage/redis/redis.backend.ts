@@ -23,12 +23,13 @@ const CONNECT_TIMEOUT_MS = 5000;
 const retryStrategy = (failures: number): number =>
   Math.min(failures * 100, 1000);
 
-/** After a failover the old primary keeps its connections. A new one reaches the new primary. */
+/** After a failover the old primary keeps its connections open. Only a new connection reaches the new primary. */
 const isDemoted = ({ message }: Error): boolean =>
   /(^|-)(READONLY|UNBLOCKED) /.test(message);
+/** ioredis's answer for "reconnect, and send the command again". */
 const RESEND = 2;
 
-/** BullMQ on Redis. It cannot take part in a transaction, so those go through the outbox. */
+/** BullMQ on Redis. It cannot take part in a transaction, so an enqueue in one goes through the outbox. */
 export class RedisBackend extends QueueBackend {
   readonly connection: Redis;
   readonly patientConnection: ConnectionOptions;
@@ -36,6 +37,7 @@ export class RedisBackend extends QueueBackend {
   readonly realm: string;
   readonly notifies = true;
   readonly transactional = false;
+  readonly idleWaitMs = 5000;
   readonly jobs: RedisJobs;
   private lastError: unknown;
 
@@ -46,7 +48,7 @@ export class RedisBackend extends QueueBackend {
     super();
     this.prefix = prefix ? `${prefix}:bull` : 'bull';
     this.realm = `redis:${prefix}`;
-    // `socketTimeout` replaces a connection that has gone silent. Workers block for 10 s at most.
+    // `socketTimeout` replaces a connection that has gone silent. A worker's blocking command is always shorter.
     this.patientConnection = {
       url,
       retryStrategy,
@@ -76,7 +78,7 @@ export class RedisBackend extends QueueBackend {
       });
       this.lastError = undefined;
       await this.check();
-      // When the server refuses the number, ioredis goes on in database 0.
+      // When the server refuses the database number in the URL, ioredis goes on in database 0 without an error.
       const { db } = this.connection.options;
       if (db) await this.connection.select(db);
     } catch (error) {

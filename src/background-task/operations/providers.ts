@@ -1,0 +1,15 @@
+import type { Provider } from '@nestjs/common';
+import { BulkActions } from './bulk-actions.service.js';
+import { ScheduleBoard } from './schedule-board.service.js';
+import { TaskExaminer } from './task-examiner.service.js';
+import { TaskFinder } from './task-finder.service.js';
+import { TaskOperations } from './task-operations.service.js';
+
+/** `operations/` has what an operator does: searches, bulk actions and the views of queues and schedules. */
+export const OPERATIONS_PROVIDERS: Provider[] = [
+  BulkActions,
+  ScheduleBoard,
+  TaskExaminer,
+  TaskFinder,
+  TaskOperations,
+];
