@@ -26,7 +26,7 @@ import { WebhookClient } from './webhook.client.js';
   imports: [
     AuditModule,
     DatabaseModule.forFeature([createTodos]),
-    // Only an earlier release adds to it. Its workers know no keys, so they need the limit.
+    // The first release stored pushes in this queue. It stays registered so that any that are left still run.
     BackgroundTaskModule.registerQueue({ name: 'todos-push', concurrency: 1 }),
     HttpClientModule.registerAsync(TodosClient, {
       inject: [TodosSettings, Settings, ApplicationLifetime],
