@@ -26,7 +26,8 @@ export class Loop {
     lifetime: ApplicationLifetime,
     firstAfterMs = 0,
   ) {
-    lifetime.onStarted(() => this.rest(firstAfterMs));
+    if (firstAfterMs === Infinity) this.restsUntil = Infinity;
+    else lifetime.onStarted(() => this.rest(firstAfterMs));
     lifetime.onShutdown('flush', () => {
       this.stopped = true;
       clearTimeout(this.timer);

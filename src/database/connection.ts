@@ -6,7 +6,12 @@ import { noteReadOnlyServer } from './outage.js';
 
 /** PostgreSQL's code for a write in a read-only transaction. */
 const READ_ONLY = '25006';
-const ASKS_FOR_READ_ONLY = /\bread\s+only\b|\btransaction_read_only\b/i;
+/** A replica refuses `read write` and `serializable` with this code, from these routines. */
+const NOT_SUPPORTED = '0A000';
+const REPLICA_CHECKS =
+  /^(call_(bool|enum)_check_hook|GetSerializableTransactionSnapshot)$/;
+const ASKS_FOR_READ_ONLY =
+  /\b(begin|transaction)\b[\w\s,]*\bread\s+only\b|(\bset\s+(local\s+)?|set_config\(\s*')transaction_read_only\b/i;
 /** While a server stays read-only, each connection to it serves reads for this long before it is replaced. */
 const MIN_LIFE_MS = 1000;
 
@@ -37,7 +42,7 @@ export class Connection extends pg.Client {
     this.on('connect', () => open.add(this));
     this.on('end', () => open.delete(this));
     this.connection.on('errorMessage', (error: Error) => {
-      if (codeOf(error) !== READ_ONLY || this.askedForReadOnly) return;
+      if (!this.showsReadOnlyServer(error)) return;
       noteReadOnlyServer(error);
       this.retireAll();
     });
@@ -99,6 +104,14 @@ export class Connection extends pg.Client {
     };
     const leftMs = this.openedAt + MIN_LIFE_MS - performance.now();
     detached(() => setTimeout(retire, Math.max(leftMs, 0)).unref());
+  }
+
+  private showsReadOnlyServer(error: Error): boolean {
+    if (codeOf(error) === READ_ONLY) return !this.askedForReadOnly;
+    return (
+      codeOf(error) === NOT_SUPPORTED &&
+      REPLICA_CHECKS.test(String(fieldOf(error, 'routine')))
+    );
   }
 
   private retireAll(): void {

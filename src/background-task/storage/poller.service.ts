@@ -36,7 +36,7 @@ export class Poller {
     nextWork: () => NextWork,
     pass: () => Promise<number>,
   ): Loop {
-    const loop = new Loop(purpose, pass, this.lifetime);
+    const loop = new Loop(purpose, pass, this.lifetime, Infinity);
     this.watched.push({ loop, nextWork });
     return loop;
   }

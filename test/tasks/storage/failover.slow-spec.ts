@@ -65,6 +65,13 @@ describeOnBackends('A switchover to a streaming replica', (backend) => {
       () => order(app),
       () => app.queue.enqueue(Ordered, script(undefined, 'other')),
       () => db.insertInto('marks').values({ text: 'lone' }).execute(),
+      () => sql`insert into marks values ('read only')`.execute(db),
+      ...['isolation level serializable', 'read write'].map(
+        (mode) => () =>
+          inTransaction(app, (own) =>
+            sql.raw(`set transaction ${mode}`).execute(own),
+          ),
+      ),
     ])
       await expect(write()).rejects.toMatchObject({ status: 503 });
     expect((await ready(app).expect(503)).body.error).toHaveProperty(
