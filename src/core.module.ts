@@ -65,6 +65,8 @@ function modulesFor(
         redisUrl: settings.REDIS_URL,
         prefix: settings.TASK_PREFIX,
         runTasks: settings.ROLE !== 'api',
+        queues:
+          settings.TASK_QUEUES.length > 0 ? settings.TASK_QUEUES : undefined,
         concurrency: settings.TASK_CONCURRENCY,
         stallMs: settings.TASK_STALL_MS,
         poolSize: settings.DATABASE_POOL_SIZE,

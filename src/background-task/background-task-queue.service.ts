@@ -5,6 +5,7 @@ import type { TaskOrder } from './enqueue/task-drafts.service.js';
 import { TaskProducer } from './enqueue/task-producer.service.js';
 import { FireAndForget } from './in-process/fire-and-forget.service.js';
 import { TaskWatcher, type WatchOptions } from './live/task-watcher.service.js';
+import { TagSearch } from './operations/tag-search.service.js';
 import { toTaskInfo } from './storage/stored-task.js';
 import { TaskReader } from './storage/task-reader.service.js';
 import { TaskRegistry } from './task-registry.service.js';
@@ -43,6 +44,7 @@ export class BackgroundTaskQueue {
     private readonly control: TaskControl,
     private readonly watcher: TaskWatcher,
     private readonly inProcess: FireAndForget,
+    private readonly tagSearch: TagSearch,
   ) {}
 
   /**
@@ -119,6 +121,11 @@ export class BackgroundTaskQueue {
     return stored && (toTaskInfo(stored) as TaskInfo<R>);
   }
 
+  /** The kept tasks that have this tag, whoever enqueued them, newest first. */
+  async *tagged(tag: string): AsyncGenerator<TaskInfo> {
+    for await (const task of this.tagSearch.find(tag)) yield toTaskInfo(task);
+  }
+
   /** The task's state, progress and chunks from any process, ending with its final state. */
   watch<R>(task: TaskRef<R>, options?: WatchOptions): Observable<TaskEvent<R>> {
     return this.watcher.observe(idOf(task), options) as Observable<
@@ -158,6 +165,14 @@ export class BackgroundTaskQueue {
    */
   async runNow<R>(task: TaskRef<R>): Promise<TaskInfo<R>> {
     return toTaskInfo(await this.control.runNow(idOf(task))) as TaskInfo<R>;
+  }
+
+  /**
+   * Removes an ended task and all that is stored of it. A batch goes with its members. A task that has not
+   * ended is a 409. Inside a transaction it takes effect with the commit.
+   */
+  delete(task: TaskRef): Promise<void> {
+    return this.control.delete(idOf(task));
   }
 
   /**

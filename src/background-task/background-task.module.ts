@@ -27,6 +27,7 @@ import { BackgroundTaskConsumer } from './running/background-task.consumer.js';
 import { RUNNING_PROVIDERS } from './running/providers.js';
 import { SCHEDULES_PROVIDERS } from './schedules/providers.js';
 import { TaskSchedules } from './schedules/task-schedules.service.js';
+import { STEPS_PROVIDERS } from './steps/providers.js';
 import { TASK_MIGRATIONS } from './storage/migrations/index.js';
 import { STORAGE_PROVIDERS } from './storage/providers.js';
 import { QueueBackend } from './storage/queue-backend.js';
@@ -83,6 +84,7 @@ const timersModule = ScheduleModule.forRootAsync({
     ...ENQUEUE_PROVIDERS,
     ...WAITING_PROVIDERS,
     ...RUNNING_PROVIDERS,
+    ...STEPS_PROVIDERS,
     ...CONTROL_PROVIDERS,
     ...SCHEDULES_PROVIDERS,
     ...UPKEEP_PROVIDERS,

@@ -11,6 +11,8 @@ export class TaskSettings {
   prefix = '';
   /** `false` for a process that only enqueues. */
   runTasks = true;
+  /** The queues that this process takes tasks from. By default, all that are registered. It can still enqueue to all. */
+  queues?: string[];
   /** Tasks at once, per queue and process. */
   concurrency = 10;
   /** How soon a dead worker's task is noticed. */

@@ -1,14 +1,13 @@
 import { Injectable } from '@nestjs/common';
 import { setTimeout as delay } from 'node:timers/promises';
-import { BackgroundTaskQueue } from './background-task-queue.service.js';
 import { TaskSettings } from './background-task.options.js';
+import { WakeUps } from './control/wake-ups.service.js';
 import type { AttemptReport } from './running/job-processor.service.js';
 import { toTaskInfo, type StoredTask } from './storage/stored-task.js';
 import { TaskQueues } from './storage/task-queues.service.js';
 import { TaskReader } from './storage/task-reader.service.js';
 import { isFinal } from './task-life.js';
 import { TaskMonitor } from './task-monitor.service.js';
-import { TaskConflictError } from './task.errors.js';
 import type { TaskInfo } from './task.types.js';
 
 const SKIP_EVERY_MS = 20;
@@ -37,7 +36,7 @@ interface Seen {
 @Injectable()
 export class FastForward {
   constructor(
-    private readonly queue: BackgroundTaskQueue,
+    private readonly wakeUps: WakeUps,
     private readonly reader: TaskReader,
     private readonly queues: TaskQueues,
     private readonly monitor: TaskMonitor,
@@ -76,9 +75,7 @@ export class FastForward {
 
   /** A task cannot start before its `after` task has ended, so that one is woken too. */
   private async wake(task: StoredTask): Promise<void> {
-    await this.queue.runNow(task.id).catch((error: unknown) => {
-      if (!(error instanceof TaskConflictError)) throw error; // it has just ended
-    });
+    await this.wakeUps.skip(task);
     const predecessor = await this.predecessorOf(task);
     if (predecessor) await this.wake(predecessor);
   }

@@ -38,6 +38,7 @@ export {
   type TaskDebounce,
   type TaskOptions,
   type TaskSchedule,
+  type TaskUnique,
 } from './task.decorator.js';
 export * from './task.errors.js';
 export * from './task.types.js';

@@ -59,8 +59,18 @@ export class TaskDefinition {
       'the class needs a run method',
     );
     this.require(
-      Number.isInteger(this.attempts) && this.attempts >= 1,
-      'attempts must be a whole number from 1',
+      options.expiresAfterMs === undefined ||
+        isWholeNumber(options.expiresAfterMs, 1, MAX_DELAY_MS),
+      'expiresAfterMs must be a whole number from 1, within ten years',
+    );
+    this.require(
+      isWholeNumber(this.attempts, 1, Infinity) ||
+        (this.attempts === Infinity && options.expiresAfterMs !== undefined),
+      'attempts must be a whole number from 1, or Infinity together with expiresAfterMs',
+    );
+    this.require(
+      ['undefined', 'function'].includes(typeof options.tags),
+      'tags must be a function that gives a list',
     );
     this.require(
       this.timeoutMs > 0 && this.timeoutMs <= MAX_TIMER_MS,
@@ -104,7 +114,26 @@ export class TaskDefinition {
   }
 
   private checkKeys(): void {
-    const { concurrency, debounce } = this.options;
+    const { concurrency, debounce, unique, on } = this.options;
+    if (unique !== undefined) {
+      this.require(
+        typeof fieldOf(unique, 'key') === 'function',
+        'unique needs a function as its key',
+      );
+      this.require(
+        unique.forMs === undefined ||
+          isWholeNumber(unique.forMs, 1, MAX_DELAY_MS),
+        'unique.forMs must be a whole number from 1, within ten years',
+      );
+      this.require(
+        !debounce,
+        'give unique or debounce, not both: unique keeps the first payload, and debounce the last',
+      );
+      this.require(
+        on !== TaskFailed,
+        'a subscriber of TaskFailed cannot be unique. Have it enqueue a task that is',
+      );
+    }
     if (concurrency !== undefined) {
       const { max, group } = { ...concurrency };
       this.require(

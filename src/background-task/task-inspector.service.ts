@@ -1,5 +1,6 @@
 import { Injectable, type Type } from '@nestjs/common';
 import { randomUUID } from 'node:crypto';
+import { Database } from '../database/index.js';
 import { Cancellation, type Caller } from '../scope/index.js';
 import type { TaskRef } from './background-task-queue.service.js';
 import {
@@ -10,6 +11,8 @@ import { FireAndForget } from './in-process/fire-and-forget.service.js';
 import { TaskFinder } from './operations/task-finder.service.js';
 import type { AttemptStore } from './running/attempt-context.js';
 import { AttemptRunner } from './running/attempt-runner.service.js';
+import { StoredSteps } from './steps/stored-steps.service.js';
+import { TrialSteps } from './steps/trial-steps.js';
 import { idsOf } from './storage/pages.js';
 import { decode, encode } from './storage/plain-data.js';
 import { toTaskInfo } from './storage/stored-task.js';
@@ -29,6 +32,8 @@ export interface TrialOptions {
   attempt?: number;
   /** What an earlier attempt is to have left. */
   checkpoint?: unknown;
+  /** The results of the steps that earlier attempts are to have finished, by name. For a sleep, `'elapsed'` or `'woken'`. */
+  steps?: Record<string, unknown>;
   /** The tick that it is to be for. */
   scheduledFor?: Date;
 }
@@ -39,7 +44,9 @@ export interface Trial<Result> {
   chunks: unknown[];
   progress: unknown;
   checkpoint: unknown;
-  /** Set when it snoozed. Run it again with its `checkpoint` to see what it does next. */
+  /** Set when it has steps: their results by name. A sleep that it stopped at is here as `'elapsed'`. */
+  steps?: Record<string, unknown>;
+  /** Set when it snoozed or stopped at a sleep. Pass this trial to `run` as its options to see what the task does next. */
   snoozedUntil?: Date;
 }
 
@@ -49,6 +56,8 @@ export class TaskInspector {
   constructor(
     private readonly registry: TaskRegistry,
     private readonly runner: AttemptRunner,
+    private readonly storedSteps: StoredSteps,
+    private readonly database: Database,
     private readonly finder: TaskFinder,
     private readonly reader: TaskReader,
     private readonly skipper: FastForward,
@@ -59,7 +68,13 @@ export class TaskInspector {
   async run<T extends TaskHandler>(
     type: Type<T>,
     payload: PayloadOf<T>,
-    { caller = {}, attempt = 1, checkpoint, scheduledFor }: TrialOptions = {},
+    {
+      caller = {},
+      attempt = 1,
+      checkpoint,
+      steps = {},
+      scheduledFor,
+    }: TrialOptions = {},
   ): Promise<Trial<ResultOf<T>>> {
     const task = this.registry.of(type);
     const chunks: unknown[] = [];
@@ -67,9 +82,16 @@ export class TaskInspector {
       checkpoint === undefined
         ? {}
         : { checkpoint: encode(checkpoint, 'checkpoint', Infinity) };
+    const id = randomUUID();
+    const trialSteps = new TrialSteps(
+      id,
+      steps,
+      (undo) => void this.storedSteps.undoOf(undo),
+      this.database,
+    );
     const { result, snoozeUntil } = await this.runner.run({
       task,
-      id: randomUUID(),
+      id,
       number: attempt,
       data: {
         ...(await task.encodePayload(payload)),
@@ -81,6 +103,7 @@ export class TaskInspector {
         record,
         save: async (changed) => void (record = changed),
         addChunk: async (text) => void chunks.push(decode(text)),
+        steps: () => trialSteps,
       },
     });
     return {
@@ -88,6 +111,9 @@ export class TaskInspector {
       chunks,
       progress: record.progress && decode(record.progress),
       checkpoint: record.checkpoint && decode(record.checkpoint),
+      ...(Object.keys(trialSteps.results).length > 0 && {
+        steps: trialSteps.results,
+      }),
       ...(snoozeUntil && { snoozedUntil: new Date(snoozeUntil) }),
     };
   }

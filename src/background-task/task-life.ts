@@ -48,6 +48,8 @@ export const STAGES = {
   blocked: 'queued',
   /** The task is a job in BullMQ, or is about to be. The job has its state, and it counts against its key's limit. */
   released: 'queued',
+  /** Only for an undo task: the task whose step it undoes has not ended. Searches and counts leave it out. */
+  standby: 'queued',
   /** Only for a batch: some of its members have not ended. */
   open: 'queued',
   /** Only for a bulk retry or cancel: it has not got through its tasks. */

@@ -9,6 +9,7 @@ import { HoldSearch } from './storage/holds/hold-search.repository.js';
 import { answered } from './storage/outage.js';
 import { QueueBackend } from './storage/queue-backend.js';
 import { TaskQueues } from './storage/task-queues.service.js';
+import { Workers } from './storage/workers.repository.js';
 
 export interface QueueDepth {
   queue: string;
@@ -29,6 +30,7 @@ export class TaskMonitor {
   constructor(
     private readonly backend: QueueBackend,
     private readonly holds: HoldSearch,
+    private readonly workers: Workers,
     private readonly taskQueues: TaskQueues,
     private readonly consumer: BackgroundTaskConsumer,
     private readonly inProcess: FireAndForget,
@@ -68,6 +70,11 @@ export class TaskMonitor {
 
   depths(): Promise<QueueDepth[]> {
     return answered(Promise.all(this.queues.map((each) => this.depthOf(each))));
+  }
+
+  /** How many live workers in the fleet take tasks from each queue. A queue without any is left out. */
+  liveWorkers(): Promise<Map<string, number>> {
+    return answered(this.workers.liveByQueue());
   }
 
   /** @internal */

@@ -34,6 +34,13 @@ export interface TaskDebounce<Payload = unknown> {
   maxWaitMs?: number;
 }
 
+export interface TaskUnique<Payload = unknown> {
+  /** While a task of this name and key is unfinished, an enqueue returns that task. The key is the same for all tenants. `undefined` means no key. */
+  key(payload: Payload, caller: Caller): string | number | undefined;
+  /** The key also stays taken for this long after the first enqueue, even if the task has ended or is no longer kept. */
+  forMs?: number;
+}
+
 /** What the caller who enqueued a task may do to it: everything (`owner`), only read it (`read`), or nothing (`admin`). Admins may always do everything. */
 export type TaskAccess = 'owner' | 'read' | 'admin';
 
@@ -48,7 +55,7 @@ export interface TaskOptions<Payload = unknown, Input = Payload> {
   on?: Type<Payload>;
   /** A queue from `BackgroundTaskModule.registerQueue`. */
   queue?: string;
-  /** The first run included. 10 by default. */
+  /** The first run included. 10 by default. With `expiresAfterMs` it may be `Infinity`. */
   attempts?: number;
   /** By default 1 second, doubling up to 1 hour. */
   backoff?: Partial<Backoff>;
@@ -59,6 +66,11 @@ export interface TaskOptions<Payload = unknown, Input = Payload> {
   schedule?: TaskSchedule<NoInfer<Input>>;
   concurrency?: TaskConcurrency<NoInfer<Payload>>;
   debounce?: TaskDebounce<NoInfer<Payload>>;
+  unique?: TaskUnique<NoInfer<Payload>>;
+  /** Up to 10 texts by which `BackgroundTaskQueue.tagged` finds the task, such as `invoice:42`. */
+  tags?(payload: NoInfer<Payload>, caller: Caller): string[];
+  /** No attempt starts later than this after the task was first due. The task then fails with `TaskExpiredError`. */
+  expiresAfterMs?: number;
 }
 
 /** Makes a class a background task. List it in any module's `providers`. */

@@ -21,6 +21,11 @@ export class TaskCancelledError extends PermanentTaskError {
   override readonly name = 'TaskCancelledError';
 }
 
+/** The error of a task that failed because its `expiresAfterMs` passed before an attempt could start. */
+export class TaskExpiredError extends PermanentTaskError {
+  override readonly name = 'TaskExpiredError';
+}
+
 /** The reason on the signal of an attempt whose task may have gone to another worker. Its writes throw it too. */
 export class LockLostError extends Error {
   override readonly name = 'LockLostError';

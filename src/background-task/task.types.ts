@@ -1,3 +1,4 @@
+import type { Type } from '@nestjs/common';
 import type { StandardSchemaV1 } from '@standard-schema/spec';
 import type { Caller } from '../scope/index.js';
 import type { TaskState } from './task-life.js';
@@ -54,7 +55,44 @@ export interface TaskContext<Checkpoint = unknown> {
    * sooner on `runNow`. The task keeps its id, its checkpoint and its key, and uses no attempt.
    */
   snooze(until: number | Date): never;
+  /**
+   * Runs `work` and stores its result, which must be plain data. Later runs of the task get the stored
+   * result, and `work` is not called again. Each step of a task needs a name of its own.
+   */
+  step<Result, Undo extends TaskHandler = never>(
+    name: string,
+    work: (step: StepContext) => Result | PromiseLike<Result>,
+    options?: StepOptions<UndoOf<NoInfer<Result>, Undo>>,
+  ): Promise<Result>;
+  /**
+   * Waits for so many milliseconds from when it is first reached, or until that time. Meanwhile the task
+   * takes no slot and uses no attempt. It then runs again from the top, and its finished steps are skipped.
+   */
+  sleep(name: string, until: number | Date): Promise<SleepEnd>;
 }
+
+export interface StepContext {
+  /** It differs for each task and step, and is the same on every attempt. Pass it to the service that the step calls. */
+  readonly idempotencyKey: string;
+}
+
+export interface StepOptions<Undo = Type<TaskHandler>> {
+  /** The step's writes, its enqueues and its result commit together, so its effect on the database happens exactly once. */
+  transaction?: boolean;
+  /** A task class whose payload is the step's result. It runs if the task fails or is cancelled after the step has finished. */
+  undo?: Undo;
+}
+
+/** The class `Undo`, provided that it takes a `Result` as its payload. */
+type UndoOf<Result, Undo extends TaskHandler> = Type<Undo> &
+  (Parameters<Undo['run']> extends []
+    ? unknown
+    : [Result] extends [PayloadOf<Undo>]
+      ? unknown
+      : "The undo task's payload must be the step's result");
+
+/** `woken` means that `runNow` has ended the sleep. */
+export type SleepEnd = 'elapsed' | 'woken';
 
 /** What `@Inject(REQUEST)` gives inside a task. */
 export interface TaskRequest {
@@ -82,6 +120,8 @@ export interface EnqueueOptions {
    * kept. Keys are separate for each caller and task name.
    */
   idempotencyKey?: string;
+  /** No attempt starts later than this after the task was first due. It overrides the class's option. */
+  expiresAfterMs?: number;
   /** The id of a task or batch that must end first. */
   after?: string;
   /** What becomes of this task if the one in `after` does not succeed. `cancel` by default. */
@@ -113,7 +153,7 @@ export interface TaskInfo<Result = unknown> {
 }
 
 export interface EnqueuedTask<Result = unknown> extends TaskInfo<Result> {
-  /** `true` when this is an earlier task: it has the same idempotency key, or it is debounced. */
+  /** `true` when this is an earlier task: it has the same idempotency key or unique key, or it is debounced. */
   repeated: boolean;
 }
 

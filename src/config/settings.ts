@@ -130,6 +130,10 @@ export class Settings {
   @IsString()
   TASK_PREFIX: string = '';
 
+  @IsList()
+  @IsString({ each: true })
+  TASK_QUEUES: string[] = [];
+
   @IsWholeNumber(1, 10_000)
   TASK_CONCURRENCY: number = 10;
 

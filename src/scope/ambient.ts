@@ -33,6 +33,8 @@ export interface Ambient {
   readonly transaction?: object;
   /** A transaction that an ORM began by itself, which `enqueue` cannot join. */
   readonly foreignTransaction?: object;
+  /** Set inside the function of a task's step. */
+  readonly inStep?: boolean;
   /** The middleware, guard, interceptor or handler from which the code descends. See `Step`. */
   readonly step?: object;
 }

@@ -3,6 +3,7 @@ import { TaskCanceller } from './task-canceller.service.js';
 import { TaskControl } from './task-control.service.js';
 import { TaskRetrier } from './task-retrier.service.js';
 import { WakeUps } from './wake-ups.service.js';
+import { TaskDeleter } from './task-deleter.service.js';
 
 /** `control/` cancels, retries and wakes tasks. */
 export const CONTROL_PROVIDERS: Provider[] = [
@@ -10,4 +11,5 @@ export const CONTROL_PROVIDERS: Provider[] = [
   TaskControl,
   TaskRetrier,
   WakeUps,
+  TaskDeleter,
 ];

@@ -5,24 +5,31 @@ import { BULK } from '../storage/ids.js';
 import type { StoredTask } from '../storage/stored-task.js';
 import { TaskQueues } from '../storage/task-queues.service.js';
 import { TaskReader } from '../storage/task-reader.service.js';
-import type { TaskState } from '../task-life.js';
+import { isFinal, type TaskState } from '../task-life.js';
 import { TaskConflictError, TaskNotFoundError } from '../task.errors.js';
 import { Debouncer } from '../waiting/debouncer.service.js';
 import { logAction } from './action-log.js';
 import { TaskCanceller } from './task-canceller.service.js';
+import { TaskDeleter } from './task-deleter.service.js';
 import { TaskRetrier } from './task-retrier.service.js';
 import { WakeUps } from './wake-ups.service.js';
 
-export type Action = 'cancel' | 'retry' | 'runNow';
+export type Action = 'cancel' | 'retry' | 'runNow' | 'delete';
 
 /** The states in which each action can be done to a task. */
 export const STATES_FOR: Record<Action, TaskState[]> = {
   cancel: ['queued', 'running'],
   retry: ['failed', 'cancelled'],
   runNow: ['queued', 'running'],
+  delete: ['succeeded', 'failed', 'cancelled'],
 };
 
-const DONE = { cancel: 'cancelled', retry: 'retried', runNow: 'run now' };
+const DONE = {
+  cancel: 'cancelled',
+  retry: 'retried',
+  runNow: 'run now',
+  delete: 'deleted',
+};
 
 /** Why the action cannot be done to the task, if it cannot. */
 export function objectionTo(
@@ -32,7 +39,7 @@ export function objectionTo(
   if (!STATES_FOR[action].includes(state))
     return `The task cannot be ${DONE[action]}: its state is "${state}".`;
   // In a schedule of an earlier release, BullMQ makes each tick from the one before.
-  if (id.startsWith('repeat:') && !run.startedAt && action !== 'retry')
+  if (id.startsWith('repeat:') && !run.startedAt && !isFinal(state))
     return `A schedule's next tick cannot be ${DONE[action]}. Change the schedule instead, or run it now.`;
   if (action === 'retry' && name.startsWith(BULK))
     return 'A bulk action cannot be retried. Start another.';
@@ -46,6 +53,7 @@ export class TaskControl {
     private readonly reader: TaskReader,
     private readonly canceller: TaskCanceller,
     private readonly retrier: TaskRetrier,
+    private readonly deleter: TaskDeleter,
     private readonly wakeUps: WakeUps,
     private readonly debouncer: Debouncer,
     private readonly queues: TaskQueues,
@@ -59,13 +67,21 @@ export class TaskControl {
 
   retry(id: string): Promise<StoredTask> {
     return detached(
-      this.acting(id, 'retry', (task) => this.retrier.retry([task])),
+      this.acting(id, 'retry', async (task) => {
+        for (const reason of (await this.retrier.retry([task])).values())
+          throw new TaskConflictError(reason);
+      }),
     );
   }
 
   /** Unlike `cancel` and `retry`, this is part of the surrounding transaction. */
   runNow(id: string): Promise<StoredTask> {
     return this.acting(id, 'runNow', (task) => this.wakeUps.now(task))();
+  }
+
+  /** This is part of the surrounding transaction too. */
+  async delete(id: string): Promise<void> {
+    await this.acting(id, 'delete', (task) => this.deleter.delete([task]))();
   }
 
   private acting(
@@ -86,7 +102,7 @@ export class TaskControl {
       if (objection) throw new TaskConflictError(objection);
       await work(task);
       logAction(caller, action, { taskId: id, task: task.name });
-      if (action !== 'runNow')
+      if (action === 'cancel' || action === 'retry')
         await announce(this.queues.get(task.queue), task.id);
       return (await this.reader.find(id, task.queue)) ?? task;
     };

@@ -1,5 +1,7 @@
 import { Injectable } from '@nestjs/common';
 import { TaskKeys } from '../enqueue/task-keys.service.js';
+import { Uniqueness } from '../enqueue/uniqueness.service.js';
+import { StepEvents } from '../storage/steps.repository.js';
 import { HoldMoves } from '../storage/holds/hold-moves.repository.js';
 import type { Hold } from '../storage/holds/hold.js';
 import { Holds } from '../storage/holds/holds.repository.js';
@@ -26,15 +28,52 @@ export class TaskRetrier {
     private readonly batches: Batches,
     private readonly endings: Endings,
     private readonly dispatcher: Dispatcher,
+    private readonly steps: StepEvents,
+    private readonly uniqueness: Uniqueness,
     private readonly keys: TaskKeys,
     private readonly registry: TaskRegistry,
     private readonly reader: TaskReader,
     private readonly queues: TaskQueues,
   ) {}
 
-  async retry(tasks: StoredTask[]): Promise<void> {
-    for (const page of toPages(tasks, weightOf)) await this.retryPage(page);
+  /** Resolves with the tasks that may not be retried, each with the reason. The others are retried. */
+  async retry(tasks: StoredTask[]): Promise<Map<string, string>> {
+    const refused = await this.withUndoneSteps(tasks);
+    const others = tasks.filter(({ id }) => !refused.has(id));
+    for (const [id, blocker] of await this.uniqueness.reclaim(others))
+      refused.set(
+        id,
+        `The task cannot be retried: the task ${blocker.id} has its unique key now, and has not ended.`,
+      );
+    const allowed = tasks.filter(({ id }) => !refused.has(id));
+    for (const page of toPages(allowed, weightOf)) await this.retryPage(page);
     this.dispatcher.wake();
+    return refused;
+  }
+
+  /** A retry would skip the finished steps, although their undo tasks have taken their effects back. */
+  private async withUndoneSteps(
+    tasks: StoredTask[],
+  ): Promise<Map<string, string>> {
+    const undone = await this.steps.withUndo(idsOf(tasks));
+    for (const { id, hold } of tasks) {
+      if (hold?.counts?.total && (await this.membersToRetry(id)).length === 0)
+        undone.push(id);
+    }
+    const reason =
+      'The task cannot be retried: its finished steps are undone when it fails or is cancelled. Enqueue a new task.';
+    return new Map(undone.map((id) => [id, reason]));
+  }
+
+  /** The members of a batch that did not succeed, and that have no undone steps. */
+  private async membersToRetry(batch: string): Promise<string[]> {
+    const ids: string[] = [];
+    for await (const members of this.holds.members(batch)) {
+      const page = idsOf(members.filter(({ stage }) => stage !== 'succeeded'));
+      const undone = new Set(await this.steps.withUndo(page));
+      ids.push(...page.filter((id) => !undone.has(id)));
+    }
+    return ids;
   }
 
   private async retryPage(tasks: StoredTask[]): Promise<void> {
@@ -83,10 +122,7 @@ export class TaskRetrier {
   private async reopen(batch: Hold): Promise<string[]> {
     delete batch.counts?.cancelAsked;
     await this.holds.save([batch]);
-    const ids: string[] = [];
-    for await (const members of this.holds.members(batch.id))
-      ids.push(...idsOf(members.filter(({ stage }) => stage !== 'succeeded')));
-    return ids;
+    return this.membersToRetry(batch.id);
   }
 
   /** Makes these tasks due at once. The continuations that their ends had cancelled wait for them again. */

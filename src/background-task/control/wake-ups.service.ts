@@ -16,9 +16,13 @@ import {
   WakeUpRequests,
   type Sleeper,
 } from '../storage/wake-ups.repository.js';
+import type { WakeFlags } from '../steps/step-store.js';
 import { TaskRegistry } from '../task-registry.service.js';
 import { Debouncer } from '../waiting/debouncer.service.js';
 import { Dispatcher } from '../waiting/dispatcher.service.js';
+
+/** The flag by which a `sleep` learns that it was ended early. A wake-up without a reason ends no sleep. */
+type WakeReason = keyof WakeFlags;
 
 /**
  * Wakes tasks that wait for a time: delayed, debounced, snoozed or backing off. A wake-up that cannot
@@ -56,10 +60,15 @@ export class WakeUps {
   async now(task: Sleeper): Promise<void> {
     await ForeignTransaction.refuse('runNow');
     const transaction = Transaction.current();
-    const later = transaction ? [task] : await this.wake([task]);
+    const later = transaction ? [task] : await this.wake([task], 'woken');
     await this.requests.add(later);
     if (transaction) transaction.afterCommit(this.loop.wake);
     else if (later.length > 0) this.loop.wake();
+  }
+
+  /** For `fastForward`: wakes the task as if its time had passed. */
+  async skip(task: Sleeper): Promise<void> {
+    await this.wake([task], 'skipped');
   }
 
   /** Wakes the task once a worker runs that knows this name and envelope version. */
@@ -68,16 +77,25 @@ export class WakeUps {
   }
 
   /** A running job only gets a new `wakeUp` flag. Its worker sees that, and wakes the job if the run ends in a delay. */
-  async wakeJobs(queue: string, ids: string[]): Promise<void> {
+  async wakeJobs(
+    queue: string,
+    ids: string[],
+    reason?: WakeReason,
+  ): Promise<void> {
+    const wakeUp = randomUUID();
     await this.jobs.amend(queue, ids, {
-      flags: { wakeUp: randomUUID() },
+      flags: { wakeUp, ...(reason && { [reason]: wakeUp }) },
       from: ['delayed'],
       to: { place: 'waiting' },
     });
   }
 
   /** A batch stands for its members. Resolves with the tasks that must be woken again, because a row of theirs was locked. */
-  private async wake(requested: Sleeper[]): Promise<Sleeper[]> {
+  private async wake(
+    requested: Sleeper[],
+    reason?: WakeReason,
+  ): Promise<Sleeper[]> {
+    if (requested.length === 0) return [];
     const targets = await this.debouncer.resolve(idsOf(requested));
     const tasks = requested.map(({ id, queue }) => ({
       id: targets.get(id) ?? id,
@@ -89,7 +107,7 @@ export class WakeUps {
     const members = await this.releases.membersWithJobs(ids);
     await this.outbox.forward(await this.outbox.find(ids));
     for (const [queue, page] of toQueuePages([...tasks, ...members]))
-      await this.wakeJobs(queue, idsOf(page));
+      await this.wakeJobs(queue, idsOf(page), reason);
     return tasks.filter(({ id }) => locked.includes(id));
   }
 
@@ -101,7 +119,13 @@ export class WakeUps {
     if (restMs > 0) return restMs;
     return this.locks.hold('task wake-ups', async () => {
       const tasks = await this.requests.take(this.known);
-      const locked = await detached(() => this.wake(tasks));
+      const locked = await detached(async () => {
+        await this.wake(tasks.filter(({ isRunNow }) => !isRunNow));
+        return this.wake(
+          tasks.filter(({ isRunNow }) => isRunNow),
+          'woken',
+        );
+      });
       await this.requests.add(locked);
       return locked.length < tasks.length ? 0 : LOCKED_ROWS_REST_MS;
     });

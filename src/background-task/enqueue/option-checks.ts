@@ -8,6 +8,15 @@ export function demand(condition: boolean, rule: string): asserts condition {
   if (!condition) throw new InvalidTaskError(`${rule}.`);
 }
 
+/** Whether the value is text that both backends can store and index. */
+export function isShortText(value: unknown): value is string {
+  return (
+    typeof value === 'string' &&
+    /^[^\0]{1,255}$/.test(value) &&
+    value.isWellFormed()
+  );
+}
+
 export function isWholeNumber(
   value: unknown,
   min: number,

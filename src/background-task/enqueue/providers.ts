@@ -6,6 +6,7 @@ import { TaskDrafts } from './task-drafts.service.js';
 import { TaskKeys } from './task-keys.service.js';
 import { TaskProducer } from './task-producer.service.js';
 import { TaskWriter } from './task-writer.service.js';
+import { Uniqueness } from './uniqueness.service.js';
 
 /** `enqueue/` checks new tasks, works out what each must wait for, and stores them. */
 export const ENQUEUE_PROVIDERS: Provider[] = [
@@ -16,4 +17,5 @@ export const ENQUEUE_PROVIDERS: Provider[] = [
   TaskKeys,
   TaskProducer,
   TaskWriter,
+  Uniqueness,
 ];

@@ -37,7 +37,8 @@ export class RepeatFinder {
       if (first.data.nonce === data.nonce) continue;
       if ((first.data.given ?? hashOfText(first.data.payload)) !== data.given) {
         throw new TaskConflictError(
-          'This idempotency key was already used with another payload.',
+          `This idempotency key was already used with another payload, for the task ${first.id} (${first.name}). ` +
+            'Where repeats may differ, as the redeliveries of a webhook do, give the task the option "unique" instead.',
         );
       }
       repeats.set(draft, first);

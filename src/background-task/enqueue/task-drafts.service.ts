@@ -11,7 +11,13 @@ import { TaskReader } from '../storage/task-reader.service.js';
 import type { TaskDefinition } from '../task-definition.js';
 import { failuresBefore } from '../task-failed.event.js';
 import type { EnqueueOptions } from '../task.types.js';
-import { demand, MAX_DELAY_MS, toDelay, toPriority } from './option-checks.js';
+import {
+  demand,
+  isWholeNumber,
+  MAX_DELAY_MS,
+  toDelay,
+  toPriority,
+} from './option-checks.js';
 import { hashOfPayload } from './payload-hash.js';
 import { TaskKeys } from './task-keys.service.js';
 
@@ -72,6 +78,12 @@ export class TaskDrafts {
   ): Draft {
     if (job.data.nonce) job.data.given = hashOfPayload(payload);
     const keyed = { id: job.opts.jobId, data: job.data };
+    job.data.tags = this.keys.tagsOf(task, keyed);
+    job.data.unique = this.keys.uniqueKeyOf(task, keyed);
+    demand(
+      !(job.data.unique && batch),
+      `${task.name} is unique, so it joins no batch: the batch could not count a task that exists already`,
+    );
     const after = afterOf(options, predecessors);
     const limit = this.keys.limitOf(task, keyed);
     const series = this.keys.seriesOf(task, keyed);
@@ -98,7 +110,13 @@ export class TaskDrafts {
 export function newJob(
   { name, queue, access }: Pick<TaskDefinition, 'name' | 'queue' | 'access'>,
   { v, payload, settled, transformed }: StoredPayload,
-  { delayMs, runAt, priority, idempotencyKey: key }: EnqueueOptions,
+  {
+    delayMs,
+    runAt,
+    priority,
+    idempotencyKey: key,
+    expiresAfterMs,
+  }: EnqueueOptions,
   caller: Caller,
 ): NewJob {
   const { subject, roles, tenant, correlationId } = caller;
@@ -106,6 +124,11 @@ export function newJob(
   demand(
     key === undefined || (key.length >= 1 && key.length <= 255),
     'The idempotency key must be 1 to 255 characters long',
+  );
+  demand(
+    expiresAfterMs === undefined ||
+      isWholeNumber(expiresAfterMs, 1, MAX_DELAY_MS),
+    'expiresAfterMs must be a whole number from 1, within ten years',
   );
   const timestamp = Date.now();
   const until = runAt ? new Date(+runAt) : (delayMs ?? 0);
@@ -121,6 +144,7 @@ export function newJob(
       trace: traceHeaders(),
       nonce: key && randomUUID(),
       access: access === 'owner' ? undefined : access,
+      expiresAfterMs,
       failures: failuresBefore.get(caller),
     },
     opts: {

@@ -7,12 +7,14 @@ import type { NewJob } from '../storage/envelope.js';
 import { inTime, rethrowAsUnavailable } from '../storage/outage.js';
 import { Outbox } from '../storage/outbox.service.js';
 import { QueueBackend } from '../storage/queue-backend.js';
+import { Tags } from '../storage/tags.repository.js';
 import { TaskConflictError } from '../task.errors.js';
 import { HoldWriter } from '../waiting/hold-writer.service.js';
 import { BacklogLimit } from './backlog-limit.service.js';
 import { RepeatFinder, type Repeats } from './repeats.service.js';
 import { TaskBatcher } from './task-batcher.service.js';
 import type { Draft } from './task-drafts.service.js';
+import { Uniqueness } from './uniqueness.service.js';
 
 const DEADLOCK = '40P01';
 const MAX_TRIES = 3;
@@ -25,6 +27,8 @@ export class TaskWriter {
     private readonly backend: QueueBackend,
     private readonly backlog: BacklogLimit,
     private readonly finder: RepeatFinder,
+    private readonly uniqueness: Uniqueness,
+    private readonly tags: Tags,
     private readonly batcher: TaskBatcher,
     private readonly outbox: Outbox,
     private readonly holds: HoldWriter,
@@ -32,7 +36,7 @@ export class TaskWriter {
 
   async write(drafts: Draft[]): Promise<Repeats> {
     const alone = drafts.length === 1 && !Transaction.current() && drafts[0];
-    if (alone && !alone.hold && !alone.job.data.nonce) {
+    if (alone && isOnlyAJob(alone)) {
       await this.backlog.reserve([alone.job.queue]);
       assertNotAbandoned(); // the payload's checks may have outlasted the lock of the task that enqueues
       await this.batcher.add(alone.job);
@@ -100,11 +104,19 @@ export class TaskWriter {
     }
   }
 
-  /** Resolves with the drafts whose idempotency keys another enqueue has used meanwhile. */
+  /** Resolves with the drafts that are not stored: another task has their unique key, or has just used their idempotency key. */
   private async store(
-    drafts: Draft[],
+    all: Draft[],
     inCallersTransaction = false,
   ): Promise<Repeats> {
+    const repeats = await this.uniqueness.claim(all);
+    const drafts = all.filter((draft) => !repeats.has(draft));
+    await this.tags.add(
+      unheld(drafts).map(({ opts, data }) => ({
+        id: opts.jobId,
+        tags: data.tags,
+      })),
+    );
     for (const [queue, page] of toQueuePages(unheld(drafts), sizeOfJob)) {
       await (this.backend.transactional
         ? this.backend.jobs.add(queue, page)
@@ -114,8 +126,13 @@ export class TaskWriter {
       drafts.flatMap(({ hold }) => hold ?? []),
       { inCallersTransaction },
     );
-    return this.finder.find(drafts, true);
+    return new Map([...repeats, ...(await this.finder.find(drafts, true))]);
   }
+}
+
+/** Whether one statement stores the whole task, so that it needs no transaction. */
+function isOnlyAJob({ hold, job: { data } }: Draft): boolean {
+  return !(hold ?? data.nonce ?? data.tags ?? data.unique);
 }
 
 function unheld(drafts: Draft[]): NewJob[] {

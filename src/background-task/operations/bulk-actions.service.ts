@@ -2,6 +2,7 @@ import { Injectable } from '@nestjs/common';
 import { ApplicationLifetime, callerToCarry } from '../../scope/index.js';
 import { TaskCanceller } from '../control/task-canceller.service.js';
 import { objectionTo, STATES_FOR } from '../control/task-control.service.js';
+import { TaskDeleter } from '../control/task-deleter.service.js';
 import { TaskRetrier } from '../control/task-retrier.service.js';
 import { demand } from '../enqueue/option-checks.js';
 import { newJob } from '../enqueue/task-drafts.service.js';
@@ -29,10 +30,10 @@ import { TaskFinder } from './task-finder.service.js';
 const LEASE_MS = 10_000;
 const PAGE_SIZE = 200;
 
-type BulkAction = 'retry' | 'cancel';
+export type BulkAction = 'retry' | 'cancel' | 'delete';
 
 /**
- * Retries or cancels all the tasks that match a filter. The action is a hold that any process works
+ * Retries, cancels or deletes all the tasks that match a filter. The action is a hold that any process works
  * on, so it needs neither a worker nor an unpaused queue. It leaves out the tasks that were created, or that ended, after it began.
  */
 @Injectable()
@@ -46,6 +47,7 @@ export class BulkActions {
     private readonly reader: TaskReader,
     private readonly retrier: TaskRetrier,
     private readonly canceller: TaskCanceller,
+    private readonly deleter: TaskDeleter,
     private readonly queues: TaskQueues,
     private readonly lifetime: ApplicationLifetime,
     poller: Poller,
@@ -152,9 +154,11 @@ export class BulkActions {
       .flatMap((id) => found.get(id) ?? [])
       .filter((task) => !objectionTo(action, task))
       .filter(({ run }) => (run.finishedAt ?? 0) <= startedAt);
-    await (action === 'retry'
-      ? this.retrier.retry(tasks)
-      : this.canceller.cancel(tasks));
+    if (action === 'retry')
+      return tasks.length - (await this.retrier.retry(tasks)).size;
+    await (action === 'cancel'
+      ? this.canceller.cancel(tasks)
+      : this.deleter.delete(tasks));
     return tasks.length;
   }
 

@@ -62,6 +62,9 @@ class TaskFilterDto implements TaskFilter {
   @IsFilter('The id of its batch')
   batch?: string;
 
+  @IsFilter('One of its tags')
+  tag?: string;
+
   @ApiPropertyOptional({
     type: Date,
     description: 'Created at this time or later',

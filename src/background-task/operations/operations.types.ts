@@ -13,6 +13,7 @@ export interface TaskFilter {
   correlationId?: string;
   /** The id of its batch. */
   batch?: string;
+  tag?: string;
   /** It was created at this time or later. */
   since?: Date;
 }
@@ -22,7 +23,7 @@ export interface BulkFilter extends TaskFilter {
   ids?: string[];
 }
 
-/** The `progress` of a bulk retry or cancel. */
+/** The `progress` of a bulk retry, cancel or delete. */
 export interface BulkProgress {
   /** How many tasks it has found. `null` until its search is over. */
   total: number | null;
@@ -63,6 +64,23 @@ export interface TaskDetails extends TaskSummary {
   /** Its last failed attempts, and the one that runs or succeeded, oldest first. */
   history: AttemptRecord[];
   waitingFor: Wait[];
+  tags: string[];
+  /** Its steps and sleeps, in the order in which they started. */
+  steps: StepRecord[];
+}
+
+export interface StepRecord {
+  name: string;
+  /** An unfinished step is running, has failed, or was cut short. Its effect may or may not have happened. */
+  state: 'finished' | 'unfinished';
+  startedAt: Date;
+  finishedAt: Date | null;
+  /** With secrets struck out, as in the payload. It is `null` for a result of over 4 kB. */
+  result: unknown;
+  /** Set for a sleep. */
+  sleepsUntil: Date | null;
+  /** Set once the step's undo task has been started. */
+  undoTaskId: string | null;
 }
 
 /** The failed tasks that have one name and one error's name. */
@@ -77,6 +95,8 @@ export interface FailureGroup {
 export interface QueueInfo {
   name: string;
   paused: boolean;
+  /** The live workers in the fleet that take tasks from it. */
+  workers: number;
   /** Due, and waiting for a worker. */
   waiting: number;
   /** Not due yet, snoozed, waiting for a retry, or held. */

@@ -4,6 +4,7 @@ import { ScheduleBoard } from './schedule-board.service.js';
 import { TaskExaminer } from './task-examiner.service.js';
 import { TaskFinder } from './task-finder.service.js';
 import { TaskOperations } from './task-operations.service.js';
+import { TagSearch } from './tag-search.service.js';
 
 /** `operations/` has what an operator does: searches, bulk actions and the views of queues and schedules. */
 export const OPERATIONS_PROVIDERS: Provider[] = [
@@ -12,4 +13,5 @@ export const OPERATIONS_PROVIDERS: Provider[] = [
   TaskExaminer,
   TaskFinder,
   TaskOperations,
+  TagSearch,
 ];

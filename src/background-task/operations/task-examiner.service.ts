@@ -12,6 +12,8 @@ import {
   fromStoredAttempt,
   type AttemptRecord,
 } from '../storage/stored-attempt.js';
+import { StepEvents } from '../storage/steps.repository.js';
+import { toStepRecords } from '../steps/step-records.js';
 import { toTaskInfo, type StoredTask } from '../storage/stored-task.js';
 import { TaskQueues } from '../storage/task-queues.service.js';
 import { TaskReader } from '../storage/task-reader.service.js';
@@ -32,6 +34,7 @@ export class TaskExaminer {
     private readonly reader: TaskReader,
     private readonly holds: Holds,
     private readonly search: HoldSearch,
+    private readonly steps: StepEvents,
     private readonly jobs: Jobs,
     private readonly queues: TaskQueues,
     private readonly registry: TaskRegistry,
@@ -50,6 +53,10 @@ export class TaskExaminer {
       isBatch: hold?.counts !== undefined,
       history: historyOf(summary, job),
       waitingFor: await answered(this.waitsOf(task, job, hold)),
+      tags: task.data.tags ?? [],
+      steps: toStepRecords(
+        await this.steps.list({ task: task.id, taskCreatedAt: task.createdAt }),
+      ),
     };
   }
 

@@ -22,6 +22,7 @@ import {
 } from '../task-life.js';
 import { Debouncer } from '../waiting/debouncer.service.js';
 import type { BulkFilter } from './operations.types.js';
+import { TagSearch } from './tag-search.service.js';
 
 /** What a search keeps of a task. */
 export interface Brief {
@@ -59,6 +60,7 @@ export class TaskFinder {
     private readonly outbox: Outbox,
     private readonly holds: HoldSearch,
     private readonly debouncer: Debouncer,
+    private readonly tagSearch: TagSearch,
     private readonly reader: TaskReader,
   ) {}
 
@@ -101,10 +103,12 @@ export class TaskFinder {
       add((await this.reader.findMany(ids)).values());
 
     if (filter.ids) await read(filter.ids);
-    else if (filter.batch) {
+    else if (filter.tag) {
+      for await (const task of this.tagSearch.find(filter.tag)) add([task]);
+    } else if (filter.batch) {
       for await (const task of this.reader.members(filter.batch)) add([task]);
     } else {
-      await this.debouncer.catchUp().catch(() => {}); // a database that is read-only can still be searched
+      await this.debouncer.catchUp();
       const all = [...this.queues.names, ...(await this.queues.unregistered())];
       const names = all.filter((name) => name === (filter.queue ?? name));
       const scanFilter = scanFilterOf(filter);
@@ -134,7 +138,9 @@ export class TaskFinder {
     found: Map<string, Brief>,
   ): Promise<string[]> {
     const stages = Object.entries(STAGES).flatMap(([stage, state]) =>
-      states.includes(state) || stage === 'open' ? stage : [],
+      (states.includes(state) && stage !== 'standby') || stage === 'open'
+        ? stage
+        : [],
     );
     const holds = await this.holds.briefs(queues, stages, filter);
     const busy = new Set<string>();
@@ -189,6 +195,7 @@ function matches(task: StoredTask, filter: BulkFilter): boolean {
   const fields = { ...callerOf(task), ...task, batch: task.data.batch };
   return (
     task.createdAt >= (filter.since?.getTime() ?? 0) &&
+    (!filter.tag || Boolean(task.data.tags?.includes(filter.tag))) &&
     (['name', 'queue', 'tenant', 'correlationId', 'batch'] as const).every(
       (field) => fields[field] === (filter[field] ?? fields[field]),
     )

@@ -18,7 +18,7 @@ import { TaskQueues } from '../storage/task-queues.service.js';
 import { TaskReader } from '../storage/task-reader.service.js';
 import { TaskMonitor } from '../task-monitor.service.js';
 import type { TaskInfo } from '../task.types.js';
-import { BulkActions } from './bulk-actions.service.js';
+import { BulkActions, type BulkAction } from './bulk-actions.service.js';
 import { BulkDto, TaskListQuery } from './filters.dto.js';
 import type {
   BulkFilter,
@@ -95,6 +95,11 @@ export class TaskOperations {
     return this.startBulk('cancel', filter);
   }
 
+  /** Deletes the ended tasks that match. Resolves with a task that stands for it. */
+  deleteAll(filter: BulkFilter): Promise<TaskInfo> {
+    return this.startBulk('delete', filter);
+  }
+
   /** The registered queues, and then any other queue of the application that has unfinished tasks. */
   async queues(): Promise<QueueInfo[]> {
     const infos: QueueInfo[] = [];
@@ -139,7 +144,7 @@ export class TaskOperations {
   }
 
   private async startBulk(
-    action: 'retry' | 'cancel',
+    action: BulkAction,
     given: BulkFilter,
   ): Promise<TaskInfo> {
     const filter = checked(BulkDto, given);
@@ -163,6 +168,7 @@ export class TaskOperations {
     return {
       name,
       paused: await answered(queue.isPaused()),
+      workers: (await this.monitor.liveWorkers()).get(name) ?? 0,
       ...depth,
       succeeded: await this.jobs.count(name, 'completed'),
       failed,

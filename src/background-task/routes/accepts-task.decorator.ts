@@ -10,6 +10,7 @@ import {
 import { ApiAcceptedResponse, ApiHeader } from '@nestjs/swagger';
 import type { Request, Response } from 'express';
 import { map } from 'rxjs';
+import { callerToCarry } from '../../scope/index.js';
 import type { TaskInfo } from '../task.types.js';
 import { TaskDto } from './task.dto.js';
 
@@ -23,10 +24,29 @@ const answerWithTask: NestInterceptor<
         const response = context.switchToHttp().getResponse<Response>();
         response.setHeader('Location', `/v1/tasks/${task.id}`);
         if (task.repeated) response.setHeader('Idempotent-Replayed', 'true');
-        return TaskDto.from(task);
+        return TaskDto.from(
+          isOthers(task)
+            ? { ...task, result: null, progress: null, error: null }
+            : task,
+        );
       }),
     ),
 };
+
+/** A repeat of a unique task may be a task that another caller has enqueued. */
+function isOthers({
+  repeated,
+  caller,
+}: TaskInfo & { repeated?: boolean }): boolean {
+  if (!repeated) return false;
+  const { subject, tenant } = callerToCarry();
+  // Anonymous callers cannot be told apart, so each counts as another.
+  return (
+    subject === undefined ||
+    caller.subject !== subject ||
+    caller.tenant !== tenant
+  );
+}
 
 /** For a route that returns a task: it answers 202, with the task and its `Location`. */
 export function AcceptsTask(): MethodDecorator {

@@ -1,6 +1,7 @@
 import {
   Body,
   Controller,
+  Delete,
   Get,
   HttpCode,
   HttpStatus,
@@ -13,7 +14,12 @@ import {
   type ExecutionContext,
   type NestInterceptor,
 } from '@nestjs/common';
-import { ApiOkResponse, ApiOperation, ApiTags } from '@nestjs/swagger';
+import {
+  ApiNoContentResponse,
+  ApiOkResponse,
+  ApiOperation,
+  ApiTags,
+} from '@nestjs/swagger';
 import type { Response } from 'express';
 import type { Observable } from 'rxjs';
 import { ApiPageResponse, PageQuery, type Page } from '../../common/index.js';
@@ -91,6 +97,23 @@ export class OperationsController {
   @AcceptsTask()
   cancelAll(@Body() filter: BulkDto): Promise<TaskInfo> {
     return this.operations.cancelAll(filter);
+  }
+
+  @Post('tasks/delete')
+  @ApiOperation({ summary: 'Delete the ended tasks that match (admin)' })
+  @AcceptsTask()
+  deleteAll(@Body() filter: BulkDto): Promise<TaskInfo> {
+    return this.operations.deleteAll(filter);
+  }
+
+  @Delete('tasks/:id')
+  @HttpCode(HttpStatus.NO_CONTENT)
+  @ApiOperation({
+    summary: 'Delete an ended task and all that is stored of it (admin)',
+  })
+  @ApiNoContentResponse({ description: 'The task is gone' })
+  delete(@Param('id') id: string): Promise<void> {
+    return this.queue.delete(id);
   }
 
   @Post('tasks/:id/run')

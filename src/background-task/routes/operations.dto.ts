@@ -4,6 +4,7 @@ import type {
   FailureGroup,
   QueueInfo,
   ScheduleSummary,
+  StepRecord,
   TaskDetails,
   TaskSummary,
   Wait,
@@ -76,6 +77,29 @@ class WaitDto implements Wait {
   tasks?: string[];
 }
 
+class StepDto implements StepRecord {
+  @ApiProperty()
+  name: string;
+
+  @ApiProperty({ enum: ['finished', 'unfinished'] })
+  state: StepRecord['state'];
+
+  @ApiProperty({ type: Date })
+  startedAt: Date;
+
+  @ApiProperty({ type: Date, nullable: true })
+  finishedAt: Date | null;
+
+  @ApiProperty(ANY_JSON)
+  result: unknown;
+
+  @ApiProperty({ type: Date, nullable: true })
+  sleepsUntil: Date | null;
+
+  @ApiProperty({ type: String, nullable: true })
+  undoTaskId: string | null;
+}
+
 export class TaskDetailsDto extends TaskSummaryDto implements TaskDetails {
   @ApiProperty({ type: 'integer' })
   priority: number;
@@ -94,6 +118,12 @@ export class TaskDetailsDto extends TaskSummaryDto implements TaskDetails {
 
   @ApiProperty({ type: [WaitDto] })
   waitingFor: WaitDto[];
+
+  @ApiProperty({ type: [String] })
+  tags: string[];
+
+  @ApiProperty({ type: [StepDto] })
+  steps: StepDto[];
 }
 
 export class FailureGroupDto implements FailureGroup {
@@ -116,6 +146,9 @@ export class QueueDto implements QueueInfo {
 
   @ApiProperty()
   paused: boolean;
+
+  @ApiProperty({ type: 'integer' })
+  workers: number;
 
   @ApiProperty({ type: 'integer' })
   waiting: number;

@@ -4,24 +4,32 @@ import { ForeignTransaction, Transaction } from '../../database/index.js';
 import { ScopeEndedError, type ScopeState } from '../../scope/index.js';
 import type { TaskSettings } from '../background-task.options.js';
 import { toDelay } from '../enqueue/option-checks.js';
+import { AttemptSteps } from '../steps/attempt-steps.js';
+import type { StepStore } from '../steps/step-store.js';
 import type { RunRecord } from '../storage/envelope.js';
 import { decode, encode } from '../storage/plain-data.js';
 import { InvalidTaskError } from '../task.errors.js';
-import type { TaskContext } from '../task.types.js';
+import type {
+  SleepEnd,
+  StepContext,
+  StepOptions,
+  TaskContext,
+} from '../task.types.js';
 
 const MAX_PENDING_WRITES = 1000;
 
-/** Where an attempt's progress, checkpoints and chunks go. */
+/** Where an attempt's progress, checkpoints, chunks and steps go. */
 export interface AttemptStore {
   /** The progress and checkpoint as earlier attempts left them. */
   readonly record: RunRecord;
   save(record: RunRecord): Promise<void>;
   addChunk(text: string): Promise<void>;
+  steps(): StepStore;
 }
 
 /** The `TaskContext` of one attempt. Its writes are stored in the order they were made. */
 export class AttemptContext implements TaskContext {
-  /** Set by `snooze`. */
+  /** Set by `snooze`, and by a `sleep` that is not over. */
   snoozeUntil?: number;
   private record: RunRecord;
   /** Checkpoints that wait for their transactions to commit: the last one of each open transaction, oldest first. */
@@ -30,6 +38,9 @@ export class AttemptContext implements TaskContext {
   private nextSave?: Promise<void>;
   private pendingWrites = 0;
   private ended = false;
+  private usedSteps?: AttemptSteps;
+  private outerTransaction?: Transaction;
+  private onSuspended?: (resumeAt: number) => void;
 
   constructor(
     readonly id: string,
@@ -93,20 +104,68 @@ export class AttemptContext implements TaskContext {
     return undefined as never;
   }
 
+  async step<Result>(
+    name: string,
+    work: (step: StepContext) => Result | PromiseLike<Result>,
+    options?: StepOptions,
+  ): Promise<Result> {
+    this.assertRunning('step');
+    return (await this.steps.step(name, work, options)) as Result;
+  }
+
+  async sleep(name: string, until: number | Date): Promise<SleepEnd> {
+    this.assertRunning('sleep');
+    return this.steps.sleep(name, until);
+  }
+
+  /**
+   * Calls the handler. It settles as the handler does, or resolves when a sleep has suspended the handler.
+   * Either way it first waits for the steps that are under way, so that none is cut short by a failure beside it.
+   */
+  async run(handler: () => unknown): Promise<unknown> {
+    this.outerTransaction = Transaction.current();
+    try {
+      return await new Promise((resolve, reject) => {
+        this.onSuspended = (resumeAt) => {
+          this.snoozeUntil = resumeAt;
+          resolve(undefined);
+        };
+        Promise.resolve(handler()).then(resolve, reject);
+      });
+    } finally {
+      if (this.usedSteps) await this.usedSteps.settled();
+    }
+  }
+
   /** Refuses further writes. Resolves when the writes that the handler did not await are done. */
   end(): Promise<unknown> | undefined {
     this.ended = true;
     return this.lastWrite;
   }
 
+  /** Made at the first step, since most tasks have none. */
+  private get steps(): AttemptSteps {
+    return (this.usedSteps ??= new AttemptSteps(
+      this.store.steps(),
+      this.scope,
+      this.settings.maxPayloadBytes,
+      this.outerTransaction,
+      (resumeAt) => this.onSuspended?.(resumeAt),
+    ));
+  }
+
   private toText(value: unknown, label: string): string {
+    this.assertRunning(label);
+    return encode(value, label, this.settings.maxChunkBytes);
+  }
+
+  private assertRunning(label: string): void {
     this.scope.lease?.assertHeld();
     if (this.ended || this.scope.abandoned) {
       throw new ScopeEndedError(
         `This attempt has ended, so its ${label} is refused.`,
       );
     }
-    return encode(value, label, this.settings.maxChunkBytes);
   }
 
   private trySave(

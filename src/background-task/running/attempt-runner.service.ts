@@ -120,7 +120,9 @@ export class AttemptRunner {
         const handler = await resolve<TaskHandler>(task.token);
         return await this.locks.withFreshLocks(() => {
           lease?.assertHeld();
-          return handler.run(payload as never, context as never);
+          return context.run(() =>
+            handler.run(payload as never, context as never),
+          );
         });
       } finally {
         // An aborted attempt fails with the abort's reason, whatever the handler returned or threw. So no interceptor commits its work.

@@ -24,7 +24,7 @@ const ERROR_LOG_INTERVAL_MS = 5000;
 /** How long a worker may take to record its last outcomes, once no task is running. */
 const CLOSE_TIMEOUT_MS = 5000;
 
-/** The hosted consumer: one BullMQ worker for each queue, from when the application is up. */
+/** The hosted consumer: one BullMQ worker for each queue that the process serves, from when the application is up. */
 @Injectable()
 export class BackgroundTaskConsumer {
   private readonly logger = new Logger('BackgroundTask');
@@ -55,7 +55,7 @@ export class BackgroundTaskConsumer {
     const live = this.workers.filter(
       (worker) => worker.isRunning() && !worker.closing,
     );
-    return live.length === this.queues.names.length ? 'running' : 'stopped';
+    return live.length === this.queues.served.length ? 'running' : 'stopped';
   }
 
   /** The queues whose worker in this process is running but cannot take work, because its claims fail or hang. */
@@ -71,15 +71,17 @@ export class BackgroundTaskConsumer {
 
   /** @internal */
   workerOf(queue: string): TaskWorker {
-    return this.workers[this.queues.names.indexOf(queue)];
+    return this.workers[this.queues.served.indexOf(queue)];
   }
 
   private async start(): Promise<void> {
     await this.keeper.setUp();
     await this.heartbeat.start();
     this.scheduler.wake();
-    for (const options of this.queues.options)
-      await this.createWorker(options).waitUntilReady();
+    for (const options of this.queues.options) {
+      if (this.queues.served.includes(options.name))
+        await this.createWorker(options).waitUntilReady();
+    }
     for (const worker of this.workers)
       worker.run().catch((error: unknown) => this.report(error));
   }

@@ -83,6 +83,10 @@ export class FailurePublisher {
     job.opts.jobId = idOf(id, data.round, subscriber.name);
     job.data.failures = failures;
     job.data.trace = data.trace;
+    job.data.tags = this.keys.tagsIfAny(subscriber, {
+      id: job.opts.jobId,
+      data: job.data,
+    });
     return toHold(job, {
       ...this.keys.limitIfAny(subscriber, {
         id: job.opts.jobId,

@@ -1,5 +1,6 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { detached } from '../../scope/index.js';
+import type { StepStore } from '../steps/step-store.js';
 import { ChunkLog } from '../storage/chunk-log.js';
 import {
   recordOf,
@@ -25,6 +26,7 @@ export class JobAttemptStore implements AttemptStore {
     private readonly jobs: Jobs,
     private readonly queue: JobQueue,
     private readonly maxChunks: number,
+    readonly steps: () => StepStore,
   ) {
     this.record = recordOf(lock.job);
   }

@@ -12,6 +12,7 @@ import type { TaskDefinition } from '../task-definition.js';
 import { TaskRegistry } from '../task-registry.service.js';
 import { PermanentTaskError, QueueUnavailableError } from '../task.errors.js';
 import { LateHolds } from '../waiting/late-holds.service.js';
+import { assertNotExpired } from './expiry.js';
 import { RollbackCheck, type PastOutcome } from './rollback-check.service.js';
 
 const SOON_MS = 1000;
@@ -55,6 +56,7 @@ export class JobGate {
       if (job.repeatJobKey && (await this.bullSchedulers.mustWait(job)))
         return SOON_MS;
       if (!task) return await this.keepForAnotherWorker(job);
+      assertNotExpired(job, task);
       if (
         this.lateHolds.appliesTo(job, task) &&
         (await this.lateHolds.hold(job, task))

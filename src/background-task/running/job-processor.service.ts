@@ -5,12 +5,14 @@ import { ApplicationLifetime, ShutdownError } from '../../scope/index.js';
 import { TaskSettings } from '../background-task.options.js';
 import { tickOf } from '../schedules/ticks.js';
 import { overdueMs, type TaskJob } from '../storage/envelope.js';
+import { StoredSteps } from '../steps/stored-steps.service.js';
 import { Jobs } from '../storage/jobs.js';
 import { TaskQueues } from '../storage/task-queues.service.js';
 import type { TaskDefinition } from '../task-definition.js';
 import { TaskRegistry } from '../task-registry.service.js';
 import { OutcomeReporter } from './outcome-reporter.service.js';
 import { AttemptRunner, type AttemptEnd } from './attempt-runner.service.js';
+import { untilExpiry } from './expiry.js';
 import { FailurePublisher } from './failure-publisher.service.js';
 import { JobAttemptStore } from './job-attempt-store.js';
 import { JobGate } from './job-gate.service.js';
@@ -58,6 +60,7 @@ export class JobProcessor {
     private readonly reporter: OutcomeReporter,
     private readonly running: RunningAttempts,
     private readonly locks: LockKeeper,
+    private readonly steps: StoredSteps,
     private readonly jobs: Jobs,
     private readonly registry: TaskRegistry,
     private readonly queues: TaskQueues,
@@ -107,7 +110,9 @@ export class JobProcessor {
       report(snoozeUntil ? 'snoozed' : 'succeeded', snoozeUntil);
       if (!snoozeUntil) return result;
       const woken = await this.reporter.wasWoken(job);
-      throw new PutBack(woken ? 0 : Math.max(0, snoozeUntil - Date.now()));
+      throw new PutBack(
+        woken ? 0 : untilExpiry(job, verdict, snoozeUntil - Date.now()),
+      );
     } catch (error) {
       if (error instanceof PutBack) throw error;
       if (lock.lost ?? this.isShutdown(error)) {
@@ -134,6 +139,7 @@ export class JobProcessor {
       this.jobs,
       this.queues.get(job.queueName),
       this.settings.maxChunks,
+      () => this.steps.storeOf(job),
     );
     const { id = '', attemptsMade, data } = job;
     return this.runner.run({

@@ -8,6 +8,7 @@ import { toStoredError } from '../storage/stored-error.js';
 import { callerOf } from '../storage/stored-task.js';
 import { TaskRegistry } from '../task-registry.service.js';
 import { TaskCancelledError } from '../task.errors.js';
+import { untilExpiry } from './expiry.js';
 import { PutBack } from './task-worker.js';
 
 /** While a task's calls cannot be sent, it tries again after a tenth of the time that it has waited so far, within these bounds. */
@@ -27,8 +28,8 @@ export class RetryPolicy {
   ) {}
 
   async plan(job: TaskJob, error: unknown): Promise<Plan> {
-    const { attempts, backoff } =
-      this.registry.named(job.name) ?? this.settings;
+    const task = this.registry.named(job.name);
+    const { attempts, backoff } = task ?? this.settings;
     const { retryable = true, retryAfterMs, unsent } = hintsOf(error);
     const stored = toStoredError(error);
     const attempt = job.attemptsMade + 1;
@@ -38,9 +39,14 @@ export class RetryPolicy {
     const restMs =
       retryable && unsent && (await this.restWhileUnsent(job, asked, fields));
     if (restMs && !isOvertaken(job, restMs))
-      return ['postponed', new PutBack(restMs, stored.message)];
+      return [
+        'postponed',
+        new PutBack(untilExpiry(job, task, restMs), stored.message),
+      ];
 
-    const delay = Math.ceil(Math.max(backoffDelay(backoff, attempt), asked));
+    const delay = Math.ceil(
+      untilExpiry(job, task, Math.max(backoffDelay(backoff, attempt), asked)),
+    );
     const again = retryable && attempt < attempts && !isOvertaken(job, delay);
     job.opts.attempts = again ? attempts : 0;
     job.opts.backoff = { type: 'fixed', delay };

@@ -1,7 +1,7 @@
 import { Injectable, Logger } from '@nestjs/common';
-import { setImmediate } from 'node:timers/promises';
 import type { TaskJob } from '../storage/envelope.js';
 import { cancelReasonOf, type Hold } from '../storage/holds/hold.js';
+import { gathered } from '../storage/gathered.js';
 import { Holds } from '../storage/holds/holds.repository.js';
 import { Jobs } from '../storage/jobs.js';
 import { answered } from '../storage/outage.js';
@@ -25,7 +25,9 @@ export type PastOutcome = { result: string } | { error: string };
 export class RollbackCheck {
   private readonly logger = new Logger('BackgroundTask');
   /** Jobs that are claimed together share one query. */
-  private next?: { ids: string[]; holds: Promise<Found[]> };
+  private readonly holdsWith = gathered((ids: string[]) =>
+    answered(this.holds.findFields(ids, FIELDS)),
+  );
 
   constructor(
     private readonly holds: Holds,
@@ -41,7 +43,7 @@ export class RollbackCheck {
 
   async check(job: TaskJob): Promise<'run' | 'wait' | PastOutcome> {
     const id = String(job.id);
-    const hold = await this.holdOf(id);
+    const hold = (await this.holdsWith(id)).find((each) => each.id === id);
     // A hold that is not released, or released again, belongs to a retry that has yet to reach the job.
     if (hold && !hold.endedAt)
       return hold.stage === 'released' && hold.round === job.data.round
@@ -60,18 +62,5 @@ export class RollbackCheck {
     const cancel = { reason: cancelReasonOf(), at: Date.now() };
     await this.jobs.setFlags(job.queueName, [id], { cancel });
     return 'wait';
-  }
-
-  private async holdOf(id: string): Promise<Found | undefined> {
-    if (!this.next) {
-      const ids: string[] = [];
-      const holds = setImmediate().then(() => {
-        this.next = undefined;
-        return answered(this.holds.findFields(ids, FIELDS));
-      });
-      this.next = { ids, holds };
-    }
-    this.next.ids.push(id);
-    return (await this.next.holds).find((hold) => hold.id === id);
   }
 }

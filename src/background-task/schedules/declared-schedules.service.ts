@@ -50,6 +50,10 @@ export class DeclaredSchedules implements OnApplicationBootstrap {
   }
 
   declare(task: TaskDefinition, schedule: TaskSchedule): void {
+    task.require(
+      !task.options.unique,
+      'a unique task takes no schedule. The ticks of a schedule never overlap anyway',
+    );
     this.declared.set(task, schedule);
   }
 

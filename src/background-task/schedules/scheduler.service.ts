@@ -153,6 +153,7 @@ export class Scheduler {
       delay: 0,
       priority: schedule.priority,
     };
+    data.tags = this.keys.tagsIfAny(task, { id, data });
     const { queue, name } = task ?? schedule;
     return toHold(
       { queue: String(queue), name, data, opts },

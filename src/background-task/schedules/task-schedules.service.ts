@@ -6,7 +6,7 @@ import {
   callerToCarry,
   type Caller,
 } from '../../scope/index.js';
-import { demand, toPriority } from '../enqueue/option-checks.js';
+import { demand, isShortText, toPriority } from '../enqueue/option-checks.js';
 import { TaskKeys } from '../enqueue/task-keys.service.js';
 import type { Envelope } from '../storage/envelope.js';
 import { answered } from '../storage/outage.js';
@@ -75,12 +75,14 @@ export class TaskSchedules {
     assertNotAbandoned();
     await ForeignTransaction.refuse('A change of schedule');
     demand(
-      typeof key === 'string' &&
-        /^[^\0]{1,255}$/.test(key) &&
-        key.isWellFormed(),
+      isShortText(key),
       'The key of a schedule must be 1 to 255 characters of text',
     );
     const task = this.registry.of(type);
+    demand(
+      !task.options.unique,
+      `${task.name} is unique, so it takes no schedule. The ticks of one schedule never overlap anyway`,
+    );
     const { subject, roles, tenant } = callerToCarry();
     const id = this.idOf(key);
     const rule = toRule(schedule);

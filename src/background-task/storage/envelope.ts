@@ -34,6 +34,12 @@ export interface Envelope extends Flags {
   batch?: string;
   /** Set when a schedule made the task. */
   tick?: Tick;
+  /** What the class's `tags` gave. It is unset if there are none. */
+  tags?: string[];
+  /** The hash of the task's unique key. */
+  unique?: string;
+  /** The enqueue's own option, which overrides that of the class. */
+  expiresAfterMs?: number;
   /** How many failures in a row led to this task, each through a subscriber of `TaskFailed`. */
   failures?: number;
 }
@@ -48,8 +54,13 @@ export interface Flags {
   followed?: boolean;
   /** Asks the worker that runs the job to stop. It stays on a cancelled job. */
   cancel?: CancelFlag;
-  /** A new random value with each `runNow`, so that a worker can tell that one came during a run. */
+  /** A new random value with each wake-up of any kind, so that a worker can tell that one came during a run. */
   wakeUp?: string;
+  /** New random values with each `runNow` and with each skip of `fastForward`. A `sleep` tells by them how it was ended. */
+  woken?: string;
+  skipped?: string;
+  /** When the task was last retried by hand. Its `expiresAfterMs` then counts from this time. */
+  retriedAt?: number;
   /** Since when the run has been in `waitFor` while it counts against a fleet-wide limit. */
   waitsSince?: number;
   /** Written only for workers of the previous release. `OutcomeReporter.beforeDelay` gives the reason. */

@@ -104,13 +104,15 @@ export abstract class Jobs {
     time: number,
     page: { skip: number; take: number },
   ): Promise<string[]>;
-  /** Removes those of the jobs that are still in this place and ended up to this time. Resolves with their number. */
+  /** Removes those of the jobs that are still in this place and ended up to this time. Resolves with their ids. */
   abstract removeEnded(
     queue: string,
     place: EndPlace,
     time: number,
     ids: string[],
-  ): Promise<number>;
+  ): Promise<string[]>;
+  /** Removes these jobs' entries from the queue's events, which have their results, errors and progress. */
+  abstract removeEvents(queue: string, ids: string[]): Promise<void>;
   /** All the jobs in these places, in pages. A job that moves meanwhile may come twice. */
   abstract scan(
     queue: string,

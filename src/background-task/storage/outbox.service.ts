@@ -86,6 +86,14 @@ export class Outbox {
       await inTime(this.backend.jobs.add(queue, page));
   }
 
+  /** Removes the rows of tasks that were forwarded ahead of them, so that the loop does not add the tasks again. */
+  async remove(ids: string[]): Promise<void> {
+    if (!this.inUse) return;
+    await this.database.query(`delete from task_outbox where id = any($1)`, [
+      ids.map((id) => this.prefix + id),
+    ]);
+  }
+
   private nextRow(): string {
     return `select 0 ${this.ownRows} order by position limit 1`;
   }

@@ -22,6 +22,11 @@ import { Jobs } from './jobs.js';
 import { openBackend, openTaskDatabase } from './open-stores.js';
 import { QueueBackend } from './queue-backend.js';
 import { TaskDatabase } from './task-database.js';
+import { StepEvents } from './steps.repository.js';
+import { Tags } from './tags.repository.js';
+import { UniqueKeys } from './unique-keys.repository.js';
+import { TaskRemains } from './task-remains.repository.js';
+import { DeletionRequests } from './deletions.repository.js';
 
 /** `storage/` has every statement and script on the task tables and on BullMQ. It imports no other folder of this module. */
 export const STORAGE_PROVIDERS: Provider[] = [
@@ -56,4 +61,9 @@ export const STORAGE_PROVIDERS: Provider[] = [
   TaskReader,
   WakeUpRequests,
   Workers,
+  StepEvents,
+  Tags,
+  UniqueKeys,
+  TaskRemains,
+  DeletionRequests,
 ];

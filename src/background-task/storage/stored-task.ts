@@ -6,6 +6,7 @@ import {
   type Place,
   type TaskState,
 } from '../task-life.js';
+import { TaskExpiredError } from '../task.errors.js';
 import type { TaskInfo } from '../task.types.js';
 import {
   DEFAULT_PRIORITY,
@@ -79,8 +80,7 @@ export function fromJob(job: JobRecord, place: Place): StoredTask {
     state,
     place,
     run: {
-      attempts:
-        cancel?.attempts ?? job.attemptsMade + (state === 'running' ? 1 : 0),
+      attempts: cancel?.attempts ?? attemptsOf(job, state),
       progress: recordOf(job).progress,
       result: job.returnvalue ?? undefined,
       error: cancel ? CANCELLED + cancel.reason : job.failedReason,
@@ -91,6 +91,18 @@ export function fromJob(job: JobRecord, place: Place): StoredTask {
           : cancel.at,
     },
   };
+}
+
+/** BullMQ counts every failure as an attempt. But a task expires before an attempt, not in one. */
+function attemptsOf(
+  { attemptsMade, failedReason }: JobRecord,
+  state: TaskState,
+): number {
+  if (state === 'running') return attemptsMade + 1;
+  const hasExpired =
+    state === 'failed' &&
+    failedReason?.startsWith(`${TaskExpiredError.name}: `);
+  return attemptsMade - (hasExpired ? 1 : 0);
 }
 
 /** What a job's place means, given its cancel flag and its stored error. */
@@ -137,7 +149,7 @@ export function weightOf({ data, hold }: StoredTask): number {
   return data.payload.length + (hold?.counts?.total ?? 1) * (PAGE_BYTES / 1000);
 }
 
-/** A hold for a task that is in its queue. */
+/** A hold for a task that is in its queue, and whose tags are in the index already. */
 export function holdOf(task: StoredTask, terms: Terms): Hold {
   const { id, queue, name, data, priority, createdAt, runAt } = task;
   const opts = {
@@ -154,7 +166,11 @@ export function holdOf(task: StoredTask, terms: Terms): Hold {
     round = 0,
     ...envelope
   } = data;
-  return { ...toHold({ queue, name, data: envelope, opts }, terms), round };
+  return {
+    ...toHold({ queue, name, data: envelope, opts }, terms),
+    round,
+    tags: undefined,
+  };
 }
 
 /** What users see of a stored task. */

@@ -5,6 +5,7 @@ import { Queue } from 'bullmq';
 import { setTimeout as delay } from 'node:timers/promises';
 import { StartupError } from '../../common/index.js';
 import { ApplicationLifetime, detached } from '../../scope/index.js';
+import { TaskSettings } from '../background-task.options.js';
 import type { JobQueue } from './envelope.js';
 import { answered, rethrowAsUnavailable } from './outage.js';
 import { QueueBackend } from './queue-backend.js';
@@ -50,6 +51,8 @@ export class TaskQueues implements OnModuleInit {
   /** These two are of the registered queues. */
   readonly options: QueueOptions[];
   readonly names: string[];
+  /** The registered queues that this process takes tasks from. */
+  readonly served: string[];
   private readonly found = new Map<string, JobQueue>();
   private unregisteredNames?: Promise<string[]>;
 
@@ -58,6 +61,7 @@ export class TaskQueues implements OnModuleInit {
     private readonly moduleRef: ModuleRef,
     private readonly backend: QueueBackend,
     private readonly lifetime: ApplicationLifetime,
+    { queues, runTasks }: TaskSettings,
   ) {
     this.options = discovery
       .getProviders()
@@ -73,6 +77,15 @@ export class TaskQueues implements OnModuleInit {
         `The queue "${twin}" is registered twice. Once serves every module.`,
       );
     }
+    const unknown = queues?.find((name) => !this.names.includes(name));
+    if (unknown !== undefined || queues?.length === 0) {
+      throw new StartupError(
+        `BackgroundTaskModule: queues (TASK_QUEUES) names ${unknown === undefined ? 'no queue' : `"${unknown}", which is not registered`}. The queues are ${this.names.join(', ')}.`,
+      );
+    }
+    this.served = this.names.filter(
+      (name) => runTasks && (queues?.includes(name) ?? true),
+    );
   }
 
   /** The registered queues. */

@@ -47,11 +47,11 @@ export class WakeUpRequests {
   }
 
   /** Removes the oldest page of the requests that are ready, and resolves with their tasks. */
-  take(known: string[]): Promise<Sleeper[]> {
+  take(known: string[]): Promise<(Sleeper & { isRunNow: boolean })[]> {
     return this.database.query(
       `delete from task_wake_ups where position = any(array(
          select position ${this.ready(known)} order by position limit ${PAGE_SIZE} for update skip locked))
-       returning id, queue`,
+       returning id, queue, name is null as "isRunNow"`,
     );
   }
 

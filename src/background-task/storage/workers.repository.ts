@@ -52,6 +52,16 @@ export class Workers {
     );
   }
 
+  /** How many live workers take tasks from each queue. A queue without any is left out. */
+  async liveByQueue(): Promise<Map<string, number>> {
+    const rows = await this.database.query<{ queue: string; count: number }>(
+      `select queue, count(*)::int from task_workers, unnest(queues) as queue
+        where realm = $1 and "liveUntil" > now() group by queue`,
+      [this.backend.realm],
+    );
+    return new Map(rows.map(({ queue, count }) => [queue, count]));
+  }
+
   /** Whether a worker that takes from this queue and knows this task has been live within the last `withinMs`. */
   async hasServed(
     queue: string,

@@ -2,15 +2,17 @@ import { Injectable } from '@nestjs/common';
 import { ApplicationLifetime } from '../../scope/index.js';
 import { TaskSettings } from '../background-task.options.js';
 import { Loop } from '../loop.js';
-import { Edits } from '../storage/holds/edits.repository.js';
 import {
   HoldRetention,
   MAX_EXPIRED,
 } from '../storage/holds/hold-retention.repository.js';
 import { Holds } from '../storage/holds/holds.repository.js';
 import { Jobs, type EndPlace } from '../storage/jobs.js';
-import { idsOf } from '../storage/pages.js';
+import { distinct, idsOf, toQueuePages } from '../storage/pages.js';
 import { TaskQueues } from '../storage/task-queues.service.js';
+import { TaskRemains } from '../storage/task-remains.repository.js';
+import { UniqueKeys } from '../storage/unique-keys.repository.js';
+import { PLACES, type FinalState } from '../task-life.js';
 import { WakeUpRequests } from '../storage/wake-ups.repository.js';
 
 const SWEEP_MS = 30_000;
@@ -34,7 +36,8 @@ export class Retention {
     private readonly jobs: Jobs,
     private readonly holds: Holds,
     private readonly holdRetention: HoldRetention,
-    private readonly edits: Edits,
+    private readonly remains: TaskRemains,
+    private readonly uniqueKeys: UniqueKeys,
     private readonly wakeUps: WakeUpRequests,
     private readonly settings: TaskSettings,
     private readonly lifetime: ApplicationLifetime,
@@ -64,12 +67,8 @@ export class Retention {
       await this.removeJobs(queue, 'failed', now, keepFailedMs);
     }
     await this.removeHolds(now);
+    await this.uniqueKeys.removeExpired();
     await this.wakeUps.removeUnknownBefore(now - KEEP_WAKE_UPS_MS);
-    const editsBefore = now - Math.max(keepSucceededMs, keepFailedMs);
-    while (
-      !this.isStopping &&
-      (await this.edits.removeMergedBefore(editsBefore))
-    );
     return SWEEP_MS;
   }
 
@@ -92,9 +91,19 @@ export class Retention {
       if (ids.length === 0) return;
       const needed = new Set(await this.holdRetention.stillNeeded(ids));
       const unneeded = ids.filter((id) => !needed.has(id));
-      skip +=
-        ids.length -
-        (await this.jobs.removeEnded(queue, place, until, unneeded));
+      const removed = await this.jobs.removeEnded(
+        queue,
+        place,
+        until,
+        unneeded,
+      );
+      skip += ids.length - removed.length;
+      // A task that still has its hold, such as a member of a batch, is still kept.
+      const held = new Set(idsOf(await this.holds.findFields(removed, ['id'])));
+      await this.remains.remove(
+        removed.filter((id) => !held.has(id)),
+        PLACES[place],
+      );
       excess -= ids.length;
       if (ids.length < take) return;
     }
@@ -118,11 +127,30 @@ export class Retention {
           ({ tasks }) => (total += tasks) >= PAGE_SIZE,
         );
         const ids = idsOf(expired.splice(0, last + 1 || expired.length));
-        removed += await this.holds.exclusively(() =>
+        const holds = await this.holds.exclusively(() =>
           this.holdRetention.remove(ids, now),
         );
+        await this.removeRemainsOf(holds);
+        removed += holds.length;
       }
       goesOn = isFull && removed > 0;
+    }
+  }
+
+  /** A task that still has its job is still kept, and may be retried. */
+  private async removeRemainsOf(
+    holds: { id: string; queue: string; stage: FinalState }[],
+  ): Promise<void> {
+    for (const [queue, page] of toQueuePages(holds)) {
+      const withJobs = new Set(
+        idsOf(await this.jobs.locate(queue, idsOf(page))),
+      );
+      const gone = page.filter(({ id }) => !withJobs.has(id));
+      for (const state of distinct(gone.map(({ stage }) => stage)))
+        await this.remains.remove(
+          idsOf(gone.filter(({ stage }) => stage === state)),
+          state,
+        );
     }
   }
 }

@@ -61,7 +61,7 @@ export class WorkerHeartbeat {
 
   private announce(liveMs: number): Promise<void> {
     const offer = {
-      queues: this.queues.names,
+      queues: this.queues.served,
       tasks: this.registry.names,
       schedules: this.schedules.names,
     };

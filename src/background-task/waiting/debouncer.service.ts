@@ -49,9 +49,9 @@ export class Debouncer {
     if (inCallersTransaction) onceCommitted(this.loop.wake);
   }
 
-  /** Merges the edits that have committed by now, so that a search finds their tasks. */
+  /** Merges the edits that have committed by now, so that a search finds their tasks. It never rejects, since a read-only database can still be searched. */
   catchUp(): Promise<void> {
-    return this.loop.run();
+    return this.loop.run().catch(() => {});
   }
 
   /** The ids of the tasks that these ids stand for, after merging any edits that have them. */

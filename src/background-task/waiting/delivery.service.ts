@@ -127,7 +127,12 @@ function wakingOf({ round, hasSleepingJob, key }: Hold): Amendment {
   return hasSleepingJob
     ? { flags, from: ['delayed'], to: { place: 'waiting' } }
     : {
-        flags: { ...flags, cancel: null, forgivenStalls: null },
+        flags: {
+          ...flags,
+          cancel: null,
+          forgivenStalls: null,
+          retriedAt: Date.now(),
+        },
         from: ['failed', 'delayed', 'waiting'],
         to: { place: 'waiting', afresh: true },
       };

@@ -4,6 +4,8 @@ import { AT_ONCE, cancelReasonOf, type Hold } from '../storage/holds/hold.js';
 import { Holds } from '../storage/holds/holds.repository.js';
 import { distinct, idsOf, PAGE_SIZE } from '../storage/pages.js';
 import { LOCKED_ROWS_REST_MS } from '../storage/poller.service.js';
+import { StepEvents } from '../storage/steps.repository.js';
+import { TaskRemains } from '../storage/task-remains.repository.js';
 import { CANCELLED } from '../storage/stored-error.js';
 import type { Run, StoredTask } from '../storage/stored-task.js';
 import { isFinal, type FinalState } from '../task-life.js';
@@ -38,6 +40,8 @@ export class Endings {
     private readonly holds: Holds,
     private readonly moves: HoldMoves,
     private readonly batches: Batches,
+    private readonly steps: StepEvents,
+    private readonly remains: TaskRemains,
   ) {}
 
   /**
@@ -90,7 +94,12 @@ export class Endings {
    * left, it resolves with the time at which to do this again.
    */
   private async moveContinuations(ended: Hold[]): Promise<number | undefined> {
-    const ids = await this.moves.waitingFor(idsOf(ended));
+    const waiting = await this.moves.waitingFor(idsOf(ended));
+    const ids = idsOf(waiting.filter(({ stage }) => stage === 'awaiting'));
+    const withUndos = new Set(
+      idsOf(waiting.filter(({ stage }) => stage === 'standby')),
+    );
+    await this.settleUndos(ended.filter(({ id }) => withUndos.has(id)));
     const continuations = await this.batches.countable(
       await this.moves.lock(ids),
     );
@@ -102,7 +111,7 @@ export class Endings {
         runAnyway ||
         stageOf.get(id) === (ifFailed ? 'failed' : 'succeeded')
       ) {
-        const waitsNoMore = { after: undefined, follows: id };
+        const waitsNoMore = { after: undefined, follows: hold.follows ?? id };
         freed.push({
           ...hold,
           ...waitsNoMore,
@@ -114,11 +123,23 @@ export class Endings {
     }
     await this.holds.save(freed);
     await this.holds.remove(idsOf(dropped));
+    await this.remains.remove(idsOf(dropped));
     await this.cancel(cancelled);
 
     if (continuations.length < ids.length)
       return Date.now() + LOCKED_ROWS_REST_MS;
     return ids.length === PAGE_SIZE ? AT_ONCE : undefined;
+  }
+
+  /** The undo tasks of a task that has succeeded are removed. Those of any other are started. */
+  private async settleUndos(ended: Hold[]): Promise<void> {
+    const succeeded = idsOf(ended.filter(({ stage }) => stage === 'succeeded'));
+    const others = idsOf(ended.filter(({ stage }) => stage !== 'succeeded'));
+    if (succeeded.length > 0)
+      await this.remains.remove(await this.moves.removeUndos(succeeded));
+    if (others.length === 0) return;
+    await this.moves.startUndos(others);
+    await this.steps.markUndone(others);
   }
 }
 

@@ -66,14 +66,25 @@ export class TaskMetrics {
       labelNames: ['queue'],
       registers,
     });
+    const workers = new Gauge({
+      name: 'task_queue_workers',
+      help: 'Live workers in the whole fleet that take tasks from the queue',
+      labelNames: ['queue'],
+      registers,
+    });
     this.metrics.onScrape(async () => {
-      const depths = await this.tasks.depths().catch(() => undefined);
+      const [depths, live] = await Promise.all([
+        this.tasks.depths(),
+        this.tasks.liveWorkers(),
+      ]).catch(() => []);
       up.set(depths ? 1 : 0);
       // During an outage, no figure is better than a stale one.
       depth.reset();
       heldTasks.reset();
       oldest.reset();
+      workers.reset();
       for (const { queue, held, oldestWaitingMs, ...counts } of depths ?? []) {
+        workers.set({ queue }, live?.get(queue) ?? 0);
         heldTasks.set({ queue }, held);
         oldest.set({ queue }, oldestWaitingMs / 1000);
         for (const [state, count] of Object.entries(counts))

@@ -22,6 +22,14 @@ const INTO_PENDING = `
      set data = excluded.data, priority = excluded.priority, key = excluded.key, max = excluded.max,
          "runAt" = ${NEXT_RUN}, "lookAt" = ${NEXT_RUN}`;
 
+/** Adds the tags that the tasks in `pending` have newly got to the index. Only an envelope with tags is parsed. */
+const INDEX_TAGS = `
+  tagged as (
+    insert into task_tags (realm, tag, task)
+    select $1, tags.tag, pending.id from pending,
+           json_array_elements_text(case when strpos(data, '"tags":') > 0 then data::json -> 'tags' end) as tags(tag)
+     where not exists (select from task_tags where task = pending.id and realm = $1 and tag = tags.tag))`;
+
 /** Whether the pending task `hold` waits behind another task of its series. */
 const IS_BEHIND = `exists (select from task_holds where series = hold.series and "endedAt" is null and id <> hold.id)`;
 
@@ -85,6 +93,7 @@ export class Edits {
     return this.inPages(
       edits,
       `insert into task_holds as old (realm, ${COLUMNS}) select $1, ${COLUMNS} from ${NEW_ROWS} ${INTO_PENDING}`,
+      `, ${INDEX_TAGS}`,
     );
   }
 
@@ -118,7 +127,8 @@ export class Edits {
          select $1, summary.id, queue, name, 'debouncing', priority, 0, key, max, series, data, "createdAt", deadline,
                 least("runAt", deadline), least("runAt", deadline)
            from summary join task_edits using (position) order by series
-         ${INTO_PENDING} returning id, series),
+         ${INTO_PENDING} returning id, series, data),
+       ${INDEX_TAGS},
        merged as (
          select position, pending.id, "isNew" and edits.id <> pending.id as stays from edits join pending using (series)),
        stayed as (
@@ -141,23 +151,17 @@ export class Edits {
     );
   }
 
-  /** Removes a page of the merged edits from before this time, and tells whether there were any. */
-  async removeMergedBefore(time: number): Promise<boolean> {
-    const removed = await this.table.query(
-      `delete from task_edits where position = any(array(
-         select position from task_edits
-          where realm = $1 and "mergedInto" is not null and "createdAt" < $2 limit 10000 for update skip locked))
-       returning 1`,
-      time,
-    );
-    return removed.length > 0;
-  }
-
-  private async inPages(edits: Hold[], insert: string): Promise<PendingTask[]> {
+  /** `more` has further parts of the statement, which may read the inserted rows as `pending`. */
+  private async inPages(
+    edits: Hold[],
+    insert: string,
+    more = '',
+  ): Promise<PendingTask[]> {
     const tasks: PendingTask[] = [];
     for (const page of toPages(edits, ({ data = '' }) => data.length)) {
-      const rows = await this.table.load<PendingTask>(
-        `${insert} returning id, series, "createdAt", "runAt"`,
+      const rows = await this.table.query<PendingTask>(
+        `with pending as (${insert} returning *) ${more}
+         select id, series, "createdAt"::float8, "runAt"::float8 from pending`,
         toRows(page),
       );
       tasks.push(...rows);

@@ -11,6 +11,9 @@ const TO_END = [
   ...(['key', 'series', 'batch', 'predecessorOnly'] as const),
 ];
 
+/** The undo tasks on standby of the tasks in `$2`. */
+const STANDBY = `realm = $1 and follows = any($2) and "endedAt" is null and stage = 'standby'`;
+
 /**
  * The statements that find holds to move, and move them in bulk. Call them under `Holds.exclusively`.
  *
@@ -43,13 +46,42 @@ export class HoldMoves {
     return this.lockFields(fields(TO_END), ids);
   }
 
-  /** The ids of a page of the continuations that wait for these tasks. */
-  async waitingFor(predecessors: string[]): Promise<string[]> {
+  /** A page of the continuations that wait for these tasks, and a row in the stage `standby` for each task that has undo tasks. */
+  waitingFor(
+    predecessors: string[],
+  ): Promise<{ id: string; stage: 'awaiting' | 'standby' }[]> {
+    return this.table.query(
+      `(select id, stage from task_holds where realm = $1 and stage = 'awaiting' and predecessor = any($2)
+         order by predecessor, turn limit ${PAGE_SIZE})
+       union all
+       select distinct follows, stage from task_holds where ${STANDBY}`,
+      predecessors,
+    );
+  }
+
+  /** Starts the undo tasks of these tasks. The newest of each task is due now, and every other waits for the one that is next newer. */
+  async startUndos(tasks: string[]): Promise<void> {
+    await this.table.query(
+      `with undo as (
+         select id, lead(id) over newer as newer_id, lead(queue) over newer as newer_queue
+           from task_holds where ${STANDBY} window newer as (partition by follows order by turn))
+       update task_holds
+          set stage = case when newer_id is null then 'scheduled' else 'awaiting' end,
+              "lookAt" = case when newer_id is null then ${AT_ONCE} end, "runAt" = $3,
+              after = case when newer_id is not null
+                           then jsonb_build_object('id', newer_id, 'queue', newer_queue, 'runAnyway', true) end
+         from undo where realm = $1 and task_holds.id = undo.id`,
+      tasks,
+      Date.now(),
+    );
+  }
+
+  /** Removes the undo tasks of these tasks, and resolves with their ids. */
+  async removeUndos(tasks: string[]): Promise<string[]> {
     return idsOf(
       await this.table.query(
-        `select id from task_holds where realm = $1 and stage = 'awaiting' and predecessor = any($2)
-          order by predecessor, turn limit ${PAGE_SIZE}`,
-        predecessors,
+        `delete from task_holds where ${STANDBY} returning id`,
+        tasks,
       ),
     );
   }

@@ -1,4 +1,5 @@
 import { Injectable } from '@nestjs/common';
+import type { FinalState } from '../../task-life.js';
 import { idsOf } from '../pages.js';
 import { HoldTable } from './hold-table.js';
 
@@ -60,12 +61,15 @@ export class HoldRetention {
   }
 
   /**
-   * Removes these holds with their members, and resolves with how many rows went. It keeps a hold that
+   * Removes these holds with their members, and resolves with all that went. It keeps a hold that
    * has been retried since `time`, that the dispatcher has yet to check, or that another transaction
    * has locked. A batch stays as long as any member does. Call it under `Holds.exclusively`.
    */
-  async remove(ids: string[], time: number): Promise<number> {
-    const removed = await this.table.query(
+  async remove(
+    ids: string[],
+    time: number,
+  ): Promise<{ id: string; queue: string; stage: FinalState }[]> {
+    return this.table.query(
       `with ended as materialized (
          select id from task_holds
           where realm = $1 and id = any($2) and coalesce("endedAt" <= $3 and "lookAt" is null, false) for update skip locked),
@@ -74,10 +78,9 @@ export class HoldRetention {
        kept as (
          select batch from task_holds where realm = $1 and batch = any(array(table ended)) and id not in (table members))
        delete from task_holds where realm = $1 and id = any(array(table members union all (table ended except table kept)))
-       returning 1`,
+       returning id, queue, stage`,
       ids,
       time,
     );
-    return removed.length;
   }
 }

@@ -57,6 +57,8 @@ export interface Hold extends Terms {
   counts?: BatchProgress & { cancelAsked?: boolean };
   /** The `Envelope` as JSON. It can be large, so it is loaded only where it is needed. */
   data?: string;
+  /** The envelope's tags, for the index. Only a new hold has them, and they are no column. */
+  tags?: string[];
   /** Once the task has ended: its `Run` as JSON. It is loaded with `data`. */
   run?: string;
 }
@@ -83,6 +85,7 @@ export function toHold(
     checkAt: stage === 'awaiting' || stage === 'blocked' ? AT_ONCE : runAt,
     round: 0,
     data: JSON.stringify(data),
+    tags: data.tags,
   };
 }
 
@@ -110,6 +113,7 @@ export function toJob(hold: Hold): NewJob {
       round,
       keyed: hold.key ? true : undefined,
       delayMs: runAt - createdAt,
+      retriedAt: round > 1 ? Date.now() : undefined,
     }),
     opts: { jobId: id, timestamp: createdAt, delay: 0, priority },
   };

@@ -1,6 +1,7 @@
 import { Injectable } from '@nestjs/common';
 import { FleetLocks } from '../fleet-locks.service.js';
 import { PAGE_SIZE, toPages } from '../pages.js';
+import { Tags } from '../tags.repository.js';
 import {
   COLUMNS,
   fields,
@@ -24,6 +25,7 @@ export class Holds {
   constructor(
     private readonly table: HoldTable,
     private readonly locks: FleetLocks,
+    private readonly tags: Tags,
   ) {}
 
   /**
@@ -126,6 +128,14 @@ export class Holds {
     );
   }
 
+  /** Removes those of the holds that have ended. */
+  async removeEnded(ids: string[]): Promise<void> {
+    await this.table.query(
+      `delete from task_holds where realm = $1 and id = any($2) and "endedAt" is not null`,
+      ids,
+    );
+  }
+
   private async byId<Row>(list: string, ids: string[]): Promise<Row[]> {
     if (ids.length === 0) return [];
     return this.table.load(
@@ -144,6 +154,8 @@ export class Holds {
       );
       written.push(...rows.map(({ id }) => id));
     }
+    const isWritten = new Set(written);
+    await this.tags.add(holds.filter(({ id }) => isWritten.has(id)));
     return written;
   }
 }

@@ -30,7 +30,7 @@ export const createTaskEditsAndWorkers: Migration = {
       ) with (autovacuum_vacuum_scale_factor = 0.02);
       create index task_edits_ids on task_edits (id);
       create index task_edits_unmerged on task_edits (realm, series, position) where "mergedInto" is null;
-      create index task_edits_merged on task_edits (realm, "createdAt") where "mergedInto" is not null;
+      create index task_edits_merged on task_edits ("mergedInto") where "mergedInto" is not null;
 
       create table task_workers (
         id uuid primary key,

@@ -2,9 +2,11 @@ import type { Migration } from '../../../database/index.js';
 import { createTaskEditsAndWorkers } from './edits-and-workers.migration.js';
 import { createTaskHolds } from './holds.migration.js';
 import { createTaskOutbox } from './outbox.migration.js';
+import { createTaskStepsAndTags } from './steps-and-tags.migration.js';
 
 export const TASK_MIGRATIONS: Migration[] = [
   createTaskOutbox,
   createTaskHolds,
   createTaskEditsAndWorkers,
+  createTaskStepsAndTags,
 ];

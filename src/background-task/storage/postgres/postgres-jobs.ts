@@ -156,15 +156,22 @@ export class PostgresJobs extends Jobs {
     place: EndPlace,
     time: number,
     ids: string[],
-  ): Promise<number> {
-    const removed = await this.database.query(
+  ): Promise<string[]> {
+    const removed = await this.database.query<{ id: string }>(
       `delete from ${this.schema}.job where queue = $1 and id = any(array(
          select id from ${this.schema}.job
           where queue = $1 and id = any($2) and state::text = $3 and finished_at_ms <= $4 for update skip locked))
-       returning 1`,
+       returning id`,
       [queue, ids, place, time],
     );
-    return removed.length;
+    return removed.map(({ id }) => id);
+  }
+
+  async removeEvents(queue: string, ids: string[]): Promise<void> {
+    await this.database.query(
+      `delete from ${this.schema}.event where queue = $1 and data ->> 'jobId' = any($2)`,
+      [queue, ids],
+    );
   }
 
   /** One statement, so that it sees each job once. The places are literals, so that the planner can use their partial indexes. */

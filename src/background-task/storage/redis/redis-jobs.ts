@@ -131,8 +131,16 @@ export class RedisJobs extends Jobs {
     place: EndPlace,
     time: number,
     ids: string[],
-  ): Promise<number> {
+  ): Promise<string[]> {
     return this.run('removeEnded', queue, [place, time, ...ids]);
+  }
+
+  async removeEvents(queue: string, ids: string[]): Promise<void> {
+    for (let from: string | null = '-'; from;)
+      from = await this.run<string | null>('removeEvents', queue, [
+        from,
+        ...ids,
+      ]);
   }
 
   /** A small page at a time, since Redis serves nobody else while a script runs. */

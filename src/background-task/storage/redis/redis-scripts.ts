@@ -168,21 +168,36 @@ redis.call('XADD', base .. 'events', 'MAXLEN', '~', 10000, '*', 'event', 'progre
 return 1
 `;
 
-/** A place, a time and the ids. Removes the jobs that ended in that place up to that time, and gives their number. */
+/** A place, a time and the ids. Removes the jobs that ended in that place up to that time, and gives their ids. */
 const removeEnded = `
-local base, place, time, removed = ARGV[1], ARGV[1] .. ARGV[2], tonumber(ARGV[3]), 0
+local base, place, time, removed = ARGV[1], ARGV[1] .. ARGV[2], tonumber(ARGV[3]), {}
 for i = 4, #ARGV do
   local endedAt = redis.call('ZSCORE', place, ARGV[i])
   if endedAt and tonumber(endedAt) <= time then
     redis.call('ZREM', place, ARGV[i])
     redis.call('DEL', base .. ARGV[i], base .. ARGV[i] .. ':logs')
-    removed = removed + 1
+    removed[#removed + 1] = ARGV[i]
   end
 end
 return removed
 `;
 
+/** The id of the event to begin at, and the jobs' ids. Goes through a page of the events, and gives where the next page begins. */
+const removeEvents = `
+local events, wanted = ARGV[1] .. 'events', {}
+for i = 3, #ARGV do wanted[ARGV[i]] = true end
+local page = redis.call('XRANGE', events, ARGV[2], '+', 'COUNT', 500)
+for _, event in ipairs(page) do
+  local fields = event[2]
+  for i = 1, #fields, 2 do
+    if fields[i] == 'jobId' and wanted[fields[i + 1]] then redis.call('XDEL', events, event[1]) end
+  end
+end
+return #page == 500 and page[500][1]
+`;
+
 export const SCRIPTS = {
+  removeEvents,
   removeEnded,
   saveRecord,
   addJobs: SHARED + addJobs,

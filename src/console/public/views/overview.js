@@ -92,9 +92,10 @@ const QUEUE_COLUMNS = [
   {
     title: 'Queue',
     kind: 'lead',
-    cell: ({ name, paused }) =>
+    cell: ({ name, paused, workers, waiting, delayed, running }) =>
       html`<a href=${tasksHref({ queue: name })}>${name}</a>
-        ${paused ? badge('paused', 'warn') : nothing}`,
+        ${paused ? badge('paused', 'warn') : nothing}
+        ${workers === 0 && waiting + delayed + running > 0 ? badge('no worker', 'bad') : nothing}`,
   },
   countColumn('Waiting', ({ waiting }) => waiting, 'queued'),
   {

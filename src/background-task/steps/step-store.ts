@@ -1,0 +1,38 @@
+import type { Type } from '@nestjs/common';
+import type { StepEvent } from '../storage/steps.repository.js';
+import type { TaskHandler } from '../task.types.js';
+
+/** The job's flags that tell a sleep that it was ended early. Each gets a new value with each such request. */
+export interface WakeFlags {
+  woken?: string;
+  skipped?: string;
+}
+
+/** What is stored when a sleep is first reached. */
+export interface SleepStart extends WakeFlags {
+  until: number;
+}
+
+/** Where one attempt keeps its steps. A worker uses the database, and a trial run in a test uses memory. */
+export interface StepStore {
+  /** Tells this task from any other, and is the same on every attempt. */
+  readonly identity: string;
+  /** As the job had them when it was claimed. */
+  readonly flags: WakeFlags;
+  /** Throws unless the class can be an undo task. */
+  checkUndo(type: Type<TaskHandler>): void;
+  /** Stores that a step has started, unless it has. Resolves with the step's earlier events, and any `undone` event. */
+  start(name: string, value?: string): Promise<StepEvent[]>;
+  /** Stores a step's result, apart from any transaction. Resolves with the result that stands, which is another run's if that came first. */
+  finish(
+    name: string,
+    result: string,
+    undo?: Type<TaskHandler>,
+  ): Promise<string>;
+  /** Runs `work` in a transaction, and stores the result that it gives in the same transaction. */
+  finishWith(
+    name: string,
+    work: () => Promise<string>,
+    undo?: Type<TaskHandler>,
+  ): Promise<string>;
+}
