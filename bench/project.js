@@ -4,7 +4,7 @@
 //
 // The sides take turns within each round, so that other load on the machine hits both alike.
 // The clone is a copy of this repository that shares its node_modules.
-import { execFileSync, spawn } from 'node:child_process';
+import { execFileSync, spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import * as fs from 'node:fs';
 import { join } from 'node:path';
@@ -43,6 +43,7 @@ await cleaningUp(async () => {
     const names = Object.keys(measures);
     for (const name of round % 2 ? names.reverse() : names) {
       const took = await measures[name]();
+      console.error(`Round ${round}, ${name}: ${took.toFixed(1)} s`);
       if (round > 0) seconds[name].push(took);
     }
   }
@@ -103,10 +104,14 @@ function timeToReady(cwd) {
       for (const stream of [child.stdout, child.stderr])
         stream.on('data', (data) => (output += data));
       defer(async () => {
-        if (child.exitCode === null) process.kill(-Number(child.pid));
+        // Repeated, since a Nest CLI that is signalled during its build still starts the application.
+        const stop = () => spawnSync('bash', ['-c', `kill -- -${child.pid}`]);
+        const repeat = setInterval(stop, 1000);
+        stop();
         await closed;
+        clearInterval(repeat);
       });
-      for (; child.exitCode === null; await delay(20)) {
+      for (; child.exitCode === null && !child.signalCode; await delay(20)) {
         const url = /Listening on (http:\/\/[\d.:]+)/.exec(output)?.[1];
         if (url && (await fetch(`${url}/health/ready`)).ok) return;
       }
