@@ -20,6 +20,7 @@ import { growthRows } from './rows/growth.js';
 import { httpRows } from './rows/http.js';
 import { backlogRows } from './rows/backlog.js';
 import { overheadRows } from './rows/overhead.js';
+import { stepRows } from './rows/steps.js';
 import { taskRows } from './rows/tasks.js';
 import { upkeepRows } from './rows/upkeep.js';
 import { waitingRows } from './rows/waiting.js';
@@ -29,6 +30,7 @@ const ROWS = [
   ...clientRows,
   ...taskRows,
   ...waitingRows,
+  ...stepRows,
   ...backlogRows,
   ...upkeepRows,
   ...growthRows,
