@@ -352,6 +352,47 @@ describe('the styles brackets and indexed', () => {
     },
   );
 
+  it.each([
+    [[{ price: 'a' }, { count: 2, price: 'b' }]],
+    [
+      [
+        { price: null, count: 1 },
+        { price: 'b', count: 2 },
+      ],
+    ],
+    [[{ tags: ['a'] }, { tags: ['b'] }]],
+  ])(
+    'refuse in brackets the objects %j, which Rails would mix',
+    async (items) => {
+      const { http } = await pair({ styles: { '*': 'brackets' } }, ok);
+      await expect(http.get('/', { query: { items } })).rejects.toThrow(
+        'the parameter items has objects that would run together',
+      );
+    },
+  );
+
+  it('write in brackets the objects that Rails can tell apart', async () => {
+    const { http, requests } = await pair({ styles: { '*': 'brackets' } }, ok);
+    await http.get('/', {
+      query: { a: [{ id: 1 }, { id: 2, tags: ['x'] }, { id: 3 }] },
+    });
+    expect(requests[0].url).toBe(
+      '/?a[][id]=1&a[][id]=2&a[][tags][]=x&a[][id]=3',
+    );
+  });
+
+  it.each(['a][b', ''])(
+    'refuse the key %j, which would change the nesting',
+    async (key) => {
+      const { http } = await pair({ styles: { '*': 'indexed' } }, ok);
+      await expect(
+        http.get('/', { query: { metadata: { [key]: 'x' } } }),
+      ).rejects.toThrow(
+        'the parameter metadata has a key that is empty or holds a bracket',
+      );
+    },
+  );
+
   it("give way to a call's own style, and refuse what they would garble", async () => {
     const { http, requests } = await pair({ styles: { '*': 'brackets' } }, ok);
     await http.get('/', {

@@ -88,15 +88,47 @@ export function leavesOf(
       throw new Error(
         `the parameter ${name} is an array of arrays, which needs the style 'indexed'`,
       );
-    return value.flatMap((item, index) =>
+    const items = value.map((item, index) =>
       leavesOf(`${name}[${style === 'indexed' ? index : ''}]`, item, style),
     );
+    if (style === 'brackets') checkItemsStayApart(name, items);
+    return items.flat();
   }
   if (hasFields(value))
-    return Object.entries(value).flatMap(([key, field]) =>
-      leavesOf(`${name}[${key}]`, field, style),
-    );
+    return Object.entries(value).flatMap(([key, field]) => {
+      // Servers decode a name before they split it at its brackets, so no encoding would help.
+      if (!/^[^[\]]+$/.test(key))
+        throw new Error(
+          `the parameter ${name} has a key that is empty or holds a bracket`,
+        );
+      return leavesOf(`${name}[${key}]`, field, style);
+    });
   return isGiven(value) ? [[name, value]] : [];
+}
+
+/**
+ * Without indexes, Rails begins a new object only at a field that the object before it already has,
+ * and never at an array. It would read `[{ a: 1 }, { b: 2 }]` as `[{ a: 1, b: 2 }]`.
+ */
+function checkItemsStayApart(name: string, items: [string, unknown][][]): void {
+  const prefix = `${name}[]`;
+  let before: string[] = [];
+  for (const leaves of items.filter(({ length }) => length > 0)) {
+    // The paths within this item. An item that is a single value has none.
+    const fields = leaves
+      .map(([path]) => path.slice(prefix.length))
+      .filter(Boolean);
+    const [first] = fields;
+    if (
+      first &&
+      before.length > 0 &&
+      (first.includes('[]') || !before.includes(first))
+    )
+      throw new Error(
+        `the parameter ${name} has objects that would run together in the style 'brackets'. Begin each with the same field, which must not be an array`,
+      );
+    before = fields;
+  }
 }
 
 /** As Stripe's SDK writes it: brackets stay, and all else that RFC 3986 reserves is encoded. */
