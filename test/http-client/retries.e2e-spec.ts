@@ -31,6 +31,7 @@ describe('a 409 for a request with an idempotency key', () => {
     ["after a gateway's timeout", [reply(504), reply(409)]],
     ['that says so after a 503', [reply(503), reply(409, 'still in progress')]],
     ['with Retry-After', [reply(409, '', { 'retry-after': 0 })]],
+    ['after one that was', [reply(409, '', { 'retry-after': 0 }), reply(409)]],
     [
       "in Stripe's words",
       [reply(409, { error: { code: 'idempotency_key_in_use' } })],
@@ -73,6 +74,24 @@ describe('a 409 for a request with an idempotency key', () => {
       HttpConflictError,
     );
     expect(requests).toHaveLength(answers.length);
+  });
+});
+
+it('does not retry a POST whose idempotency key is empty', async () => {
+  const { http, requests } = await pair({}, reset, ok);
+  await failure(http.post('/', { headers: { 'idempotency-key': '' } }));
+  expect(requests).toHaveLength(1);
+});
+
+it('does not let fetch resolve with a reply from before an attempt that got none', async () => {
+  const { http, url } = await pair(
+    { resilience: { breaker: { failures: 1 } } },
+    reply(429),
+    reset,
+  );
+  // The 429 would say that the write was turned away, though its second attempt may have worked.
+  await expect(http.fetch(url, { method: 'PUT' })).rejects.toMatchObject({
+    cause: { name: 'HttpCircuitOpenError', unsent: false },
   });
 });
 

@@ -101,6 +101,53 @@ it.each([
   expect(issuer.requests).toHaveLength(1);
 });
 
+it('sends a refresh token once, however many partitions need a token', async () => {
+  const { http, issuer } = await withIssuer(
+    [reply(200, { access_token: 'a', refresh_token: 'second' })],
+    { grant_type: 'refresh_token', refresh_token: 'first' },
+  );
+  await Promise.all(
+    ['a', 'b'].map((partition) => http.get('/', { partition })),
+  );
+  expect(issuer.requests).toHaveLength(1);
+});
+
+it.each([undefined, ''])(
+  'sends nothing when a provider gives the token %j',
+  async (token) => {
+    const getToken = async () => ({ token: token as string });
+    const { http, requests } = await pair(
+      { auth: { bearer: { getToken } } },
+      ok,
+    );
+    await expect(http.get('/')).rejects.toThrow('getToken gave no token');
+    expect(requests).toHaveLength(0);
+  },
+);
+
+describe('a 401 behind a redirect', () => {
+  const auth = { bearer: { getToken: async () => ({ token: 't' }) } };
+  const start = (status: number) =>
+    pair({ auth }, reply(status, '', { location: '/receipt' }), reply(401), ok);
+
+  it('does not repeat a POST that a 303 has answered', async () => {
+    const { http, requests } = await start(303);
+    expect(await failure(http.post('/pay'))).toMatchObject({ status: 401 });
+    expect(requests.map(({ method }) => method)).toEqual(['POST', 'GET']);
+  });
+
+  it.each([
+    [307, undefined],
+    [303, 'order-1'],
+  ])(
+    'repeats a POST after a %i with the key %s',
+    async (status, idempotencyKey) => {
+      const { http } = await start(status);
+      expect(await http.post('/pay', { idempotencyKey })).toBe('ok');
+    },
+  );
+});
+
 describe('a refresh token is in no error or log', () => {
   const SECRET = 'rt/very+secret';
   const echoing: Answer = (out, { body }) =>

@@ -41,7 +41,9 @@ export async function authHandlers(
     clientFor(tokenUrl),
     tokenClientName(settings),
   );
-  return [new BearerHandler(provider, settings)];
+  // A refresh token may work only once, so two partitions must not each send it.
+  const isPerPartition = !auth.oauth2.params?.refresh_token;
+  return [new BearerHandler(provider, settings, isPerPartition)];
 }
 
 /** The name of the client that fetches the OAuth 2 tokens of `owner`. */

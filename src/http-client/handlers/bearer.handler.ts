@@ -9,6 +9,7 @@ import type {
 } from '../http-handler.js';
 import { BoundedTable, tooManyPartitions } from '../limits/bounded-table.js';
 import { canResend } from '../request/body.js';
+import { isRepeatable } from '../resilience/retry.js';
 import { TokenCache } from './token-cache.js';
 
 export interface AccessToken {
@@ -32,27 +33,36 @@ export class BearerHandler implements HttpHandler {
   private readonly caches: BoundedTable<TokenCache>;
   private readonly replayed = new WeakSet<HttpCall>();
 
+  /** @param isPerPartition `false` gives all partitions one token. */
   constructor(
     provider: TokenProvider,
     { maxPartitions, policy }: ClientSettings,
+    private readonly isPerPartition = true,
   ) {
     this.caches = new BoundedTable({
       max: maxPartitions,
       whenFull: () => tooManyPartitions(maxPartitions),
-      create: ({ partition }) =>
-        new TokenCache(
+      create: (call) => {
+        const partition = this.ownerOf(call);
+        return new TokenCache(
           () => provider.getToken({ partition }),
           policy.deadlineMs,
-        ),
+        );
+      },
     });
   }
 
   handle(request: HttpRequest, next: HttpNext): Promise<HttpResponse> {
     const { call } = request;
     if (call.ownHeaders?.authorization !== undefined) return next(request);
-    return this.caches.use(call.partition, call, (cache) =>
+    return this.caches.use(this.ownerOf(call), call, (cache) =>
       this.send(cache, request, next),
     );
+  }
+
+  /** The partition whose token the call uses. */
+  private ownerOf(call: HttpCall): string | undefined {
+    return this.isPerPartition ? call.partition : undefined;
   }
 
   private async send(
@@ -74,8 +84,20 @@ export class BearerHandler implements HttpHandler {
 
     cache.forget(used);
     this.replayed.add(call);
-    return canResend(request) ? this.send(cache, request, next) : response;
+    return canReplay(request, response)
+      ? this.send(cache, request, next)
+      : response;
   }
+}
+
+/**
+ * A request that got 401 had no effect, so it can be sent again. But after a redirect such as 303,
+ * the 401 answers the GET that followed, and the write before that GET may have taken effect.
+ */
+function canReplay(request: HttpRequest, { url }: HttpResponse): boolean {
+  const becameGet =
+    url !== undefined && request.call.sent.at(-1)?.method === 'GET';
+  return becameGet ? isRepeatable(request) : canResend(request);
 }
 
 /** That the call for a token was never sent does not mean that this one was not, in an earlier attempt. */

@@ -1,7 +1,11 @@
 import { Logger } from '@nestjs/common';
 import { withDeadline } from '../../common/index.js';
 import { detached } from '../../scope/index.js';
-import { HttpClientError, HttpTimeoutError } from '../http-client.errors.js';
+import {
+  HttpClientError,
+  HttpInvalidRequestError,
+  HttpTimeoutError,
+} from '../http-client.errors.js';
 import type { HttpCall } from '../http-handler.js';
 import type { AccessToken } from './bearer.handler.js';
 
@@ -87,6 +91,11 @@ export class TokenCache {
           throw new HttpTimeoutError(call, 'got no token in time');
         },
       );
+      if (!token)
+        throw new HttpInvalidRequestError(
+          call,
+          'was not sent: getToken gave no token',
+        );
       return (this.cached = {
         token,
         refreshAt: askedAt + expiresInMs * REFRESH_AT,

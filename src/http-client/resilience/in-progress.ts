@@ -8,14 +8,15 @@ const IN_PROGRESS =
  * same idempotency key. No standard header tells that from a real conflict, so in doubt it is taken
  * to be so: the caller then tries again later, instead of acting on a conflict that never was.
  *
- * @param mayStillRun Whether an earlier attempt of this call left and its result never came back.
+ * @param mayStillRun Whether an earlier attempt of this call left and its result never came back,
+ * or was itself told that a request is in progress.
  */
 export function isInProgress(
   { call, headers: sent }: HttpRequest,
   { status, headers, body }: HttpResponse,
   mayStillRun: boolean,
 ): boolean {
-  if (status !== 409 || !('idempotency-key' in sent)) return false;
+  if (status !== 409 || !sent['idempotency-key']) return false;
   // The upstream has stored this reply as the result of the first request.
   if (headers['idempotent-replayed'] === 'true') return false;
   if (mayStillRun || 'retry-after' in headers) return true;

@@ -30,10 +30,12 @@ export const retry: HttpHandler = {
         )
           waitMs = nextWait(call, retryAfterMs(response));
         if (waitMs === undefined) return response;
-        mayStillRun ||= hidesResult(response);
+        mayStillRun ||= call.isInProgress || hidesResult(response);
       } catch (error) {
         // `fetch` resolves for every status, also when the client's limits then stop the retry.
         if (call.asFetch && previous && isHeldBack(error)) return previous;
+        // This attempt may have taken effect, so an earlier reply no longer tells what became of the call.
+        previous = undefined;
         // An attempt that got no token or no connection is safe to repeat, whatever its method.
         const hasLeft = call.departure?.hasLeft ?? true;
         if (
@@ -50,9 +52,10 @@ export const retry: HttpHandler = {
   },
 };
 
-function isRepeatable(request: HttpRequest): boolean {
+/** Whether the request can be sent again without harm, even if it has taken effect. */
+export function isRepeatable(request: HttpRequest): boolean {
   const { method, headers } = request;
-  const idempotent = IDEMPOTENT.has(method) || 'idempotency-key' in headers;
+  const idempotent = IDEMPOTENT.has(method) || !!headers['idempotency-key'];
   return idempotent && canResend(request);
 }
 
