@@ -124,6 +124,23 @@ describe('a shared limit', () => {
     },
   );
 
+  it("keeps that wait for a call that already queues under the client's limit", async () => {
+    const { url, requests } = await serve(
+      ok,
+      reply(429, '', { 'retry-after': 600 }),
+      ok,
+    );
+    const [one, other] = await fleet(url, [
+      { max: 100, perMs: 1000, shared },
+      { max: 1, perMs: 5000, per: 'client' },
+    ]);
+    await other.http.get('/');
+    const queued = failure(other.http.get('/'));
+    await failure(one.http.get('/'));
+    expect(await queued).toMatchObject({ unsent: true });
+    expect(requests).toHaveLength(2);
+  });
+
   it('goes on when that wait is over', async () => {
     const { url, requests } = await serve(
       reply(429, '', { 'retry-after': 0.4 }),

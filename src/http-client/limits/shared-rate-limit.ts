@@ -19,6 +19,9 @@ const POLL_MS = 1000;
  * own ledger as well, which is what it reports, and what it counts by while the store is away.
  */
 export class SharedRateLimit extends RateLimit implements Reporter {
+  /** The end of the longest pause that any process has reported, as of the store's latest answer. */
+  fleetPausedUntil = 0;
+
   private readonly holder = randomUUID();
   private pausedUntil = 0;
   /** Set while calls queue: the process may ask for the turns that the limit's rate gives since then. */
@@ -66,6 +69,8 @@ export class SharedRateLimit extends RateLimit implements Reporter {
   }
 
   accept({ wanted }: LimitReport, answer: LimitAnswer | undefined): void {
+    if (answer?.pauseMs)
+      this.fleetPausedUntil = performance.now() + answer.pauseMs;
     if (!answer) super.serve();
     else if (wanted > 0) this.takeGranted(wanted, answer);
     if (this.waiting.size === 0) this.pacedFrom = undefined;

@@ -22,13 +22,17 @@ const TRAVEL = { share: 0.08, maxMs: 1000 };
  * wait that the upstream has asked for with a 429 is over.
  */
 export class Throttle implements HttpHandler {
-  private pausedUntil = 0;
+  private ownPausedUntil = 0;
+  /** The limit of this partition that carries its pauses between processes. */
+  private readonly shared?: SharedRateLimit;
 
   /**
    * @param limits The partition's own come first, so that a call that waits for its partition holds
    * no turn that another partition could use.
    */
-  constructor(private readonly limits: RateLimit[]) {}
+  constructor(private readonly limits: RateLimit[]) {
+    this.shared = limits.find((one) => one instanceof SharedRateLimit);
+  }
 
   get isPaused(): boolean {
     return this.pausedUntil > 0 && performance.now() < this.pausedUntil;
@@ -59,6 +63,11 @@ export class Throttle implements HttpHandler {
     }
   }
 
+  /** Another process's pause counts here too, since a call may wait long after it got its shared turn. */
+  private get pausedUntil(): number {
+    return Math.max(this.ownPausedUntil, this.shared?.fleetPausedUntil ?? 0);
+  }
+
   private async waitOutPause({
     call,
     cancellation,
@@ -74,8 +83,8 @@ export class Throttle implements HttpHandler {
   private async pause(askedMs = 0): Promise<void> {
     if (askedMs === 0) return;
     const ms = Math.min(askedMs, MAX_PAUSE_MS);
-    this.pausedUntil = Math.max(this.pausedUntil, performance.now() + ms);
-    await this.limits.find((one) => one instanceof SharedRateLimit)?.pause(ms);
+    this.ownPausedUntil = Math.max(this.ownPausedUntil, performance.now() + ms);
+    await this.shared?.pause(ms);
   }
 }
 
