@@ -7,6 +7,7 @@ import OpenAI, { toFile } from 'openai';
 import createClient from 'openapi-fetch';
 import Stripe from 'stripe';
 import { hintsOf } from '../dist/common/index.js';
+import { Cancellation, withAmbient } from '../dist/scope/index.js';
 import { stripeSdk } from './stripe-sdk.js';
 import { client, json, scripted } from './support.js';
 
@@ -231,4 +232,40 @@ void describe("a task can tell from each SDK's error that its call was not sent"
       assert.equal((await hintsFrom(upstream)).unsent, true);
     });
   }
+});
+
+void describe("one SDK for many tenants sends each call with its own tenant's token", () => {
+  const calls = {
+    openai: (sdk, id) => sdk.models.retrieve(id),
+    stripe: (sdk, id) => sdk.customers.retrieve(id),
+    octokit: (sdk, id) => sdk.request(`GET /users/${id}`),
+    openapiFetch: (sdk, id) => sdk.GET(`/users/${id}`),
+  };
+  const tenants = ['a', 'b', 'c', 'd', 'e', 'f'];
+  const options = {
+    partition: (caller) => caller.tenant,
+    auth: {
+      bearer: { getToken: async ({ partition }) => ({ token: partition }) },
+    },
+  };
+  for (const [name, call] of Object.entries(calls))
+    void it(name, async () => {
+      const upstream = await start(options, json({}));
+      const sdk = SDKS[name](upstream);
+      await Promise.all(
+        tenants.map((tenant) => {
+          const scope = {
+            caller: { tenant, roles: [] },
+            cancellation: new Cancellation(),
+          };
+          return withAmbient({ scope }, () => call(sdk, tenant));
+        }),
+      );
+      assert.deepEqual(
+        upstream.requests
+          .map(({ url, headers }) => `${url.at(-1)} ${headers.authorization}`)
+          .sort((a, b) => a.localeCompare(b)),
+        tenants.map((tenant) => `${tenant} Bearer ${tenant}`),
+      );
+    });
 });

@@ -121,6 +121,8 @@ describe('paginate', () => {
   it.each([
     [{ list: { data: notes(1) } }],
     [{ error: 'Try later' }],
+    [{ list: { items: null }, error: 'Try later' }],
+    [{ list: { items: null }, errors: [{ message: 'Try later' }] }],
     [notes(1)],
     [{ list: 'none' }],
   ])('does not take %j for an empty page', async (body) => {
@@ -168,6 +170,27 @@ describe('paginate', () => {
         by: { cursor: 'after', next },
       });
       await expect(all(pages)).rejects.toThrow(cause);
+    },
+  );
+
+  it.each([null, ''])(
+    'takes the cursor %j for the end, unless the page says has_more',
+    async (next) => {
+      const { http } = await pair(
+        {},
+        reply(200, { data: notes(1), next, has_more: false }),
+        reply(200, { data: notes(1), next, has_more: true }),
+      );
+      const read = () =>
+        idsOf(
+          http.paginate('/', {
+            response: Note,
+            items: 'data',
+            by: { cursor: 'after', next: 'next' },
+          }),
+        );
+      expect(await read()).toEqual([1]);
+      await expect(read()).rejects.toThrow('it says has_more');
     },
   );
 

@@ -10,6 +10,7 @@ import {
   asTenant,
   failure,
   hang,
+  Note,
   ok,
   reply,
   times,
@@ -60,6 +61,46 @@ describe('each partition', () => {
     expect(inspect(await failure(get('b')))).not.toContain('books');
     expect(logs.join()).toContain('Api in the partition \\"a\\" has opened');
   });
+
+  it('keeps its breaker closed while another holds all the connections', async () => {
+    const { http } = await pair(
+      {
+        connection: { max: 1 },
+        resilience: { retry: false, breaker: { failures: 1, openMs: LONG } },
+      },
+      (out) => out.write('endless'),
+      ok,
+    );
+    const { body } = await http.stream('/', { partition: 'a' });
+    const impatient = { partition: 'b', resilience: { attemptTimeoutMs: 10 } };
+    expect(await failure(http.get('/', impatient))).toMatchObject({
+      name: 'HttpTimeoutError',
+    });
+    body.destroy();
+    expect(await http.get('/', { partition: 'b' })).toBe('ok');
+  });
+
+  it.each(['a', undefined])(
+    'keeps a list that %s began, whoever takes the next page',
+    async (tenant) => {
+      const { http, requests } = await pair(
+        {
+          partition,
+          auth: {
+            bearer: {
+              getToken: async ({ partition }) => ({ token: `${partition}` }),
+            },
+          },
+        },
+        reply(200, [{ id: 1, text: '' }], { link: '</2>; rel="next"' }),
+        reply(200, []),
+      );
+      const pages = http.paginate('/', { response: Note });
+      await (tenant ? asTenant(tenant, () => pages.next()) : pages.next());
+      await asTenant('b', () => pages.next());
+      expect(requests[1].headers.authorization).toBe(`Bearer ${tenant}`);
+    },
+  );
 
   it('has its own pause, and shares the connections', async () => {
     const { http, sockets } = await pair(

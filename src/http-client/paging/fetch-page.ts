@@ -18,17 +18,21 @@ export interface FetchedPage<Item> {
 
 const NO_REPLY = { status: 200, headers: {}, body: Buffer.alloc(0) };
 
-/**
- * The page at `position`, or the first one without it.
- *
- * @param isPathProven Whether an earlier page had items at the path `options.items`.
- */
+/** What the pages of one list share. */
+export interface PagingRun {
+  /** Whether an earlier page had items, which shows that the path `options.items` is right. */
+  hasHadItems: boolean;
+  /** The partition of the first page that was fetched. */
+  owner?: { partition?: string };
+}
+
+/** The page at `position`, or the first one without it. */
 export async function fetchPage<Item>(
   pipeline: Pipeline,
   path: string,
   options: PageOptions<Item>,
   position: PagePosition | undefined,
-  isPathProven: boolean,
+  run: PagingRun,
 ): Promise<FetchedPage<Item>> {
   const parameter = parameterOf(options.by ?? 'link');
   const query =
@@ -39,9 +43,12 @@ export async function fetchPage<Item>(
     pipeline.settings,
     'GET',
     path,
-    { ...options, query },
+    { ...options, query, partition: run.owner?.partition ?? options.partition },
     'json',
   );
+  // A generator runs as whoever asks for its next page. One tenant's list must not go on with another's token.
+  run.owner ??= { partition: request.call.partition };
+  request.call.partition = run.owner.partition;
   if (!parameter && position !== undefined) {
     const url = resolveUrl(String(position), request.url);
     if (url?.origin !== request.url.origin)
@@ -56,7 +63,9 @@ export async function fetchPage<Item>(
   const body = parseBody(request, response, 'json');
   // Some lists end with 204 and not with an empty page.
   const plain =
-    response.status === 204 ? [] : itemsIn(body, options.items, isPathProven);
+    response.status === 204
+      ? []
+      : itemsIn(body, options.items, run.hasHadItems);
   if (!Array.isArray(plain)) {
     const where = options.items
       ? `at the path ${options.items}`

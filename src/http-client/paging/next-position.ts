@@ -43,7 +43,7 @@ function positionAt(
 ): PagePosition | undefined {
   const { request, response, body } = page;
   const value = valueAt(body, path);
-  if (value === undefined) checkIsLast(path, page);
+  if (!value && value !== 0) checkIsLast(path, page);
   if (typeof value !== 'number') return toPosition(value, path, page);
   // A number such as a time in nanoseconds can have more digits than parsing has kept.
   const text = String(parseBody(request, response, 'text'));
@@ -64,20 +64,20 @@ function toPosition(
   throw invalidReply(request, response, `${name} is no text or number`);
 }
 
-/** Many APIs leave the position out of their last page. A wrong path must not pass for that. */
+/** Many APIs leave the position out of their last page, or empty. A wrong path must not pass for that. */
 function checkIsLast(
   path: string,
   { request, response, body }: FetchedPage<unknown>,
 ): void {
   if (body === undefined || body === null) return; // a 204, or no list at all
   const parent = parentOf(body, path);
-  if (!parent)
+  if (!parent && valueAt(body, path) === undefined)
     throw invalidReply(
       request,
       response,
       `the path ${path} cannot be read in it. For a cursor that is part of an item, give next a function`,
     );
-  const more = [parent, body]
+  const more = [parent ?? {}, body]
     .flatMap((fields) => Object.entries(fields))
     .find(([name, value]) => value === true && SAYS_MORE.test(name));
   if (more)

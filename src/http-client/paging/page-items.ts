@@ -12,7 +12,7 @@ export function itemsIn(
   isPathProven: boolean,
 ): unknown {
   const items = valueAt(body, path);
-  if (items === null) return [];
+  if (items === null) return isFailure(body) ? undefined : [];
   if (items !== undefined || path === undefined) return items;
   const parent = parentOf(body, path);
   if (parent === undefined || isFailure(body)) return undefined;

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import type { Pipeline } from '../pipeline.js';
 import { invalidReply } from '../reply/read-reply.js';
-import { fetchPage, type FetchedPage } from './fetch-page.js';
+import { fetchPage, type FetchedPage, type PagingRun } from './fetch-page.js';
 import { itemsBefore } from './items-before.js';
 import { pointedTo } from './next-position.js';
 import type { HttpPage, PagePosition, PageOptions } from './paging.types.js';
@@ -16,9 +16,9 @@ export async function* paginate<Item>(
   const { by = 'link', maxPages = 100_000, from } = options;
   const isCounted = by !== 'link' && ('page' in by || 'skip' in by);
   const first = isCounted ? ('skip' in by ? 0 : (by.first ?? 1)) : undefined;
-  let hasHadItems = false;
+  const run: PagingRun = { hasHadItems: false };
   const fetchAt = (at?: PagePosition): Promise<FetchedPage<Item>> =>
-    fetchPage(pipeline, path, options, at, hasHadItems);
+    fetchPage(pipeline, path, options, at, run);
   const visited = new Set<string>();
   let position = from ?? first;
   /** The items of the list up to here, those before `from` included. */
@@ -39,7 +39,7 @@ export async function* paginate<Item>(
             );
     }
     reached += items.length;
-    hasHadItems ||= items.length > 0;
+    run.hasHadItems ||= items.length > 0;
 
     let next: PagePosition | undefined;
     if (!isCounted) next = pointedTo(by, page);

@@ -1,6 +1,7 @@
 import { Logger } from '@nestjs/common';
 import {
   HttpCircuitOpenError,
+  HttpTimeoutError,
   type HttpClientError,
 } from '../http-client.errors.js';
 import type {
@@ -54,6 +55,7 @@ export class CircuitBreaker implements HttpHandler {
       );
     }
     const isProbe = (this.probing = this.open !== undefined);
+    const sentBefore = call.sent.length;
     try {
       const response = await next(request);
       // A rate limit shows that the upstream is well, so it is no failure.
@@ -62,8 +64,11 @@ export class CircuitBreaker implements HttpHandler {
       else this.succeeded(isProbe);
       return response;
     } catch (error) {
-      // A cancellation, or a failed call for a token, says nothing about the upstream.
-      if (isPassingError(error) && error.client === call.client)
+      // A cancellation, or a failed call for a token, says nothing about the upstream. Neither does a
+      // timeout in the queue of the pool, whose connections another partition may have taken.
+      const neverTried =
+        error instanceof HttpTimeoutError && call.sent.length === sentBefore;
+      if (isPassingError(error) && error.client === call.client && !neverTried)
         this.failed(isProbe, () => error);
       throw error;
     } finally {
