@@ -4,7 +4,7 @@ import {
   ambient,
   assertNotAbandoned,
   detached,
-  withAmbient,
+  withNestedAmbient,
   type Lease,
 } from '../scope/index.js';
 import { commit } from './commit.js';
@@ -127,7 +127,7 @@ export class Transaction {
     try {
       await this.send(begin);
       // Awaited inside, because the query that an ORM returns starts only then.
-      const result = await withAmbient(inside, async () => await work());
+      const result = await withNestedAmbient(inside, async () => await work());
       const end = (): Promise<void> => this.commitAndClose(inside.scope?.lease);
       await (this.hookWork?.commitWhenIdle(end) ?? end());
       return result;

@@ -37,6 +37,8 @@ export interface Ambient {
   readonly inStep?: boolean;
   /** The middleware, guard, interceptor or handler from which the code descends. See `Step`. */
   readonly step?: object;
+  /** The innermost scope or transaction that code inside that step has opened. See `withNestedAmbient`. */
+  readonly nested?: { returned: boolean };
 }
 
 // Before Node 24, each AsyncLocalStorage slows every promise down, so one storage holds all the state.
@@ -53,6 +55,21 @@ export function ambient(): Ambient {
 
 export function withAmbient<T>(value: Ambient, work: () => T): T {
   return storage.run(value, work);
+}
+
+/**
+ * Like `withAmbient`, for a scope or a transaction that ends when `work` returns. A socket that `work`
+ * has opened keeps that state afterwards, so the return is recorded, and `Step` can tell the state is stale.
+ */
+export function withNestedAmbient<T>(
+  value: Ambient,
+  work: () => Promise<T>,
+): Promise<T> {
+  if (!value.step) return storage.run(value, work);
+  const nested = { returned: false };
+  return storage
+    .run({ ...value, nested }, work)
+    .finally(() => (nested.returned = true));
 }
 
 /** Replaces the state for the rest of the running callback, and for whatever that callback starts. */

@@ -5,6 +5,7 @@ import { messageOf } from '../common/index.js';
 import {
   ambient,
   withAmbient,
+  withNestedAmbient,
   type Caller,
   type ScopeState,
 } from './ambient.js';
@@ -156,7 +157,7 @@ export class ScopeRunner {
         };
       // The step is kept so that an interceptor can run the rest of its request in this scope.
       const { step } = ambient();
-      withAmbient({ scope, step }, complete).then(
+      withNestedAmbient({ scope, step }, complete).then(
         after(resolve),
         after(reject),
       );

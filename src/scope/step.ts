@@ -67,8 +67,13 @@ export class Step {
     }
   }
 
-  /** Whether the running code descends from this step, and not from an earlier one or another request. */
+  /**
+   * Whether the running code descends from this step. That is not so in a callback that has the state of
+   * an earlier step, of another request, or of a scope or transaction that this step has opened and left.
+   */
   encloses(): boolean {
+    const { nested } = ambient();
+    if (nested?.returned && nested !== this.state.nested) return false;
     const current = Step.current();
     return current?.owner === this.owner && current.order >= this.order;
   }

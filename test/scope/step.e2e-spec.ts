@@ -46,6 +46,7 @@ import { Once, script } from '../fixtures/scripted.module.js';
 import { closeAfterEach } from '../support/cleanup.js';
 import { times } from '../support/gate.js';
 import {
+  afterPool,
   openPool,
   openStrangersPool,
   viaPool,
@@ -206,8 +207,30 @@ class TransactionMiddleware {
   }
 }
 
+/** The pool's connection is opened inside a scope or a transaction, which has ended when `next` is called. */
+@Injectable()
+class DetourMiddleware {
+  constructor(
+    private readonly database: Database,
+    private readonly runner: ScopeRunner,
+  ) {}
+
+  async use(req: Request, _: unknown, next: () => void) {
+    const caller = { subject: 'system', roles: [], correlationId: 'system' };
+    await (req.query.through === 'scope'
+      ? this.runner.run(Database, afterPool, { caller })
+      : this.database.transaction(afterPool));
+    viaPool(next);
+  }
+}
+
 @Controller('kept')
 class KeptController {
+  @Get('detour')
+  detour() {
+    return { who: whoAmI() };
+  }
+
   @Get('interceptor')
   @UseInterceptors(InTransaction, strayingInterceptor('inner'))
   interceptor() {
@@ -259,6 +282,7 @@ class TrailModule {
     consumer
       .apply(TransactionMiddleware, straying('after the transaction'))
       .forRoutes('kept/middleware');
+    consumer.apply(DetourMiddleware).forRoutes('kept/detour');
   }
 }
 
@@ -366,4 +390,20 @@ describe.each([
       users.map(() => ({ who: 'customer' })),
     );
   });
+});
+
+describe('A request that strays into a callback of its own', () => {
+  const open = closeAfterEach();
+
+  it.each(['scope', 'transaction'])(
+    'does not go on in a %s that it has left',
+    async (through) => {
+      await open(openPool(t.app, 1));
+      const { body } = await request(t.app.url)
+        .get('/kept/detour')
+        .query({ through })
+        .set('X-User', 'user0');
+      expect(body).toEqual({ who: 'user0' });
+    },
+  );
 });

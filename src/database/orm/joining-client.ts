@@ -82,11 +82,14 @@ export async function joiningClient(source: pg.Pool): Promise<pg.PoolClient> {
   return overlay(connection, {
     query(statement: string | pg.QueryConfig, ...rest: unknown[]): unknown {
       if (!isSubmittable(statement)) return query(statement, ...rest);
-      if (!released && destination() instanceof OwnSession)
-        return submit(connection, statement, rest);
-      throw new TransactionError(
-        'A cursor or a stream needs a connection to itself. Open it outside transaction().',
-      );
+      if (released || !(destination() instanceof OwnSession)) {
+        throw new TransactionError(
+          'A cursor or a stream needs a connection to itself. Open it outside transaction().',
+        );
+      }
+      assertNotAbandoned();
+      last = last.then(() => submit(connection, statement, rest));
+      return statement;
     },
     release,
     async end(done?: () => void): Promise<void> {

@@ -1,10 +1,11 @@
 import type pg from 'pg';
 import { ambient } from '../../scope/index.js';
+import { commit } from '../commit.js';
 import { DatabaseUnavailableError } from '../database.errors.js';
 import { isOutage } from '../outage.js';
 import { ForeignTransaction } from './foreign-transaction.js';
 import { resumeWith } from './resume-with.js';
-import type { Control } from './statements.js';
+import { answerTo, type Control } from './statements.js';
 
 /**
  * Runs the statements of one pool client outside our transactions, unchanged, on the connection that
@@ -24,19 +25,35 @@ export class OwnSession {
     { kind }: Control,
   ): Promise<pg.QueryResult> {
     if (this.outage) throw this.outage;
-    const result = await this.connection
-      .query(config)
-      .catch(async (error: unknown) => {
-        if (kind === 'commit') await this.leave(false);
-        if (!isOutage(error)) throw error;
-        this.connection.release(true); // a rollback would get no answer either
-        throw (this.outage = new DatabaseUnavailableError(error));
-      });
+    const sent =
+      kind === 'commit' ? this.commit(config) : this.connection.query(config);
+    const result = await sent.catch(async (error: unknown) => {
+      if (kind === 'commit') await this.leave(false);
+      if (!isOutage(error)) throw error;
+      this.connection.release(true); // a rollback would get no answer either
+      throw (this.outage = new DatabaseUnavailableError(error));
+    });
     if (this.connection.getTransactionStatus() === 'I')
       await this.leave(kind === 'rollback');
     else if (!this.transaction || kind === 'modes' || kind === 'setting')
       await this.enter();
     return result;
+  }
+
+  /** Inside a task, the commit proves that the worker still has the task's lock, as our own commits do. */
+  private async commit(config: pg.QueryConfig): Promise<pg.QueryResult> {
+    const lease = ambient().scope?.lease;
+    if (!this.transaction || !lease) return this.connection.query(config);
+    const send = (text: string): Promise<pg.QueryResult> =>
+      this.connection.query(text);
+    try {
+      if (await commit(send, lease)) return answerTo('COMMIT');
+    } catch (error) {
+      // pg's users expect the transaction to be over after a commit that has failed.
+      if (!isOutage(error)) await send('rollback');
+      throw error;
+    }
+    return send('rollback');
   }
 
   /** Drops a connection whose transaction is still open, or its next user would write into that transaction. */

@@ -36,7 +36,7 @@ export function submit(
   connection: pg.PoolClient,
   submittable: pg.Submittable,
   rest: unknown[],
-): unknown {
+): void {
   const sender = new AsyncResource('pg.Submittable');
   const hasCallback = [fieldOf(submittable, 'callback'), ...rest].some(
     (given) => typeof given === 'function',
@@ -51,7 +51,14 @@ export function submit(
     });
   }
   const query = connection.query.bind(connection);
-  return Reflect.apply(query, undefined, [submittable, ...rest]);
+  try {
+    Reflect.apply(query, undefined, [submittable, ...rest]);
+  } catch (error) {
+    // The sender's call has returned by now, so the error goes where pg sends a query's errors.
+    const handleError = fieldOf(submittable, 'handleError');
+    if (typeof handleError === 'function')
+      handleError(error, connection.connection);
+  }
 }
 
 /**

@@ -155,3 +155,18 @@ describe('A session lock on Database.pool', () => {
     expect(pids).toContain(pid);
   });
 });
+
+describe('A query object on a client of Database.pool', () => {
+  it('runs after the statements that were sent before it', async () => {
+    const client = await pool.connect();
+    void client.query('begin');
+    void client.query(`set local application_name = 'earlier'`);
+    const [{ rows }] = await once(
+      client.query(new pg.Query('show application_name')),
+      'end',
+    );
+    await client.query('rollback');
+    client.release();
+    expect(rows).toEqual([{ application_name: 'earlier' }]);
+  });
+});

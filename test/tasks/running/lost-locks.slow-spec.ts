@@ -1,6 +1,7 @@
 import { Redis } from 'ioredis';
 import { sql } from 'kysely';
 import { randomUUID } from 'node:crypto';
+import pg from 'pg';
 import { LockLostError } from '../../../src/background-task/index.js';
 import { Database, UnitOfWork } from '../../../src/database/index.js';
 import { ScopeRunner } from '../../../src/scope/index.js';
@@ -80,6 +81,7 @@ describeOnBackends('A worker that may have lost its lock', (backend) => {
     let runs = 0;
     const frozen = script(async ({ task, unitOfWork }) => {
       if (runs++) return task.lastCheckpoint ?? 'no checkpoint';
+      const client = await app.get(Database).pool.connect();
       const commit = await outcomeOf(
         unitOfWork.transaction(async () => {
           await mark(unitOfWork, 'stale commit');
@@ -88,15 +90,17 @@ describeOnBackends('A worker that may have lost its lock', (backend) => {
       );
       const others = [
         mark(unitOfWork, 'stale query'),
+        (async () => client.query(new pg.Query('select 1')))(),
         task.checkpoint('stale'),
         app.queue.enqueue(Once, script()),
         app.get(ScopeRunner).run(UnitOfWork, (inner) => mark(inner, 'inner')),
       ];
+      client.release();
       outcomes.open([commit, ...(await Promise.all(others.map(outcomeOf)))]);
     });
     const task = await app.queue.enqueue(Once, frozen);
 
-    expect(await outcomes.opened).toEqual(Array(5).fill('LockLostError'));
+    expect(await outcomes.opened).toEqual(Array(6).fill('LockLostError'));
     expect(await app.queue.waitFor(task)).toMatchObject({
       attempts: 1,
       result: 'no checkpoint',
@@ -183,6 +187,30 @@ describe("The commit of a task's transaction on PostgreSQL", () => {
       [],
     ]);
   });
+
+  it.each([
+    ['keeps', async () => {}, ['accepted', ['written']]],
+    ['has lost', takeOver, ['LockLostError', []]],
+  ])(
+    "proves the same for an ORM's own transaction, when the worker %s its lock",
+    async (_, step, expected) => {
+      const stores = await using(createStores('PostgreSQL'));
+      const app = await using(createTaskApp(stores));
+      const outcome = gate<string>();
+      let runs = 0;
+      const work = script(async (run) => {
+        if (runs++) return;
+        const client = await app.get(Database).pool.connect();
+        await client.query('begin');
+        await client.query(`insert into marks (text) values ('written')`);
+        await step(run, stores.env.DATABASE_URL);
+        outcome.open(await outcomeOf(client.query('commit')));
+        client.release();
+      });
+      await app.queue.enqueue(Once, work);
+      expect([await outcome.opened, await marks(app)]).toEqual(expected);
+    },
+  );
 
   it('goes through at a stricter isolation after a renewal and a change of progress', async () => {
     const stores = await using(createStores('PostgreSQL'));
