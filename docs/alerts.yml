@@ -59,6 +59,17 @@ groups:
           summary: 'Tasks wait in {{ $labels.queue }}, and no attempt ends'
           runbook: docs/on-call.md#tasks-stall
 
+      - alert: TaskQueueWithoutWorker
+        expr: |
+          max by (queue) (task_queue_depth) > 0
+            and max by (queue) (task_queue_workers) == 0
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: '{{ $labels.queue }} has tasks and no live worker'
+          runbook: docs/on-call.md#tasks-stall
+
       - alert: TaskQueueDown
         expr: min(task_queue_up) == 0 or absent(task_queue_up)
         for: 2m

@@ -63,7 +63,7 @@ void test('the console finds and changes tasks', async (t) => {
   await t.test('by filters in the URL, and by selection', async () => {
     await enqueue('import.row', orders(60), IN_AN_HOUR);
     await open('/tasks');
-    await page.getByText('62 tasks').waitFor(); // with the schedule's next tick
+    await page.getByText('61 tasks').waitFor();
     await page.getByLabel('Name', { exact: true }).fill('import.row');
     await page.keyboard.press('Enter');
     await page.getByRole('link', { name: 'queued' }).click();

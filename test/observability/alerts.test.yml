@@ -64,3 +64,19 @@ tests:
       - expr: *firing
         eval_time: 30m
         exp_samples: [{ labels: '{alertname="TaskQueueDown"}', value: 1 }]
+
+  - name: one queue with tasks has no worker, and so has an empty one
+    interval: 1m
+    input_series:
+      - { series: task_queue_up, values: 1x40 }
+      - { series: 'task_queue_depth{queue="v",state="delayed"}', values: 1x40 }
+      - { series: 'task_queue_workers{queue="v"}', values: 0x40 }
+      - { series: 'task_queue_depth{queue="e",state="waiting"}', values: 0x40 }
+      - { series: 'task_queue_workers{queue="e"}', values: 0x40 }
+      - { series: 'task_queue_depth{queue="q",state="delayed"}', values: 1x40 }
+      - { series: 'task_queue_workers{queue="q"}', values: 2x40 }
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 30m
+        exp_samples:
+          - { labels: '{alertname="TaskQueueWithoutWorker"}', value: 1 }
