@@ -25,7 +25,7 @@ export const PLACES = {
   /** Claimed by a worker, which holds its lock. It moves to any other place, by how the attempt ends. */
   active: 'running',
   completed: 'succeeded',
-  /** BullMQ has no cancelled state, so a cancelled job is here too, with its `cancel` flag. It moves to `waiting` on `retry`. */
+  /** BullMQ has no cancelled state, so a cancelled job is here too, with its `cancel` flag. A `retry` gives it a hold, whose release moves it to `waiting`. */
   failed: 'failed',
 } as const satisfies Record<string, TaskState>;
 
@@ -34,8 +34,8 @@ export type Place = keyof typeof PLACES;
 /**
  * The stages of a hold, and the state that users see for each. A hold is a row in PostgreSQL that a task
  * has when it waits for other tasks, or when they wait for it. A task's hold moves down the first five
- * stages, skipping those that do not apply, and then to an end. `cancel` ends it from any stage, and
- * `retry` starts it again.
+ * stages, skipping those that do not apply, and then to an end. `cancel` ends a held task at once, and a
+ * released one through its job. `retry` starts an ended hold again.
  */
 export const STAGES = {
   /** The task waits for its predecessor to end. */
@@ -50,7 +50,7 @@ export const STAGES = {
   released: 'queued',
   /** Only for an undo task: the task whose step it undoes has not ended. Searches and counts leave it out. */
   standby: 'queued',
-  /** Only for a batch: some of its members have not ended. */
+  /** Only for a batch: some of its members have not ended. `TaskReader` shows it as running once one of them has begun. */
   open: 'queued',
   /** Only for a bulk retry or cancel: it has not got through its tasks. */
   working: 'running',

@@ -44,7 +44,7 @@ export interface TaskContext<Checkpoint = unknown> {
   readonly lastCheckpoint: Checkpoint | undefined;
   /** The time of the tick that this task is for, if a schedule made it. */
   readonly scheduledFor: Date | undefined;
-  /** Replaces the task's `progress`. A failure to store it is logged, not thrown. */
+  /** Replaces the task's `progress`. A failure to store it is only logged. It rejects once the attempt has ended. */
   progress(value: unknown): Promise<void>;
   /** Adds a partial result for those who watch the task. */
   emit(chunk: unknown): Promise<void>;
@@ -87,9 +87,12 @@ export interface StepOptions<Undo = Type<TaskHandler>> {
 type UndoOf<Result, Undo extends TaskHandler> = Type<Undo> &
   (Parameters<Undo['run']> extends []
     ? unknown
-    : [Result] extends [PayloadOf<Undo>]
+    : // TypeScript first checks the call without a function whose parameter has no annotation, and so without a result.
+      unknown extends Result
       ? unknown
-      : "The undo task's payload must be the step's result");
+      : [Result] extends [PayloadOf<Undo>]
+        ? unknown
+        : "The undo task's payload must be the step's result");
 
 /** `woken` means that `runNow` has ended the sleep. */
 export type SleepEnd = 'elapsed' | 'woken';

@@ -38,31 +38,37 @@ export class TaskRetrier {
 
   /** Resolves with the tasks that may not be retried, each with the reason. The others are retried. */
   async retry(tasks: StoredTask[]): Promise<Map<string, string>> {
-    const refused = await this.withUndoneSteps(tasks);
+    const refused = await this.objectionsTo(tasks);
     const others = tasks.filter(({ id }) => !refused.has(id));
-    for (const [id, blocker] of await this.uniqueness.reclaim(others))
-      refused.set(
-        id,
-        `The task cannot be retried: the task ${blocker.id} has its unique key now, and has not ended.`,
-      );
-    const allowed = tasks.filter(({ id }) => !refused.has(id));
-    for (const page of toPages(allowed, weightOf)) await this.retryPage(page);
+    for (const page of toPages(others, weightOf)) {
+      for (const [id, blocker] of await this.retryPage(page))
+        refused.set(
+          id,
+          `The task cannot be retried: the task ${blocker.id} has its unique key now, and has not ended.`,
+        );
+    }
     this.dispatcher.wake();
     return refused;
   }
 
-  /** A retry would skip the finished steps, although their undo tasks have taken their effects back. */
-  private async withUndoneSteps(
+  /** A retry would skip a task's finished steps, although their undo tasks have taken their effects back. */
+  private async objectionsTo(
     tasks: StoredTask[],
   ): Promise<Map<string, string>> {
-    const undone = await this.steps.withUndo(idsOf(tasks));
+    const objections = new Map<string, string>();
+    for (const id of await this.steps.withUndo(idsOf(tasks)))
+      objections.set(
+        id,
+        'The task cannot be retried: its finished steps are undone when it fails or is cancelled. Enqueue a new task.',
+      );
     for (const { id, hold } of tasks) {
       if (hold?.counts?.total && (await this.membersToRetry(id)).length === 0)
-        undone.push(id);
+        objections.set(
+          id,
+          'The batch cannot be retried: each member that did not succeed has been deleted, or its steps are undone.',
+        );
     }
-    const reason =
-      'The task cannot be retried: its finished steps are undone when it fails or is cancelled. Enqueue a new task.';
-    return new Map(undone.map((id) => [id, reason]));
+    return objections;
   }
 
   /** The members of a batch that did not succeed, and that have no undone steps. */
@@ -76,21 +82,26 @@ export class TaskRetrier {
     return ids;
   }
 
-  private async retryPage(tasks: StoredTask[]): Promise<void> {
+  /** Resolves with the tasks that are left out because another has their unique key, each with that other task. */
+  private async retryPage(
+    tasks: StoredTask[],
+  ): Promise<Map<string, StoredTask>> {
     // The dispatcher may not have recorded these ends yet. They must take effect before they are undone.
     const jobs = tasks.filter(({ hold }) => !hold);
     await this.dispatcher.record(jobs.flatMap(endingOf));
     const newHolds: Hold[] = [];
     for (const task of tasks) newHolds.push(await this.endedHoldOf(task));
 
-    await this.holds.exclusively(async () => {
+    return this.holds.exclusively(async () => {
+      const blockers = await this.uniqueness.reclaim(tasks);
+      const isFree = ({ id }: { id: string }): boolean => !blockers.has(id);
       // A hold that was added for a continuation or for a sleeping job knows nothing of the end, and is replaced.
-      const own = (await this.holds.find(idsOf(tasks))).filter(
+      const own = (await this.holds.find(idsOf(tasks.filter(isFree)))).filter(
         (hold) =>
           !hold.predecessorOnly && (!hold.hasSleepingJob || hold.endedAt),
       );
       const hasOwn = new Set(idsOf(own));
-      const added = newHolds.filter(({ id }) => !hasOwn.has(id));
+      const added = newHolds.filter(isFree).filter(({ id }) => !hasOwn.has(id));
       await this.holds.remove(idsOf(added));
       await this.holds.insert(added);
       // A hold that is not among these has just been retried by another caller.
@@ -104,6 +115,7 @@ export class TaskRetrier {
       for (const hold of ended)
         ids.push(...(hold.counts?.total ? await this.reopen(hold) : [hold.id]));
       await this.revive(ids);
+      return blockers;
     });
   }
 
@@ -127,7 +139,7 @@ export class TaskRetrier {
 
   /** Makes these tasks due at once. The continuations that their ends had cancelled wait for them again. */
   private async revive(ids: string[]): Promise<void> {
-    const holds = await this.moves.withCancelledContinuations(ids);
+    const holds = await this.withContinuations(ids);
     await this.batches.count(holds, -1);
     await this.forgetRemovedPredecessors(holds);
     const retried = new Set(ids);
@@ -140,6 +152,20 @@ export class TaskRetrier {
           : hold.runAt,
       })),
     );
+  }
+
+  /** A cancelled continuation stays cancelled if another task has its unique key by now. */
+  private async withContinuations(ids: string[]): Promise<Hold[]> {
+    const holds = await this.moves.withCancelledContinuations(ids);
+    const named = new Set(ids);
+    const unique = holds.filter(
+      ({ id, name }) =>
+        !named.has(id) && this.registry.named(name)?.options.unique,
+    );
+    if (unique.length === 0) return holds;
+    const tasks = await this.reader.findMany(idsOf(unique));
+    const blockers = await this.uniqueness.reclaim([...tasks.values()]);
+    return this.moves.withCancelledContinuations(ids, [...blockers.keys()]);
   }
 
   /** A task whose queue is no longer registered is retried in the queue that its class has now. */

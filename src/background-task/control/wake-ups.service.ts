@@ -103,11 +103,21 @@ export class WakeUps {
     }));
     const ids = idsOf(tasks);
     const locked = await this.holds.exclusively(() => this.moves.makeDue(ids));
-    this.dispatcher.wake();
     const members = await this.releases.membersWithJobs(ids);
     await this.outbox.forward(await this.outbox.find(ids));
-    for (const [queue, page] of toQueuePages([...tasks, ...members]))
-      await this.wakeJobs(queue, idsOf(page), reason);
+    for (const [queue, page] of toQueuePages([...tasks, ...members])) {
+      const jobs = await this.jobs.locate(queue, idsOf(page));
+      const [delayed, due] = [true, false].map((wanted) =>
+        idsOf(jobs.filter(({ place }) => (place === 'delayed') === wanted)),
+      );
+      await this.wakeJobs(queue, delayed, reason);
+      await this.wakeJobs(
+        queue,
+        due,
+        reason === 'woken' ? 'wokenEarly' : reason,
+      );
+    }
+    this.dispatcher.wake();
     return tasks.filter(({ id }) => locked.includes(id));
   }
 

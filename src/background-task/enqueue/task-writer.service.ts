@@ -3,6 +3,7 @@ import { codeOf } from '../../common/index.js';
 import { Database, Transaction } from '../../database/index.js';
 import { assertNotAbandoned } from '../../scope/index.js';
 import { sizeOfJob, toQueuePages } from '../storage/pages.js';
+import { DeletionRequests } from '../storage/deletions.repository.js';
 import type { NewJob } from '../storage/envelope.js';
 import { inTime, rethrowAsUnavailable } from '../storage/outage.js';
 import { Outbox } from '../storage/outbox.service.js';
@@ -32,6 +33,7 @@ export class TaskWriter {
     private readonly batcher: TaskBatcher,
     private readonly outbox: Outbox,
     private readonly holds: HoldWriter,
+    private readonly deletions: DeletionRequests,
   ) {}
 
   async write(drafts: Draft[]): Promise<Repeats> {
@@ -43,7 +45,7 @@ export class TaskWriter {
       return new Map();
     }
 
-    const repeats = await this.finder.find(drafts, false);
+    const repeats = this.ifKept(await this.finder.find(drafts, false));
     const fresh = drafts.filter((draft) => !repeats.has(draft));
     await this.backlog.reserve(fresh.map(({ job }) => job.queue));
     const inCallersTransaction = Transaction.current() !== undefined;
@@ -55,7 +57,7 @@ export class TaskWriter {
 
   /** Either the whole batch is a repeat, or all its members must be new. */
   async writeBatch(batch: Draft, members: Draft[]): Promise<Repeats> {
-    const earlier = await this.finder.find([batch], false);
+    const earlier = this.ifKept(await this.finder.find([batch], false));
     if (earlier.size > 0) return earlier;
     await this.backlog.reserve(members.map(({ job }) => job.queue));
     return this.together([batch, ...members], async () => {
@@ -69,6 +71,17 @@ export class TaskWriter {
       }
       return repeats;
     });
+  }
+
+  /** An enqueue must not be answered with a task that the commit will delete, or nothing would run. */
+  private ifKept(repeats: Repeats): Repeats {
+    for (const { id } of repeats.values()) {
+      if (!this.deletions.isDeletedAtCommit(id)) continue;
+      throw new TaskConflictError(
+        `This transaction deletes the task ${id}, whose key stays taken until the commit. Enqueue after the commit, or with another key.`,
+      );
+    }
+    return repeats;
   }
 
   /** Runs `write` so that no part of it can commit without the rest. */
@@ -109,7 +122,7 @@ export class TaskWriter {
     all: Draft[],
     inCallersTransaction = false,
   ): Promise<Repeats> {
-    const repeats = await this.uniqueness.claim(all);
+    const repeats = this.ifKept(await this.uniqueness.claim(all));
     const drafts = all.filter((draft) => !repeats.has(draft));
     await this.tags.add(
       unheld(drafts).map(({ opts, data }) => ({

@@ -9,6 +9,7 @@ import { TaskReader } from '../storage/task-reader.service.js';
 import {
   UniqueKeys,
   type KeyOwner,
+  type Versioned,
 } from '../storage/unique-keys.repository.js';
 import { isFinal } from '../task-life.js';
 import { TaskRegistry } from '../task-registry.service.js';
@@ -54,7 +55,7 @@ export class Uniqueness {
     return repeats;
   }
 
-  /** Takes the keys back for tasks that are about to be retried. Resolves with the unfinished task in the way of each that cannot have its key. */
+  /** Takes the keys back, in the transaction that retries these tasks. Resolves with the unfinished task in the way of each that cannot have its key. */
   async reclaim(tasks: StoredTask[]): Promise<Map<string, StoredTask>> {
     const blockers = new Map<string, StoredTask>();
     const reclaimed = new Map<string | undefined, StoredTask>();
@@ -85,14 +86,14 @@ export class Uniqueness {
       if (open.size === 0) break;
       const owners = await this.keys.ownersOf([...open.keys()]);
       const tasks = await this.reader.findMany(owners.map(({ task }) => task));
-      const free: (KeyOwner & { from: string })[] = [];
+      const free: Versioned[] = [];
       for (const owner of owners) {
         const [own, task] = [open.get(owner.key), tasks.get(owner.task)];
         if (!own) continue;
         if (isReserved(owner) || (task && !isFinal(task.state))) {
           others.set(owner.key, task ?? removedTask(owner, own.name));
           open.delete(owner.key);
-        } else free.push({ ...own, from: owner.task });
+        } else free.push({ ...own, version: owner.version });
       }
       for (const key of await this.keys.takeOver(free)) open.delete(key);
     }

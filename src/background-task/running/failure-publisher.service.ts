@@ -66,7 +66,14 @@ export class FailurePublisher {
 
   private holdOf(
     subscriber: TaskDefinition,
-    { id = '', name, queueName: queue, attemptsMade, data }: JobRecord,
+    {
+      id = '',
+      name,
+      queueName: queue,
+      attemptsMade,
+      timestamp,
+      data,
+    }: JobRecord,
     storedError: string,
     failures: number,
   ): Hold {
@@ -80,7 +87,8 @@ export class FailurePublisher {
     };
     const stored = { ...SETTLED, payload: JSON.stringify(event) };
     const job = newJob(subscriber, stored, {}, callerOf({ id, data }));
-    job.opts.jobId = idOf(id, data.round, subscriber.name);
+    // An idempotency key gives a later task the same id, so the time of creation tells the two apart.
+    job.opts.jobId = idOf(id, timestamp, data.round, subscriber.name);
     job.data.failures = failures;
     job.data.trace = data.trace;
     job.data.tags = this.keys.tagsIfAny(subscriber, {

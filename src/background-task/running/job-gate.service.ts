@@ -39,7 +39,7 @@ export class JobGate {
 
   async admit(job: TaskJob): Promise<Verdict> {
     const { v, cancel, forgivenStalls = 0 } = job.data;
-    // Once the job is put back, `OutcomeReporter` sees the flag and cancels it.
+    // A cancelled job is put back, since ending it here would count an attempt. `OutcomeReporter` then sees the flag and cancels it.
     if (cancel) return SOON_MS;
 
     // The limit is kept here and not by BullMQ, so that the failure takes the same path as any other.

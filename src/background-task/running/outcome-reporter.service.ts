@@ -28,7 +28,7 @@ export class OutcomeReporter {
   }
 
   /**
-   * A worker of the previous release runs a delayed job of envelope version 2 early, unless the job's flag
+   * A worker of the starter's previous version runs a delayed job of envelope version 2 early, unless the job's flag
    * `look` equals its `attemptsStarted`. So during a rolling deploy a snooze or a backoff holds only with that flag.
    */
   async beforeDelay({

@@ -10,8 +10,9 @@ import { isShortText, toDelay } from '../enqueue/option-checks.js';
 import { idOf } from '../storage/ids.js';
 import { decode, encode } from '../storage/plain-data.js';
 import type { StepEvent } from '../storage/steps.repository.js';
-import { PermanentTaskError } from '../task.errors.js';
+import { InvalidTaskError, PermanentTaskError } from '../task.errors.js';
 import type { SleepEnd, StepContext, StepOptions } from '../task.types.js';
+import { RefusingTransaction } from './refusing-transaction.js';
 import type { SleepStart, StepStore } from './step-store.js';
 
 const MAX_STEPS = 1000;
@@ -93,13 +94,36 @@ export class AttemptSteps {
     const idempotencyKey = idOf(this.store.identity, name);
     const run = async (): Promise<string> => {
       const result = await inStep(() => work({ idempotencyKey }));
-      return result === undefined
-        ? NOTHING
-        : encode(result, 'result', this.maxResultBytes);
+      return result === undefined ? NOTHING : this.encodeResult(name, result);
     };
     return transaction
       ? this.store.finishWith(name, run, undo)
-      : this.store.finish(name, await run(), undo);
+      : this.store.finish(name, await this.apart(name, run), undo);
+  }
+
+  /**
+   * Runs a step whose result is stored apart from any transaction. If the transaction around it rolled
+   * back, the step would stay finished without its writes. So the step may not use that transaction.
+   */
+  private apart<T>(name: string, run: () => Promise<T>): Promise<T> {
+    const surrounding = Transaction.current();
+    if (!surrounding) return run();
+    const transaction = new RefusingTransaction(surrounding, () =>
+      this.refuse(
+        `The step "${name}" uses the database inside a transaction that was opened around it. Give the step "transaction: true", or use the database outside the step`,
+      ),
+    );
+    return withAmbient({ ...ambient(), transaction }, run);
+  }
+
+  private encodeResult(name: string, result: unknown): string {
+    try {
+      return encode(result, 'result', this.maxResultBytes);
+    } catch (error) {
+      if (error instanceof InvalidTaskError)
+        error.message = `The step "${name}" has run, but cannot be stored or undone. ${error.message}`;
+      throw error;
+    }
   }
 
   /** How the sleep has ended, or else the time at which it will. */
@@ -108,10 +132,12 @@ export class AttemptSteps {
     until: number | Date,
   ): Promise<SleepEnd | number> {
     const now = Date.now();
-    const { flags } = this.store;
+    const { wokenEarly, ...flags } = this.store.flags;
+    // `deadline - Date.now()` is negative when the task runs again after the sleep.
+    const end = typeof until === 'number' ? Math.max(0, until) : until;
     const first: SleepStart = {
       ...flags,
-      until: now + toDelay(until, 'The end of a sleep', now),
+      until: now + toDelay(end, 'The end of a sleep', now),
     };
     const earlier = await this.start(name, JSON.stringify(first));
     const valueOf = (kind: StepEvent['event']): string | undefined =>
@@ -121,7 +147,8 @@ export class AttemptSteps {
       const start: SleepStart = JSON.parse(
         valueOf('started') ?? JSON.stringify(first),
       );
-      const isWoken = start.woken !== flags.woken;
+      const tookWakeUp = await this.takes(name, wokenEarly);
+      const isWoken = tookWakeUp || start.woken !== flags.woken;
       if (
         !isWoken &&
         start.skipped === flags.skipped &&
@@ -134,6 +161,12 @@ export class AttemptSteps {
       );
     }
     return decode(stored) === 'woken' ? 'woken' : 'elapsed';
+  }
+
+  /** A `runNow` that found no wait to end is for one sleep only. The first to ask stores its name under the wake-up's id. */
+  private async takes(sleep: string, wakeUp?: string): Promise<boolean> {
+    const own = JSON.stringify(sleep);
+    return !!wakeUp && (await this.store.finish(wakeUp, own)) === own;
   }
 
   private async start(name: string, value?: string): Promise<StepEvent[]> {

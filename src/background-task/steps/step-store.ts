@@ -5,6 +5,7 @@ import type { TaskHandler } from '../task.types.js';
 /** The job's flags that tell a sleep that it was ended early. Each gets a new value with each such request. */
 export interface WakeFlags {
   woken?: string;
+  wokenEarly?: string;
   skipped?: string;
 }
 

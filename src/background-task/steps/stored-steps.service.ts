@@ -45,13 +45,14 @@ export class StoredSteps {
 
   storeOf(job: TaskJob): StepStore {
     const owner = { task: String(job.id), taskCreatedAt: job.timestamp };
+    const { woken, wokenEarly, skipped } = job.data;
     // A task that has run before reads its finished steps in one query, and not in one for each.
     const hasRunBefore =
       job.attemptsStarted > 1 || job.data.retriedAt !== undefined;
     let finished: Promise<Map<string, StepEvent>> | undefined;
     return {
       identity: idOf(owner),
-      flags: { woken: job.data.woken, skipped: job.data.skipped },
+      flags: { woken, wokenEarly, skipped },
       checkUndo: (type) => void this.undoOf(type),
       start: async (name, value) => {
         const known =

@@ -2,7 +2,7 @@ import type { IQueueBackend, Job, Queue } from 'bullmq';
 import type { ScheduleRule, TaskAccess } from '../task.decorator.js';
 
 // The stored form of a task in BullMQ. Tasks that are already stored must still open after any change
-// here, so no field is ever renamed. "Format 1" is what the first release stored.
+// here, so no field is ever renamed. "Format 1" is what the starter's first version stored.
 
 /** The newest envelope version that this release can run. A worker keeps a newer one for a worker that knows it. */
 export const ENVELOPE_VERSION = 2;
@@ -56,8 +56,11 @@ export interface Flags {
   cancel?: CancelFlag;
   /** A new random value with each wake-up of any kind, so that a worker can tell that one came during a run. */
   wakeUp?: string;
-  /** New random values with each `runNow` and with each skip of `fastForward`. A `sleep` tells by them how it was ended. */
+  /** A new random value with each `runNow` of a delayed job. A `sleep` tells by it that it was ended early. */
   woken?: string;
+  /** The same for a `runNow` that finds the job due or running. It ends the task's next `sleep`. */
+  wokenEarly?: string;
+  /** The same for each skip of `fastForward`. */
   skipped?: string;
   /** When the task was last retried by hand. Its `expiresAfterMs` then counts from this time. */
   retriedAt?: number;

@@ -17,6 +17,9 @@ export interface KeyOwner {
   removedAs?: FinalState | null;
 }
 
+/** The row's `xmin`, which changes whenever the key is taken, also by a retry of the same task. */
+export type Versioned = KeyOwner & { version: string };
+
 const COLUMNS = `key, task, "createdAt", caller, until`;
 
 /** Each statement joins the surrounding transaction. */
@@ -38,25 +41,27 @@ export class UniqueKeys {
     return rows.map(({ key }) => key);
   }
 
-  /** Takes each key only if the task `from` still owns it, and resolves with the keys that it took. */
-  async takeOver(owners: (KeyOwner & { from: string })[]): Promise<string[]> {
+  /** Takes each key only if its row still has this `version`, and resolves with the keys that it took. */
+  async takeOver(owners: Versioned[]): Promise<string[]> {
     if (owners.length === 0) return [];
     const rows = await this.database.query<{ key: string }>(
       `with new as (
-         select * from json_to_recordset($1) as new(key uuid, task text, "createdAt" bigint, caller text, until bigint, "from" text)),
+         select * from json_to_recordset($1) as new(key uuid, task text, "createdAt" bigint, caller text, until bigint, version text)),
        locked as materialized (
-         select key from task_unique_keys as old join new using (key) where old.task = new."from" order by key for update of old)
+         select key from task_unique_keys as old join new using (key) where old.xmin::text = new.version order by key for update of old)
        update task_unique_keys as old
-          set task = new.task, "createdAt" = new."createdAt", caller = new.caller, until = new.until, "removedAs" = null
+          set task = new.task, "createdAt" = new."createdAt", caller = new.caller,
+              until = greatest(old.until, new.until), "removedAs" = null
          from new join locked using (key) where old.key = new.key returning old.key`,
       [JSON.stringify(owners)],
     );
     return rows.map(({ key }) => key);
   }
 
-  ownersOf(keys: string[]): Promise<KeyOwner[]> {
+  ownersOf(keys: string[]): Promise<Versioned[]> {
     return this.database.query(
-      `select key, task, "createdAt"::float8, caller, until::float8, "removedAs" from task_unique_keys where key = any($1)`,
+      `select key, task, "createdAt"::float8, caller, until::float8, "removedAs", xmin::text as version
+         from task_unique_keys where key = any($1)`,
       [keys],
     );
   }

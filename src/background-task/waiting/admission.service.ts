@@ -92,7 +92,7 @@ export class Admission {
     return added;
   }
 
-  /** The series that have a task with a turn or a job, and the series that have a task which is only scheduled. */
+  /** The series that have a blocked or released task, and the series that have a task which is only scheduled. */
   private async seriesOf(
     holds: Hold[],
   ): Promise<Record<'underWay' | 'scheduled', Set<string | undefined>>> {

@@ -70,7 +70,7 @@ export class Dispatcher {
     if (endings.length > 0) this.wake();
   }
 
-  /** Takes new holds that have committed. One that was stored as released is delivered in the next pass. */
+  /** Takes new holds that have committed. A tick that needs no wait is stored as released, and is delivered in the next pass. */
   take(holds: Hold[]): void {
     for (const hold of holds) {
       if (hold.stage === 'released')

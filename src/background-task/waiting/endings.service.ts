@@ -30,7 +30,7 @@ export function sizeOfEnding({ run }: Ending): number {
 }
 
 /**
- * Applies a task's end to the holds. Ending a hold frees its place in its key and counts it in its
+ * Applies a task's end to the holds. Ending a hold makes room in its key and counts it in its
  * batch. **Passing the end on** then moves the continuations and the series that waited for the task.
  * Call it under `Holds.exclusively`.
  */
@@ -116,6 +116,8 @@ export class Endings {
           ...hold,
           ...waitsNoMore,
           stage: 'scheduled',
+          // A continuation is not due before its predecessor has ended. Its `expiresAfterMs` counts from then.
+          runAt: Math.max(hold.runAt, Date.now()),
           checkAt: hold.runAt,
         });
       } else if (ifFailed) dropped.push(hold);

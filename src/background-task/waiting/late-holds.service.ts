@@ -15,7 +15,7 @@ import { HoldWriter } from './hold-writer.service.js';
 
 /**
  * Gives a hold to a job that has reached its queue although it may not run yet. That happens to a task
- * that was stored before its class had a concurrency key, and to a continuation that the first release
+ * that was stored before its class had a concurrency key, and to a continuation that the starter's first version
  * stored. The job sleeps in its queue, with its checkpoint and its attempts, until the hold is released.
  */
 @Injectable()
@@ -57,7 +57,7 @@ export class LateHolds {
     return true;
   }
 
-  /** Nothing, if the predecessor has succeeded. The first release did not store its queue, so every queue is searched. */
+  /** Nothing, if the predecessor has succeeded. The starter's first version did not store its queue, so every queue is searched. */
   private async predecessor(
     id: string,
     ownQueue: string,

@@ -5,6 +5,8 @@ import request from 'supertest';
 import {
   AcceptsTask,
   BackgroundTaskQueue,
+  Task,
+  TaskFailed,
   TaskOperations,
   TaskSchedules,
 } from '../../../src/background-task/index.js';
@@ -24,6 +26,7 @@ import { times } from '../../support/gate.js';
 import { execute } from '../../support/sql.js';
 import {
   as,
+  blocking,
   createTaskApp,
   endsOf,
   failing,
@@ -204,6 +207,38 @@ describeOnBackends('Tasks', (backend) => {
       expect(await endsOf(t.app, [await queue.retry(old)])).toEqual(['failed']);
     });
 
+    it('stay alone when a retry and an enqueue come together', async () => {
+      const { queue } = t.app;
+      for (const name of times(8, (n) => `race${n}`)) {
+        const { payload, finish } = blocking(name);
+        const old = await queue.enqueue(Unique, payload, later);
+        await queue.cancel(old);
+        const [, newer] = await Promise.all([
+          queue.retry(old).catch(() => {}),
+          queue.get(old).then(() => queue.enqueue(Unique, payload, later)),
+        ]);
+        const ids = await tagged(name);
+        const states = await statesOf(t.app, ids);
+        expect(states.filter((state) => state !== 'cancelled')).toHaveLength(1);
+        finish();
+        await t.app.tasks.fastForward(newer);
+      }
+    });
+
+    it('are not revived with their predecessor beside a newer one', async () => {
+      const { queue } = t.app;
+      const payload = script(undefined, 'revived');
+      const first = await queue.enqueue(Once, script(), later);
+      const old = await queue.enqueue(Unique, payload, { after: first.id });
+      await queue.cancel(first);
+      await queue.waitFor(old);
+      await queue.enqueue(Unique, payload, later);
+      expect(await endsOf(t.app, [await queue.retry(first), old])).toEqual([
+        'succeeded',
+        'cancelled',
+      ]);
+    });
+
     it('keep their key for forMs, also past retention, and show no other caller their result', async () => {
       const payload = script(() => 'private', 'event');
       const first = await t.app.queue.waitFor(
@@ -264,6 +299,16 @@ describeOnBackends('Tasks', (backend) => {
       expect(await endsOf(t.app, [await t.app.queue.retry(task)])).toEqual([
         'succeeded',
       ]);
+    });
+
+    it('count from the end of their predecessor', async () => {
+      const { queue } = t.app;
+      const first = await queue.enqueue(Once, script(), { delayMs: 2100 });
+      const next = await queue.enqueue(Once, script(), {
+        after: first.id,
+        expiresAfterMs: 2000,
+      });
+      expect(await endsOf(t.app, [next])).toEqual(['succeeded']);
     });
 
     it('count from when they are due, and take the option of the enqueue', async () => {
@@ -352,6 +397,31 @@ describeOnBackends('Tasks', (backend) => {
         [],
       );
       await request(t.app.server).delete(`/v1/tasks/${task.id}`).expect(404);
+    });
+
+    it('keep their idempotency key until the commit, and then publish a new failure under it', async () => {
+      const failures: string[] = [];
+      @Task({ name: 'alert', on: TaskFailed })
+      class Alert {
+        run({ id }: TaskFailed) {
+          failures.push(id);
+        }
+      }
+      const stores = await using(createStores(backend));
+      const app = await using(createTaskApp(stores, { providers: [Alert] }));
+      const { queue } = app;
+      const payload = failing();
+      const enqueue = () =>
+        queue.enqueue(Once, payload, { idempotencyKey: 'again' });
+      const { id } = await queue.waitFor(await enqueue());
+      await expect(
+        inTransaction(app, () => queue.delete(id).then(enqueue)),
+      ).rejects.toThrow('stays taken until the commit');
+      await queue.delete(id);
+      await enqueue();
+      await eventually(() =>
+        expect(failures.filter((failed) => failed === id)).toHaveLength(2),
+      );
     });
 
     it('must have ended, go with the commit, and can be chosen by a filter', async () => {

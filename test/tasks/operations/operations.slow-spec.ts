@@ -233,8 +233,9 @@ describeOnBackends('Operating', (backend) => {
     const firstPage = gate();
     retrier.retry = async (page) => {
       retrier.retry = () => Promise.reject(new Error('The process is gone'));
-      await retry(page);
+      const refused = await retry(page);
       firstPage.open();
+      return refused;
     };
     const action = await app.get(TaskOperations).retryAll({ error: 'Error' });
     await firstPage.opened;

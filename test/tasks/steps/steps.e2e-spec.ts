@@ -304,6 +304,48 @@ describeOnBackends('Steps', (backend) => {
       expect(seen).toEqual(['finally']);
     });
 
+    it('takes a time that is past when the task wakes', async () => {
+      const deadline = Date.now() + 200;
+      expect(
+        await run(Once, ({ task }) => task.sleep('s', deadline - Date.now())),
+      ).toMatchObject({ result: 'elapsed' });
+    });
+
+    it('is ended by a runNow that found no other wait to end, also after a failed attempt', async () => {
+      const [started, woken] = [gate(), gate()];
+      const twice = async (task: TaskContext) => [
+        await task.sleep('first', HOUR),
+        await task.sleep('second', HOUR),
+      ];
+      const running = await t.app.queue.enqueue(
+        Thrice,
+        script(async ({ task }) => {
+          started.open();
+          await woken.opened;
+          if (task.attempt === 1) throw new Error('no');
+          return twice(task);
+        }),
+      );
+      await started.opened;
+      await t.app.queue.runNow(running);
+      woken.open();
+      expect((await t.app.tasks.fastForward(running)).result).toEqual([
+        'woken',
+        'elapsed',
+      ]);
+
+      const delayed = await t.app.queue.enqueue(
+        Once,
+        script(({ task }) => twice(task)),
+        { delayMs: HOUR },
+      );
+      await t.app.queue.runNow(delayed);
+      expect((await t.app.tasks.fastForward(delayed)).result).toEqual([
+        'elapsed',
+        'elapsed',
+      ]);
+    });
+
     it('keeps its first time when the task is cancelled and retried', async () => {
       let runs = 0;
       const task = await t.app.queue.enqueue(
@@ -349,6 +391,22 @@ describeOnBackends('Steps', (backend) => {
           },
         });
     });
+  });
+
+  it('may not use a transaction around them, which could roll back after they have finished', async () => {
+    const inside = (work: () => unknown, options = {}) =>
+      run(Thrice, ({ task, unitOfWork }) =>
+        unitOfWork.transaction(() => task.step('inner', work, options)),
+      );
+    const enqueue = async () => (await t.app.queue.enqueue(Once, script())).id;
+    expect(await inside(enqueue)).toMatchObject({
+      attempts: 1,
+      error: { message: expect.stringContaining('"transaction: true"') },
+    });
+    expect((await inside(enqueue, { transaction: true })).state).toBe(
+      'succeeded',
+    );
+    expect((await inside(() => 'no query')).result).toBe('no query');
   });
 
   it('work in a trial run, which can be resumed', async () => {
@@ -397,9 +455,18 @@ export async function types(task: TaskContext) {
     async () => ({ id: 'x' }),
     { undo: Refund },
   );
+  const keyed: { id: string } = await task.step(
+    'd',
+    async ({ idempotencyKey }) => ({ id: idempotencyKey }),
+    { undo: Refund },
+  );
+  await task.step('e', (step) => ({ id: step.idempotencyKey.length }), {
+    // @ts-expect-error The same check applies to a function with a parameter.
+    undo: Refund,
+  });
   // @ts-expect-error The undo task takes a text as its id.
   await task.step('b', () => ({ id: 1 }), { undo: Refund });
   // @ts-expect-error The undo task needs a payload.
   await task.step('c', () => {}, { undo: Refund });
-  return id;
+  return [id, keyed];
 }

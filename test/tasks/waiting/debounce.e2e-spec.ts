@@ -82,6 +82,49 @@ describeOnBackends('Tasks that wait', (backend) => {
       expect((await t.app.queue.get(older.id))?.state).toBe('succeeded');
     });
 
+    it('takes the edit that commits last, though it was made first', async () => {
+      const editTo = (text: string) =>
+        t.app.queue.enqueue(
+          Patient,
+          script(() => text, 'commits'),
+        );
+      const [made, commit] = [gate(), gate()];
+      const last = inTransaction(t.app, async () => {
+        const task = await editTo('last');
+        made.open();
+        await commit.opened;
+        return task;
+      });
+      await made.opened;
+      await inTransaction(t.app, () => editTo('first'));
+      commit.open();
+      expect((await t.app.tasks.fastForward(await last)).result).toBe('last');
+    });
+
+    it('keeps an overdue task open for the edit of an open transaction', async () => {
+      const pending = await edit('overdue', 'old');
+      const [made, commit] = [gate(), gate()];
+      const slow = inTransaction(t.app, async () => {
+        await t.app.queue.enqueue(
+          Patient,
+          script(() => 'slow', 'overdue'),
+        );
+        made.open();
+        await commit.opened;
+      });
+      await made.opened;
+      await t.app
+        .get(HoldTable)
+        .query(
+          `update task_holds set "latestAt" = 1 where realm = $1 and id = $2`,
+          pending.id,
+        );
+      expect((await edit('overdue', 'outside')).id).toBe(pending.id);
+      commit.open();
+      await slow;
+      expect((await t.app.queue.waitFor(pending)).result).toBe('slow');
+    });
+
     it('makes one task of many at once, and of many in one call', async () => {
       const tasks = await Promise.all(
         times(20, (index) => edit('rush', index)),

@@ -41,7 +41,8 @@ const IS_BEHIND = `exists (select from task_holds where series = hold.series and
  * transactions would then wait for each other, deadlock, or fail at a stricter isolation level. Such an
  * edit is only inserted into `task_edits`, and is merged after the commit. Its `id` is the one that the
  * enqueue answered with. If that id was new (`isNew`) and the edit went to a task with another id, the
- * row stays without its payload, so that the id still leads to the task (`mergedInto`).
+ * row stays without its payload, so that the id still leads to the task (`mergedInto`). A trigger gives
+ * the row a new `position` at the commit, so that positions follow the order of the commits.
  */
 @Injectable()
 export class Edits {
@@ -83,10 +84,15 @@ export class Edits {
 
   /** Merges edits, one for each series, straight into their pending tasks. Only for a short transaction of the task system's own. */
   async apply(edits: Hold[]): Promise<PendingTask[]> {
-    // Edits that follow each other closely keep the row locked, and the dispatcher out. So they close an overdue task themselves.
+    // Edits that follow each other closely keep the row locked, and the dispatcher out. So they close an overdue
+    // task themselves. The inner lock waits for other edits. The outer one skips a task that an open transaction has edited.
     await this.table.query(
-      `update task_holds as hold set stage = 'scheduled', "lookAt" = "runAt"
-        where realm = $1 and series = any($2) and stage = 'debouncing' and "latestAt" < $3 and not ${IS_BEHIND}`,
+      `update task_holds set stage = 'scheduled', "lookAt" = "runAt"
+        where realm = $1 and id = any(array(
+          select id from task_holds where realm = $1 and id = any(array(
+            select id from task_holds as hold
+             where realm = $1 and series = any($2) and stage = 'debouncing' and "latestAt" < $3 and not ${IS_BEHIND}
+             order by series for no key update)) for update skip locked))`,
       edits.map(({ series }) => series),
       Date.now() - LATE_MS,
     );

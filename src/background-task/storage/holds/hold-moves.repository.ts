@@ -142,18 +142,23 @@ export class HoldMoves {
 
   /**
    * These holds, and all the holds that were cancelled because one of them did not succeed, down every
-   * chain of continuations. A continuation of a member's batch counts as the member's.
+   * chain of continuations. A continuation of a member's batch counts as the member's. A chain stops before a hold in `except`.
    */
-  withCancelledContinuations(ids: string[]): Promise<Hold[]> {
+  withCancelledContinuations(
+    ids: string[],
+    except: string[] = [],
+  ): Promise<Hold[]> {
     return this.table.load(
       `with recursive chain as (
          select id, batch from task_holds where realm = $1 and id = any($2)
          union
          select next.id, next.batch from chain, task_holds as next
-          where next.realm = $1 and next.predecessor = any(array[chain.id, chain.batch]) and next.orphaned)
+          where next.realm = $1 and next.predecessor = any(array[chain.id, chain.batch]) and next.orphaned
+            and next.id <> all($3))
        select ${SMALL} from task_holds
         where realm = $1 and id = any(array(select id from chain)) order by position`,
       ids,
+      except,
     );
   }
 

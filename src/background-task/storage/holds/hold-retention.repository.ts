@@ -15,7 +15,7 @@ export interface RetentionRules {
   excessBefore: number;
 }
 
-/** Whether an unfinished continuation follows the task. The previous release wrote only `predecessor`. */
+/** Whether an unfinished continuation follows the task. The starter's previous version wrote only `predecessor`. */
 function isFollowed(id: string): string {
   return `(exists (select from task_holds where follows = ${id} and "endedAt" is null)
         or exists (select from task_holds where realm = $1 and predecessor = ${id} and stage = 'awaiting'))`;

@@ -13,7 +13,7 @@ import type { Hold } from './hold.js';
 // - `predecessor`: the id in `after`.
 // - `permit`: the `key` while the hold is released. A key has room while it has fewer permits than its limit.
 
-/** The fields whose columns have other names. Processes of the previous release share the table, so these stay. */
+/** The fields whose columns have other names. Processes of the starter's previous version share the table, so these stay. */
 const COLUMN_OF: Partial<Record<keyof Hold, string>> = {
   checkAt: 'lookAt',
   debounceDeadline: 'latestAt',

@@ -29,8 +29,9 @@ export class Holds {
   ) {}
 
   /**
-   * Runs `work` under the holds lock, which one process of the fleet has at a time. Every move of a
-   * hold from stage to stage is made under this lock, so no move has to allow for a second writer.
+   * Runs `work` under the holds lock, which one process of the fleet has at a time. Holds move from
+   * stage to stage under this lock, so no move has to allow for a second writer. The one exception is
+   * `Edits.apply`, which closes an overdue debounced task under a lock on its row.
    */
   exclusively<T>(work: () => Promise<T>): Promise<T> {
     return this.locks.hold(`task holds ${this.table.realm}`, work);
@@ -105,6 +106,7 @@ export class Holds {
         `update task_holds as old
             set stage = new.stage, "lookAt" = new."lookAt", "endedAt" = new."endedAt", after = new.after,
                 orphaned = new.orphaned, counts = new.counts,
+                "runAt" = case when old.stage = 'awaiting' then greatest(old."runAt", new."runAt") else old."runAt" end,
                 follows = coalesce(new.follows, old.follows), run = coalesce(new.run, old.run)
            from ${NEW_ROWS} as new where old.realm = $1 and old.id = new.id`,
         toRows(page),

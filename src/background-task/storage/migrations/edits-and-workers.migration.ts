@@ -32,6 +32,15 @@ export const createTaskEditsAndWorkers: Migration = {
       create index task_edits_unmerged on task_edits (realm, series, position) where "mergedInto" is null;
       create index task_edits_merged on task_edits ("mergedInto") where "mergedInto" is not null;
 
+      -- A scan of the table could fail a serializable transaction, so the row is reached by its address.
+      create function task_edits_renumber() returns trigger language plpgsql set enable_seqscan = off as $$
+        begin
+          update task_edits set position = default where ctid = new.ctid;
+          return null;
+        end $$;
+      create constraint trigger renumber after insert on task_edits
+        deferrable initially deferred for each row execute function task_edits_renumber();
+
       create table task_workers (
         id uuid primary key,
         prefix text not null,
