@@ -13,11 +13,16 @@ const SLOWEST_PACE_MS = 200;
 const SPREAD_MS = 6000;
 /** A caller's rest after a 503 or no reply. */
 const BACK_OFF_MS = 500;
+/** A checkout that has not charged by then is cancelled where it waits. */
+const CHARGE_WAIT_MS = 5000;
+/** A cancel follows the charge by up to so long, and so may meet any later step or come too late. */
+const CANCEL_SPREAD_MS = 1200;
 
 /** The application's callers. They write all that they ask and hear in the ledger. */
 export class Client {
   /** Merged edits have one id, and count as one task. */
   private readonly edits = new Set<string>();
+  private readonly cancels: Promise<void>[] = [];
   private acknowledged = 0;
   private goal = 0;
   /** The name of the fault that is under way. */
@@ -57,6 +62,7 @@ export class Client {
       );
     }
     await Promise.all(open);
+    await Promise.all(this.cancels.splice(0));
     if (!(await reached))
       throw new Error(`No task is acknowledged any more after "${during}"`);
   }
@@ -105,6 +111,29 @@ export class Client {
     if (this.edits.has(ids[0])) return;
     if (order.kind === 'edit' && ids.length > 0) this.edits.add(ids[0]);
     this.acknowledged += ids.length;
+    if (order.kind === 'checkout' && ids.length > 0)
+      this.cancels.push(this.cancelOne(order));
+  }
+
+  /** Sends one cancel for one of the order's checkouts. A fault may swallow it. */
+  private async cancelOne({
+    name,
+    work,
+    receipts,
+    subject,
+  }: Order): Promise<void> {
+    const random = new Random(`${this.seed}/${name}/cancel`);
+    const index = random.below(work.length);
+    const { label } = work[index];
+    const hasCharged = () =>
+      this.ledger.payments.some((payment) => payment.label === label);
+    const giveUpAt = now() + CHARGE_WAIT_MS;
+    while (!hasCharged() && now() < giveUpAt) await delay(20);
+    await delay(random.pick([0, random.below(CANCEL_SPREAD_MS)]));
+    this.ledger.cancels.add(label);
+    await this.api.send('POST', `/v1/tasks/${receipts[0][index]}/cancel`, {
+      subject,
+    });
   }
 
   private async post(order: Order): Promise<void> {

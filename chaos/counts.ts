@@ -1,7 +1,7 @@
 import { SESSION_CALLERS } from './callers.js';
 import { resumedAfterMs } from './checks/switchovers.js';
-import { groupBy, isMerged, type Task } from './evidence.js';
-import type { Ledger } from './ledger.js';
+import { groupBy, isMerged, plannedStarts, type Task } from './evidence.js';
+import type { Ledger, Payment } from './ledger.js';
 
 /** What the run did, and what at-least-once delivery allows: a line for each, with its causes. */
 export function countsOf(tasks: Task[], ledger: Ledger): string[] {
@@ -19,6 +19,15 @@ export function countsOf(tasks: Task[], ledger: Ledger): string[] {
         ({ id }) => id,
       ).values(),
     ].map(([first]) => first);
+
+  const state = (task: Task) => task.state;
+  const labelsWith = (wanted: Payment['kind']) =>
+    new Set(
+      ledger.payments
+        .filter(({ kind }) => kind === wanted)
+        .map(({ label }) => label),
+    );
+  const [charged, refunded] = [labelsWith('charge'), labelsWith('refund')];
 
   const counts: Record<string, string[]> = {
     acknowledged: count((task) => task.id && !isMerged(task)),
@@ -43,12 +52,21 @@ export function countsOf(tasks: Task[], ledger: Ledger): string[] {
       ({ outcome }) => String(outcome?.error),
     ),
     cancelled: count(({ state }) => state === 'cancelled'),
+    checkouts: count(({ id, order }) => id && order.kind === 'checkout', state),
+    refunded: count(({ label }) => refunded.has(label), state),
+    'not refunded, since the charge was cut short': count(
+      ({ label, state }) =>
+        (state === 'failed' || state === 'cancelled') &&
+        charged.has(label) &&
+        !refunded.has(label),
+      state,
+    ),
     'retried in bulk': count(({ retried }) => retried),
     'attempts that threw': tasks.flatMap(({ throws }) =>
       throws.map(({ error }) => String(error)),
     ),
     'started more than once': count(
-      ({ starts, retried }) => starts.length > (retried ? 2 : 1),
+      (task) => task.starts.length > plannedStarts(task),
     ),
     'ran to the end more than once': count(({ ends }) => ends.length > 1),
     'refused or unanswered': count(

@@ -13,11 +13,15 @@ export interface Task extends Omit<Work, 'takesMs'> {
   state: Outcome['state'] | 'unread';
   /** The upstream refuses it, or did until the bulk retry. */
   doomed: boolean;
+  /** The bulk retry is to run it again. It must skip a checkout, whose charge was undone. */
   retried: boolean;
+  /** A cancel was sent, which may have come too late. */
+  wasToldToCancel: boolean;
   starts: Sighting[];
   ends: Sighting[];
   throws: Sighting[];
   alerts: Sighting[];
+  steps: Sighting[];
 }
 
 /** Each promise, with what breaks it. */
@@ -43,11 +47,15 @@ export function tasksOf(ledger: Ledger): Task[] {
         outcome,
         state: outcome?.state ?? 'unread',
         doomed: ledger.doomed.has(work.label),
-        retried: ledger.retry?.labels.has(work.label) ?? false,
+        retried:
+          order.kind !== 'checkout' &&
+          (ledger.retry?.labels.has(work.label) ?? false),
+        wasToldToCancel: ledger.cancels.has(work.label),
         starts: seen('start'),
         ends: seen('end'),
         throws: seen('throw'),
         alerts: seen('alert'),
+        steps: seen('step'),
       };
     }),
   );
@@ -91,6 +99,11 @@ export function precedes(a: Task, b: Task): boolean {
   return a.order === b.order
     ? a.index < b.index
     : a.order.acknowledgedAt < b.order.sentAt;
+}
+
+/** The starts that a task needs when nothing goes wrong. A checkout starts again after its sleep. */
+export function plannedStarts({ order, retried }: Task): number {
+  return order.kind === 'checkout' || retried ? 2 : 1;
 }
 
 /** An edit whose task took a later payload. */

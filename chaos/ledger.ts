@@ -23,28 +23,49 @@ export const OPENINGS = [
   'tick',
   'alert',
   'follow-up',
+  'refund',
 ] as const;
 
 /** An effect of an attempt. An early commit is sent just as the attempt's worker is lost. */
 export type Action =
   'query' | 'commit' | 'early commit' | 'checkpoint' | 'enqueue';
 
+/** The steps of a checkout that the checks ask about. */
+export type Step = 'charge' | 'enrol';
+
+/** A call by which a checkout or its undo task moves money. */
+export interface Payment {
+  kind: 'charge' | 'refund';
+  label: string;
+  /** The charge's idempotency key. A refund names its charge by it. */
+  key: string;
+  /** Whether the upstream answered with a success. */
+  isAnswered: boolean;
+}
+
 /** A line of the ledger's file. */
 export interface Sighting extends Claim {
   /**
    * `try` and `accepted` stand before and after an `action`. `going` says that a stubborn task has
-   * glanced at its signal and found it not aborted.
+   * glanced at its signal and found it not aborted. `step` says that a call of `task.step` has resolved.
    */
   event:
-    (typeof OPENINGS)[number] | 'end' | 'throw' | 'try' | 'accepted' | 'going';
+    | (typeof OPENINGS)[number]
+    | 'end'
+    | 'throw'
+    | 'try'
+    | 'accepted'
+    | 'going'
+    | 'step';
   at: number;
   scope: string;
   /** The name of the process. */
   by: string;
   action?: Action;
+  step?: Step;
   /** The name of what was thrown, or of what an alert tells of. */
   error?: string;
-  /** Of a tick's or an alert's own task. */
+  /** Of the task that has started, or of a tick's or an alert's own task. */
   id?: string;
   tickAt?: number;
 }
@@ -93,6 +114,9 @@ export class Ledger {
   readonly orders: Order[] = [];
   /** As the upstream received them. */
   readonly calls: Claim[] = [];
+  readonly payments: Payment[] = [];
+  /** The labels of the checkouts for which a cancel was sent. */
+  readonly cancels = new Set<string>();
   /** What the API last said of each acknowledged task, by id. */
   readonly outcomes = new Map<string, Outcome>();
   /** The labels that the upstream refuses until the bulk retry. */

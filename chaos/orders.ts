@@ -14,6 +14,7 @@ const SIZES = {
   chain: 3,
   batch: 20,
   stubborn: 2,
+  checkout: 4,
 };
 export type Kind = keyof typeof SIZES;
 
@@ -74,6 +75,7 @@ export function drawOrder(
 
 /** The labels that the upstream is to refuse, so that their tasks fail for good. */
 export function drawDoomed({ kind, work }: OrderDto, random: Random): string[] {
+  if (kind === 'checkout') return [random.pick(work).label];
   if (kind === 'edit' || kind === 'stubborn' || random.below(4) > 0) return [];
   return [random.pick(work.slice(0, WITH_EFFECTS)).label];
 }

@@ -1,6 +1,8 @@
 import type { Api } from './api.js';
+import { checkCheckouts, UNDO_LEFT, UNREFUNDED } from './checks/checkouts.js';
 import { unalerted } from './checks/failures.js';
 import { tasksOf } from './evidence.js';
+import type { Fleet } from './fleet.js';
 import type { Ledger, Outcome } from './ledger.js';
 import { untilNone } from './until.js';
 
@@ -10,7 +12,8 @@ const PAGE_SIZE = 100;
  * Waits until all tasks have ended or nothing moves any more, and notes their outcomes. One that
  * is noted as ended is not asked after again, so retention may then remove it.
  */
-export async function settle(api: Api, ledger: Ledger): Promise<void> {
+export async function settle(api: Api, fleet: Fleet): Promise<void> {
+  const { ledger } = fleet;
   const countOpen = async () =>
     (ledger.open = await api.insist<number>('GET', '/outcomes/open'));
   const drained = await untilNone(countOpen);
@@ -18,7 +21,14 @@ export async function settle(api: Api, ledger: Ledger): Promise<void> {
   await untilNone(async () => {
     const unfinished = await readOutcomes(api, ledger);
     if (!drained) return 0;
-    return unfinished + unalerted(tasksOf(ledger)).length + (await countOpen());
+    const tasks = tasksOf(ledger);
+    const undos = await checkCheckouts(tasks, fleet);
+    const owed = [
+      ...unalerted(tasks),
+      ...undos[UNREFUNDED],
+      ...undos[UNDO_LEFT],
+    ];
+    return unfinished + owed.length + (await countOpen());
   });
 }
 

@@ -123,7 +123,7 @@ export class Trial {
 
   private async violations(graceful = false): Promise<[string, string[]][]> {
     const { ledger } = this.fleet;
-    await settle(this.api, ledger);
+    await settle(this.api, this.fleet);
     const findings = await check(tasksOf(ledger), this.fleet, graceful);
     return Object.entries(findings).filter(([, found]) => found.length > 0);
   }

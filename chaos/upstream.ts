@@ -11,16 +11,24 @@ export class Upstream {
   failure?: 'error' | 'reset' | 'silence';
 
   private readonly server = createServer(({ url = '', headers }, response) => {
-    const label = url.slice(1);
+    const [, label, kind] = url.split('/');
     this.ledger.calls.push({
       label,
       subject: String(headers['x-caller-subject']),
       correlationId: String(headers['x-request-id']),
     });
+    const isPayment = kind === 'charge' || kind === 'refund';
+    if (isPayment)
+      this.ledger.payments.push({
+        kind,
+        label,
+        key: String(headers['idempotency-key']),
+        isAnswered: !this.failure,
+      });
+    const isRefused = !isPayment && this.ledger.isRefused(label);
     if (this.failure === 'reset') response.destroy();
     else if (this.failure === 'error') response.writeHead(503).end();
-    else if (!this.failure)
-      response.writeHead(this.ledger.isRefused(label) ? 404 : 204).end();
+    else if (!this.failure) response.writeHead(isRefused ? 404 : 204).end();
   });
 
   constructor(private readonly ledger: Ledger) {}

@@ -7,6 +7,7 @@ import { HttpClientModule } from '../../src/http-client/index.js';
 import { serve } from '../../src/serve.js';
 import { SESSION_CALLERS, sessionOf } from '../callers.js';
 import { AlertTask } from './alert.task.js';
+import { CheckoutTask, RefundTask } from './checkout.task.js';
 import { Effects } from './effects.service.js';
 import { EditTask, LimitedTask, SerialTask } from './keyed.tasks.js';
 import { OrdersController } from './orders.controller.js';
@@ -71,6 +72,8 @@ const connectTimeoutMs = process.env.ROLE === 'worker' ? 10_000 : undefined;
     EditTask,
     StubbornTask,
     FollowUpTask,
+    CheckoutTask,
+    RefundTask,
     TickTask,
     AlertTask,
   ],

@@ -6,6 +6,7 @@ import {
 } from '../../src/background-task/index.js';
 import { UnitOfWork } from '../../src/database/index.js';
 import type { Kind } from '../orders.js';
+import { CheckoutTask } from './checkout.task.js';
 import { EditTask, LimitedTask, SerialTask } from './keyed.tasks.js';
 import { StubbornTask } from './stubborn.task.js';
 import { Witness } from './witness.service.js';
@@ -59,6 +60,8 @@ export class OrdersController {
       case 'stubborn':
         // Ahead of the backlog, since a fault waits for them.
         return this.queue.enqueueMany(StubbornTask, work, { priority: 1 });
+      case 'checkout':
+        return this.queue.enqueueMany(CheckoutTask, work, { delayMs });
       case 'edit':
         return [await this.queue.enqueue(EditTask, work[0])];
       case 'chain':

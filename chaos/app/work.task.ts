@@ -3,6 +3,7 @@ import { IsBoolean, IsInt, IsString } from 'class-validator';
 import { setTimeout as delay } from 'node:timers/promises';
 import { Task, type TaskContext } from '../../src/background-task/index.js';
 import { HttpClient } from '../../src/http-client/index.js';
+import type { Payment } from '../ledger.js';
 import { Effects } from './effects.service.js';
 import { Witness } from './witness.service.js';
 
@@ -30,6 +31,17 @@ export class UpstreamClient {
   async call(label: string): Promise<void> {
     await this.http.get('/{label}', { params: { label } });
   }
+
+  async pay(
+    kind: Payment['kind'],
+    label: string,
+    idempotencyKey: string,
+  ): Promise<void> {
+    await this.http.post('/{label}/{kind}', {
+      params: { label, kind },
+      idempotencyKey,
+    });
+  }
 }
 
 export const WORK_OPTIONS = {
@@ -42,13 +54,13 @@ export const WORK_OPTIONS = {
 @Task({ name: 'chaos.work', ...WORK_OPTIONS })
 export class WorkTask {
   constructor(
-    private readonly witness: Witness,
-    private readonly upstream: UpstreamClient,
+    protected readonly witness: Witness,
+    protected readonly upstream: UpstreamClient,
     protected readonly effects: Effects,
   ) {}
 
   async run(work: Work, task: TaskContext): Promise<string> {
-    this.witness.saw('start', work.label);
+    this.witness.saw('start', work.label, { id: task.id });
     await this.perform(work, task).catch((error: Error) => {
       const { name } = task.signal.reason ?? error;
       this.witness.saw('throw', work.label, { error: name });
@@ -62,7 +74,7 @@ export class WorkTask {
     return this.effects.query(label);
   }
 
-  private async perform(
+  protected async perform(
     { label, takesMs, hasEffects }: Work,
     task: TaskContext,
   ): Promise<void> {

@@ -19,9 +19,10 @@ export async function checkDelivery(
   );
   const { open } = fleet.ledger;
 
-  const hasEnded = ({ state, order, index }: Task) =>
+  const hasEnded = ({ state, order, index, wasToldToCancel }: Task) =>
     state === 'succeeded' ||
     state === 'failed' ||
+    (state === 'cancelled' && wasToldToCancel) ||
     (state === 'cancelled' && order.kind === 'chain' && index > 0);
   // An edit may have been merged with another of its key.
   const didItsWork = (task: Task) => {
@@ -33,9 +34,9 @@ export async function checkDelivery(
     );
   };
   const wasTaken = ({ starts }: Task) => starts.length > 0;
-  const atomic = (['bulk', 'serial', 'limited', 'batch'] as const).flatMap(
-    (kind) => ordersOf(tasks, kind),
-  );
+  const atomic = (
+    ['bulk', 'serial', 'limited', 'batch', 'checkout'] as const
+  ).flatMap((kind) => ordersOf(tasks, kind));
 
   return {
     [LOST]: where(tasks, (task) => task.id && !hasEnded(task)),

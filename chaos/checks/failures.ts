@@ -23,8 +23,9 @@ export function checkFailures(tasks: Task[], retry?: BulkRetry): Findings {
     ),
     'The bulk retry left a task failed': where(
       tasks,
-      ({ doomed, outcome }) =>
+      ({ doomed, order, outcome }) =>
         retry &&
+        order.kind !== 'checkout' &&
         doomed &&
         outcome?.state === 'failed' &&
         outcome.error === REFUSAL,

@@ -1,12 +1,18 @@
-import { describe, type Findings, type Task } from '../evidence.js';
+import {
+  describe,
+  plannedStarts,
+  type Findings,
+  type Task,
+} from '../evidence.js';
 
 /** Holds only while there has been no other fault. */
 export function checkGraceful(tasks: Task[]): Findings {
   return {
     'Graceful restarts made a task fail or run twice': tasks
       .filter(
-        ({ starts, state, doomed }) =>
-          starts.length > 1 || (state === 'failed' && !doomed),
+        (task) =>
+          task.starts.length > plannedStarts(task) ||
+          (task.state === 'failed' && !task.doomed),
       )
       .map((task) => {
         const errors = task.throws.map(({ error }) => error);

@@ -1,6 +1,7 @@
 import type { Findings, Task } from '../evidence.js';
 import type { Fleet } from '../fleet.js';
 import { checkBatches } from './batches.js';
+import { checkCheckouts } from './checkouts.js';
 import { checkContinuations } from './continuations.js';
 import { checkDelivery } from './delivery.js';
 import { checkFailures } from './failures.js';
@@ -29,6 +30,7 @@ export async function check(
     ...checkReplies(ledger),
     ...checkBatches(tasks, ledger),
     ...checkContinuations(tasks, ledger.retry?.at),
+    ...(await checkCheckouts(tasks, fleet)),
     ...checkSchedules(ledger),
     ...checkPauses(tasks, ledger),
     ...checkFailures(tasks, ledger.retry),
