@@ -118,10 +118,7 @@ export function partitionOf(
 }
 
 /** The errors do not quote the URL, whose path or query may be a secret. */
-function baseOf(
-  { baseUrl, origins }: ClientSettings,
-  given?: string,
-): URL {
+function baseOf({ baseUrl, origins }: ClientSettings, given?: string): URL {
   if (given === undefined && baseUrl) return baseUrl;
   if (!origins)
     throw new Error(
