@@ -102,9 +102,20 @@ cp -r package.json package-lock.json vendor "$work/teammate"
 
 title 'An update to a packed file of a later version'
 npm pkg set dependencies.kysely="$(node -p "require('./node_modules/kysely/package.json').version")"
+sed -i -e '1s/^/\xef\xbb\xbf/' -e 's/$/\r/' package.json # as some editors on Windows save it
 npm run -s update-starter -- ../later.tgz
+[[ $(grep -cv $'\r$' package.json) == 0 ]]
 [[ $before == "$(own)" && $(ls vendor) == nest-tasks-starter-9.0.0.tgz ]]
 grep -q '"kysely": "[0-9]' package.json # the team's pin lies within the starter's range
+
+title 'An update of the same version, without a lock file and with a damaged file in vendor/'
+tar -xzf ../later.tgz -C "$work"
+echo "export const LATER_FIX = 'arrived';" >>"$work/package/dist/common/index.js"
+tar -czf "$work/later.tgz" -C "$work" package
+rm package-lock.json
+echo damaged >vendor/nest-tasks-starter-9.0.0.tgz
+npm run -s update-starter -- ../later.tgz
+has_fix
 
 title 'Moving the examples of the first release onto the package'
 git -C "$repo" archive 7a9eeed src/examples src/app.module.ts | tar -x

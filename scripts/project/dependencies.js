@@ -1,5 +1,6 @@
 // What a project's package.json needs in order to run on a given starter.
 import semver from 'semver';
+import { parseJson, stringifyLike } from './json-files.js';
 import { STARTER } from './starter-package.js';
 
 export function vendorPathOf({ version }) {
@@ -11,14 +12,16 @@ export function vendorPathOf({ version }) {
  * that starter's peers. Also returns one line for each range that changed.
  */
 export function dependOnStarter(text, starter) {
-  const project = JSON.parse(text);
+  const project = parseJson(text, 'package.json');
   const dependencies = (project.dependencies ??= {});
   dependencies[STARTER] = `file:${vendorPathOf(starter)}`;
 
   const changes = [];
   for (const [name, range] of Object.entries(starter.peerDependencies)) {
-    const isForDevelopment = name in (project.devDependencies ?? {});
-    const section = isForDevelopment ? project.devDependencies : dependencies;
+    const section =
+      [project.devDependencies, project.optionalDependencies].find(
+        (other) => other && name in other,
+      ) ?? dependencies;
     const own = section[name];
     if (!own && starter.peerDependenciesMeta?.[name]?.optional) continue;
     // A team that has pinned or updated a package within the starter's range keeps its choice.
@@ -30,6 +33,5 @@ export function dependOnStarter(text, starter) {
   project.dependencies = Object.fromEntries(
     Object.entries(dependencies).sort(([a], [b]) => a.localeCompare(b, 'en')),
   );
-  const indent = /^[ \t]+/m.exec(text)?.[0] ?? 2;
-  return { text: `${JSON.stringify(project, null, indent)}\n`, changes };
+  return { text: stringifyLike(text, project), changes };
 }

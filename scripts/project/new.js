@@ -28,9 +28,10 @@ export async function newProject([target, ...extra]) {
   checkEmpty(folder); // again, since the build took a while
   writeOrUndo(folder, files);
 
+  const path = relative('.', folder) || '.';
   console.log(`Created ${name} in ${folder}. Next:
 
-  cd ${relative('.', folder) || '.'}
+  cd ${/^[\w./\\-]+$/.test(path) ? path : `"${path}"`}
   npm install
   npm start`);
 }

@@ -4,6 +4,7 @@ import * as fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { UsageError } from '../usage-error.js';
+import { parseJson } from './json-files.js';
 
 export const STARTER = 'nest-tasks-starter';
 
@@ -27,7 +28,7 @@ export function fetchStarter(source) {
   const { error, status } = spawnSync('tar', ['-xzf', file], { cwd: work });
   if (error) throw new UsageError(`Cannot run tar: ${error.message}`);
   const root = join(work, 'package');
-  if (status !== 0 || !isStarter(root) || !fs.existsSync(join(root, 'dist')))
+  if (status !== 0 || !isStarter(root) || !hasEntryPoints(root))
     throw new UsageError(
       `${source} is not what \`npm pack\` makes of ${STARTER}.`,
     );
@@ -35,7 +36,8 @@ export function fetchStarter(source) {
 }
 
 export function manifestOf(folder) {
-  return JSON.parse(fs.readFileSync(join(folder, 'package.json'), 'utf8'));
+  const path = join(folder, 'package.json');
+  return parseJson(fs.readFileSync(path, 'utf8'), path);
 }
 
 /** Runs npm, and returns whether it succeeded. Its output is shown only if it fails. */
@@ -56,6 +58,13 @@ function isStarter(folder) {
   return (
     fs.existsSync(join(folder, 'package.json')) &&
     manifestOf(folder).name === STARTER
+  );
+}
+
+function hasEntryPoints(root) {
+  const { bin = {}, exports = {} } = manifestOf(root);
+  return ['dist', ...Object.values(bin), ...Object.values(exports)].every(
+    (path) => typeof path !== 'string' || fs.existsSync(join(root, path)),
   );
 }
 

@@ -3,11 +3,13 @@
 import * as fs from 'node:fs';
 import { UsageError } from '../usage-error.js';
 import { dependOnStarter, vendorPathOf } from './dependencies.js';
+import { parseJson, stringifyLike } from './json-files.js';
 import { writeFiles } from './skeleton.js';
 import { fetchStarter, manifestOf, npm, STARTER } from './starter-package.js';
 import { newUpgradeSteps, skeletonChanges } from './update-notes.js';
 
-const LOCK = 'package-lock.json';
+// npm prefers a shrinkwrap file, if the project has one.
+const LOCK = ['npm-shrinkwrap.json'].find(fs.existsSync) ?? 'package-lock.json';
 const INSTALLED = `node_modules/${STARTER}`;
 
 export function update([source, ...extra]) {
@@ -66,7 +68,12 @@ function readProject() {
 
 /** The starter that the project has now: its file in vendor/, or else what is installed. */
 function previousStarter(vendored) {
-  if (vendored && fs.existsSync(vendored)) return fetchStarter(vendored);
+  try {
+    if (vendored) return fetchStarter(vendored);
+  } catch (error) {
+    // A missing or damaged file must not stand in the way of its replacement.
+    if (!(error instanceof UsageError)) throw error;
+  }
   if (!fs.existsSync(INSTALLED)) return undefined;
   return { root: INSTALLED, manifest: manifestOf(INSTALLED) };
 }
@@ -77,14 +84,9 @@ function previousStarter(vendored) {
  */
 function lockWithoutStarter() {
   const text = fs.readFileSync(LOCK, 'utf8');
-  let lock;
-  try {
-    lock = JSON.parse(text);
-  } catch (error) {
-    throw new UsageError(`${LOCK} is not valid JSON: ${error.message}`);
-  }
+  const lock = parseJson(text, LOCK);
   delete lock.packages?.[INSTALLED];
-  return `${JSON.stringify(lock, null, /^[ \t]+/m.exec(text)?.[0])}\n`;
+  return stringifyLike(text, lock);
 }
 
 function installOrUndo(files) {
@@ -100,6 +102,8 @@ function installOrUndo(files) {
   let isInstalled = false;
   try {
     writeFiles('.', files);
+    // This is npm's record of what is installed. Without a lock file, npm would keep the old code by it.
+    fs.rmSync('node_modules/.package-lock.json', { force: true });
     isInstalled = npm(['install', '--include=dev']);
   } finally {
     if (!isInstalled) {
@@ -115,6 +119,6 @@ function installOrUndo(files) {
     !fs.existsSync('node_modules') ||
     npm(['install', '--include=dev', '--no-save', '--ignore-scripts']);
   throw new UsageError(
-    `npm could not install the new starter, so the project's files are as they were.${isRestored ? '' : ' Run `npm ci` to restore node_modules too.'}`,
+    `npm could not install the new starter, so the project's files are as they were. Run \`npm ci\` ${isRestored ? 'if a package misses its install script' : 'to restore node_modules too'}.`,
   );
 }
