@@ -135,6 +135,7 @@ describeOnBackends('Operating', (backend) => {
     expect((await get(app, '/queues')).body).toContainEqual({
       name: 'tasks',
       paused: false,
+      workers: 1,
       waiting: 0,
       delayed: 2,
       held: 1,
