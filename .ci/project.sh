@@ -110,7 +110,7 @@ grep -q '"kysely": "[0-9]' package.json # the team's pin lies within the starter
 
 title 'An update of the same version, without a lock file and with a damaged file in vendor/'
 tar -xzf ../later.tgz -C "$work"
-echo "export const LATER_FIX = 'arrived';" >>"$work/package/dist/common/index.js"
+sed -i "1i export const LATER_FIX = 'arrived';" "$work/package/dist/common/index.js"
 tar -czf "$work/later.tgz" -C "$work" package
 rm package-lock.json
 echo damaged >vendor/nest-tasks-starter-9.0.0.tgz
