@@ -6,6 +6,7 @@ export * from './loggable.js';
 export * from './paging.js';
 export * from './schema-origins.js';
 export * from './schema.js';
+export { strikeOut } from './secrets.js';
 export * from './shared-limit-store.js';
 export * from './time.js';
 export * from './validation.js';

@@ -1,37 +1,81 @@
 import { types } from 'node:util';
+import { isSecretName, REDACTED, strikeOut } from './secrets.js';
 
-const SECRET_NAME =
-  /(authorization|cookie|password|secret|token|api[-_]?key)([-_]?(key|hash))?$/i;
-const MAX_DEPTH = 6;
+/** A logged object may lead to a socket or a whole application, so the log stops early. */
+const MAX_LOGGED_DEPTH = 6;
+const MAX_DATA_DEPTH = 100;
+/** The fields that name the `value` beside them, as in `{ name: 'Authorization', value: '...' }`. */
+const LABELS = ['name', 'key', 'Name', 'Key'];
 
 /**
- * A copy of `value` that is fit for the log: fields named like secrets are struck out, and errors
- * lose the requests, rows and credentials that libraries hang on them.
+ * A copy of `value` that is fit for the log. Fields named like secrets are struck out, and so are
+ * the secrets inside strings. Errors lose the requests, rows and credentials that libraries hang on
+ * them. Objects are cut off six levels down.
  */
 export function loggable(value: unknown, parents: object[] = []): unknown {
+  return copy(value, [...parents], MAX_LOGGED_DEPTH);
+}
+
+/** Strikes out what `loggable` does, but keeps deep objects. It is for stored data, whose size is bounded. */
+export function withoutSecrets(data: unknown): unknown {
+  return copy(data, [], MAX_DATA_DEPTH);
+}
+
+function copy(value: unknown, parents: object[], maxDepth: number): unknown {
+  if (typeof value === 'string') return strikeOut(value);
   if (typeof value !== 'object' || value === null) return value;
   if (parents.includes(value)) return '[Circular]';
-  if (parents.length >= MAX_DEPTH) return '[Too deep]';
+  if (parents.length >= maxDepth) return '[Too deep]';
   if (value instanceof URL) return value.origin + value.pathname;
   if (ArrayBuffer.isView(value)) return `[${value.byteLength} bytes]`;
 
+  const isInList = Array.isArray(parents.at(-1));
   const path = [...parents, value];
-  if (Array.isArray(value)) return value.map((item) => loggable(item, path));
+  const copyInner = (inner: unknown): unknown => copy(inner, path, maxDepth);
+  if (Array.isArray(value)) {
+    // One of a list of pairs, such as [['Authorization', '...']].
+    if (isInList && value.length === 2 && isSecret(value[0], value[1]))
+      return [copyInner(value[0]), REDACTED];
+    return value.map(copyInner);
+  }
+  if (types.isSet(value)) return [...value].map(copyInner);
   if (
     !isError(value) &&
     'toJSON' in value &&
     typeof value.toJSON === 'function'
   )
-    return loggable(value.toJSON(), path);
-  const fields: Record<string, unknown> = isError(value)
-    ? essentialsOf(value)
-    : { ...value };
-  for (const name in fields) {
-    fields[name] = SECRET_NAME.test(name)
-      ? '[Redacted]'
-      : loggable(fields[name], path);
+    return copyInner(value.toJSON());
+
+  const fields = fieldsOf(value);
+  for (const name of Object.keys(fields)) {
+    const field = fields[name];
+    const isLabelled =
+      (name === 'value' || name === 'Value') &&
+      LABELS.some((label) => isSecret(fields[label], field));
+    fields[name] =
+      isLabelled || isSecret(name, field) ? REDACTED : copyInner(field);
   }
   return fields;
+}
+
+/** `hasPassword: true`, `token: null` and `maxTokens: 100` give nothing away. */
+function isSecret(name: unknown, value: unknown): boolean {
+  if (typeof name !== 'string' || !isSecretName(name)) return false;
+  if (typeof value === 'number') return !/tokens$/i.test(name);
+  return value !== undefined && value !== null && typeof value !== 'boolean';
+}
+
+function fieldsOf(value: object): Record<string, unknown> {
+  if (isError(value)) return essentialsOf(value);
+  if (!types.isMap(value)) return { ...value };
+  return Object.fromEntries(
+    [...value].map(([key, entry], index) => [
+      typeof key === 'string' || typeof key === 'number'
+        ? strikeOut(`${key}`)
+        : `[Key ${index}]`,
+      entry,
+    ]),
+  );
 }
 
 /** `instanceof` misses errors from another context, and `isNativeError` misses `DOMException`. */
