@@ -1,6 +1,7 @@
 import { Module, type DynamicModule, type Type } from '@nestjs/common';
 import { AuthModule } from './auth/index.js';
 import { BackgroundTaskModule } from './background-task/index.js';
+import { StartupError, type OperatorRoles } from './common/index.js';
 import { Settings } from './config/index.js';
 import { ConsoleModule } from './console/index.js';
 import {
@@ -72,7 +73,8 @@ function modulesFor(
         poolSize: settings.DATABASE_POOL_SIZE,
         maxBacklog: settings.TASK_MAX_BACKLOG,
         maxStreamsPerCaller: settings.MAX_STREAMS_PER_CALLER,
-        ...definedIn(tasks),
+        ...settings.operatorRoles,
+        ...definedIn(refuseRolesIn(tasks)),
       }),
     }),
     AuthModule.forRootAsync({
@@ -80,6 +82,7 @@ function modulesFor(
       useFactory: (settings: Settings) => ({
         apiKeys: settings.API_KEYS,
         jwt: settings.jwt,
+        ...settings.operatorRoles,
         localAdmin: settings.isLocal,
         localOrigins: settings.CORS_ORIGINS,
       }),
@@ -89,6 +92,15 @@ function modulesFor(
     ObservabilityModule,
     ...(options.console === false ? [] : [ConsoleModule]),
   ];
+}
+
+/** `API_KEYS` is checked against the roles in `Settings`, so an option must not replace them. */
+function refuseRolesIn(tasks: OperatorRoles = {}): object {
+  if (tasks.operatorRole === undefined && tasks.viewerRole === undefined)
+    return tasks;
+  throw new StartupError(
+    'CoreModule: set OPERATOR_ROLE and VIEWER_ROLE instead of the options tasks.operatorRole and tasks.viewerRole.',
+  );
 }
 
 /** Leaves out the options that are `undefined`, so that they do not erase a setting. */

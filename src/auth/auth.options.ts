@@ -1,4 +1,5 @@
 import { ConfigurableModuleBuilder } from '@nestjs/common';
+import type { OperatorRoles } from '../common/index.js';
 
 export interface JwtOptions {
   /** Where the provider publishes its signing keys. */
@@ -11,12 +12,13 @@ export interface JwtOptions {
   tenantClaim?: string;
 }
 
-export interface AuthModuleOptions {
+/** Give the same `operatorRole` and `viewerRole` as to `BackgroundTaskModule`, so that API keys can have them. */
+export interface AuthModuleOptions extends OperatorRoles {
   /** Entries of the form `subject:role:key` or `subject:role:sha256:<hex>`. */
   apiKeys?: readonly string[];
   jwt?: JwtOptions;
   /**
-   * For development: asks for no credentials, and serves only this machine, as an admin. An
+   * For development: asks for no credentials, and serves only this machine, as an admin and operator. An
    * `@AuthStrategy()` turns it off.
    */
   localAdmin?: boolean;

@@ -7,7 +7,7 @@ import {
   type OnModuleInit,
 } from '@nestjs/common';
 import type { Request, RequestHandler, Response } from 'express';
-import { StartupError } from '../common/index.js';
+import { DEFAULT_OPERATOR_ROLE, StartupError } from '../common/index.js';
 import { CurrentCaller, inScopeOf } from '../scope/index.js';
 import { ApiKeys } from './api-keys.js';
 import { AUTH_OPTIONS, type AuthModuleOptions } from './auth.options.js';
@@ -20,7 +20,6 @@ import {
 } from './request-origin.js';
 import { Strategies } from './strategies.service.js';
 
-const LOCAL_ADMIN: Identity = { subject: 'local', roles: ['admin'] };
 const BEARER_CHALLENGE = 'Bearer realm="api"';
 const BASIC_CHALLENGE = 'Basic realm="api", charset="UTF-8"';
 
@@ -29,15 +28,20 @@ const BASIC_CHALLENGE = 'Basic realm="api", charset="UTF-8"';
 export class Authenticator implements OnModuleInit {
   private readonly apiKeys: ApiKeys;
   private readonly jwt?: JwtVerifier;
+  private readonly localAdmin: Identity;
 
   constructor(
     @Inject(AUTH_OPTIONS) private readonly options: AuthModuleOptions,
     private readonly caller: CurrentCaller,
     private readonly strategies: Strategies,
   ) {
-    const { apiKeys = [], jwt } = options;
-    this.apiKeys = new ApiKeys(apiKeys);
+    const { apiKeys = [], jwt, operatorRole = DEFAULT_OPERATOR_ROLE } = options;
+    this.apiKeys = new ApiKeys(apiKeys, options);
     this.jwt = jwt && new JwtVerifier(jwt);
+    this.localAdmin = {
+      subject: 'local',
+      roles: [...new Set(['admin', operatorRole])],
+    };
   }
 
   onModuleInit(): void {
@@ -56,11 +60,11 @@ export class Authenticator implements OnModuleInit {
 
   /**
    * Express middleware that closes what is mounted outside Nest's routes, where guards do not run:
-   * `app.use('/admin', authenticator.requireRole('admin'), router)`.
+   * `app.use('/admin', authenticator.requireRole('admin'), router)`. Of several roles, one is enough.
    */
-  requireRole(role: string): RequestHandler {
+  requireRole(...roles: [string, ...string[]]): RequestHandler {
     return async (request, response, next) => {
-      await this.admit(request, response, [role]);
+      await this.admit(request, response, roles);
       next();
     };
   }
@@ -96,7 +100,7 @@ export class Authenticator implements OnModuleInit {
   async identify(request: Request): Promise<Identity> {
     if (this.isLocal) {
       assertLocal(request, this.options.localOrigins);
-      return LOCAL_ADMIN;
+      return this.localAdmin;
     }
     const identity =
       this.strategies.all.length > 0 &&

@@ -21,6 +21,7 @@ import { OPERATIONS_PROVIDERS } from './operations/providers.js';
 import { TaskOperations } from './operations/task-operations.service.js';
 import { queueModule } from './queue-module.js';
 import { OperationsController } from './routes/operations.controller.js';
+import { OperatorAccess } from './routes/operator-access.service.js';
 import { ROUTES_PROVIDERS } from './routes/providers.js';
 import { TasksController } from './routes/tasks.controller.js';
 import { BackgroundTaskConsumer } from './running/background-task.consumer.js';
@@ -98,6 +99,7 @@ const timersModule = ScheduleModule.forRootAsync({
     BackgroundTaskConsumer,
     TaskSchedules,
     TaskOperations,
+    OperatorAccess,
     TaskMonitor,
     WriteBehind,
     QueueBackend,

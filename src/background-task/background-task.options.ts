@@ -1,5 +1,10 @@
 import { ConfigurableModuleBuilder } from '@nestjs/common';
-import { StartupError, type Backoff } from '../common/index.js';
+import {
+  DEFAULT_OPERATOR_ROLE,
+  roleFaults,
+  StartupError,
+  type Backoff,
+} from '../common/index.js';
 
 const HOUR_MS = 3_600_000;
 
@@ -50,6 +55,11 @@ export class TaskSettings {
   /** Tasks that may be inside `waitFor` at once, per queue and process. */
   maxWaitingTasks = 1000;
 
+  /** The role that reaches the operator's routes and other callers' tasks, in every tenant. */
+  operatorRole = DEFAULT_OPERATOR_ROLE;
+  /** A role that may read all that an operator reads, and change nothing. */
+  viewerRole?: string;
+
   maxStreamsPerCaller = 1000;
   /** How often an event stream sends a comment. A client that reads nothing for two of these periods is dropped. */
   heartbeatMs = 15_000;
@@ -70,6 +80,14 @@ export class TaskSettings {
       }
       if (value !== undefined) Object.assign(this, { [name]: value });
     }
+    const [roleFault] = [
+      ...roleFaults(this.operatorRole).map((fault) => `operatorRole ${fault}`),
+      ...roleFaults(this.viewerRole, this.operatorRole).map(
+        (fault) => `viewerRole ${fault}`,
+      ),
+    ];
+    if (roleFault)
+      throw new StartupError(`BackgroundTaskModule: ${roleFault}.`);
     if (this.poolSize < 2)
       throw new StartupError(
         'BackgroundTaskModule: poolSize must be 2 or more.',

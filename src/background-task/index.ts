@@ -15,6 +15,8 @@ export * from './mock-task-queue.js';
 export type * from './operations/operations.types.js';
 export * from './operations/task-operations.service.js';
 export * from './routes/accepts-task.decorator.js';
+export * from './routes/for-operators.decorator.js';
+export * from './routes/operator-access.service.js';
 export { TaskDto } from './routes/task.dto.js';
 export * from './running/background-task.consumer.js';
 export type { AttemptReport } from './running/job-processor.service.js';

@@ -3,6 +3,7 @@ export * from './errors.js';
 export * from './failure-streak.js';
 export * from './in-flight.js';
 export * from './loggable.js';
+export * from './operator-roles.js';
 export * from './paging.js';
 export * from './schema-origins.js';
 export * from './schema.js';

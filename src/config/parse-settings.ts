@@ -1,7 +1,7 @@
 import type { Type } from '@nestjs/common';
 import { getMetadataStorage } from 'class-validator';
 import { StartupError, validateAs } from '../common/index.js';
-import type { Environment } from './environment.js';
+import { REFUSED_IF_EMPTY, type Environment } from './environment.js';
 import { Settings } from './settings.js';
 
 /** One instance of each class, filled from the variables. Throws with every fault at once. */
@@ -38,10 +38,11 @@ function pick(type: Type<object>, environment: Environment): object {
   );
   return Object.fromEntries(
     rules
-      .map(({ propertyName }) => [
-        propertyName,
-        environment[propertyName]?.trim(),
-      ])
-      .filter(([, value]) => value),
+      .map(
+        ({ propertyName: name }) => [name, environment[name]?.trim()] as const,
+      )
+      .filter(([name, value]) =>
+        value === '' ? REFUSED_IF_EMPTY.includes(name) : value,
+      ),
   );
 }

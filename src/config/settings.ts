@@ -2,6 +2,11 @@ import { Transform } from 'class-transformer';
 import { IsString } from 'class-validator';
 import { isIP } from 'node:net';
 import { isLoopback, parseApiKeys, type JwtOptions } from '../auth/index.js';
+import {
+  DEFAULT_OPERATOR_ROLE,
+  roleFaults,
+  type OperatorRoles,
+} from '../common/index.js';
 import { databaseUrlFaults } from './database-url.js';
 import { nodeEnvOf } from './environment.js';
 import {
@@ -70,14 +75,23 @@ export class Settings {
   REDIS_URL?: string;
 
   @IsList()
-  @HasNoFaults<Settings>(({ API_KEYS, isProduction, hasCredentials }) =>
-    isProduction && !hasCredentials
-      ? [
-          'or JWT_JWKS_URL must be set in production, unless there is an @AuthStrategy()',
-        ]
-      : parseApiKeys(API_KEYS).faults,
+  @HasNoFaults<Settings>(
+    ({ API_KEYS, isProduction, hasCredentials, operatorRoles }) =>
+      isProduction && !hasCredentials
+        ? [
+            'or JWT_JWKS_URL must be set in production, unless there is an @AuthStrategy()',
+          ]
+        : parseApiKeys(API_KEYS, operatorRoles).faults,
   )
   API_KEYS: string[] = [];
+
+  @HasNoFaults<Settings>(({ OPERATOR_ROLE }) => roleFaults(OPERATOR_ROLE))
+  OPERATOR_ROLE: string = DEFAULT_OPERATOR_ROLE;
+
+  @HasNoFaults<Settings>(({ VIEWER_ROLE, OPERATOR_ROLE }) =>
+    roleFaults(VIEWER_ROLE, OPERATOR_ROLE),
+  )
+  VIEWER_ROLE?: string;
 
   @IsRequiredWhen<Settings>('with JWT_ISSUER or JWT_AUDIENCE', (settings) =>
     Boolean(settings.JWT_ISSUER ?? settings.JWT_AUDIENCE),
@@ -171,6 +185,10 @@ export class Settings {
       rolesClaim: this.JWT_ROLES_CLAIM,
       tenantClaim: this.JWT_TENANT_CLAIM,
     };
+  }
+
+  get operatorRoles(): OperatorRoles {
+    return { operatorRole: this.OPERATOR_ROLE, viewerRole: this.VIEWER_ROLE };
   }
 
   get hasCredentials(): boolean {

@@ -7,6 +7,7 @@ import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { Authenticator } from '../auth/index.js';
+import { OperatorAccess } from '../background-task/index.js';
 
 const PAGE = '/admin';
 const FILES = '/admin/console';
@@ -14,27 +15,28 @@ const FILES = '/admin/console';
 const PUBLIC = fileURLToPath(new URL('public', import.meta.url));
 const LIBRARIES = ['lit-html', 'uplot'];
 
-/** Serves the console's page, files and libraries to admins. */
+/** Serves the console's page, files and libraries to operators and viewers. */
 @Injectable()
 export class ConsolePages implements OnModuleInit {
   constructor(
     private readonly host: HttpAdapterHost<ExpressAdapter>,
     private readonly authenticator: Authenticator,
+    private readonly access: OperatorAccess,
   ) {}
 
   /** By now every controller has its routes, so an application's own `/admin` comes first. */
   onModuleInit(): void {
     const { httpAdapter: server } = this.host;
     if (!server) return; // an application context serves nothing
-    const admins = this.authenticator.requireRole('admin');
+    const readers = this.authenticator.requireRole(...this.access.readerRoles);
     const page: RequestHandler = (_, response) =>
       response.sendFile('index.html', { root: PUBLIC });
     const nameRoute: RequestHandler = (_, response, next) => {
       response.locals.route = FILES;
       next();
     };
-    server.getInstance().get(PAGE, admins, page);
-    server.use(FILES, nameRoute, admins);
+    server.getInstance().get(PAGE, readers, page);
+    server.use(FILES, nameRoute, readers);
     server.useStaticAssets(PUBLIC, { prefix: FILES });
     for (const name of LIBRARIES)
       server.useStaticAssets(folderOf(name), {

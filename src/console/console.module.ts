@@ -3,6 +3,7 @@ import { DatabaseModule } from '../database/index.js';
 import { HttpClientModule } from '../http-client/index.js';
 import { ActivityRepository } from './activity.repository.js';
 import { ActivityCounts } from './activity-counts.service.js';
+import { CallerController } from './caller.controller.js';
 import { ConsolePages } from './console-pages.service.js';
 import { createConsoleTables } from './console.migration.js';
 import { Heartbeat } from './heartbeat.service.js';
@@ -12,7 +13,7 @@ import { ProcessesRepository } from './processes.repository.js';
 /** The console at `/admin`, and what each process records for its overview. */
 @Module({
   imports: [HttpClientModule, DatabaseModule.forFeature([createConsoleTables])],
-  controllers: [OverviewController],
+  controllers: [CallerController, OverviewController],
   providers: [
     ConsolePages,
     ActivityCounts,

@@ -1,7 +1,7 @@
-import { Controller, Get, Header, Query } from '@nestjs/common';
+import { Controller, Get, Query } from '@nestjs/common';
 import { ApiExcludeController } from '@nestjs/swagger';
 import { IsIn } from 'class-validator';
-import { Roles } from '../auth/index.js';
+import { ForOperators } from '../background-task/index.js';
 import { ActivityRepository } from './activity.repository.js';
 import { summariseClients } from './client-summaries.js';
 import type { Overview } from './overview.types.js';
@@ -20,7 +20,7 @@ class OverviewQuery {
 
 /** Only the console's page reads this, so it is no part of the documented API. */
 @ApiExcludeController()
-@Roles('admin')
+@ForOperators()
 @Controller('v1/console/overview')
 export class OverviewController {
   constructor(
@@ -29,7 +29,6 @@ export class OverviewController {
   ) {}
 
   @Get()
-  @Header('Cache-Control', 'no-store')
   async get(@Query() { period }: OverviewQuery): Promise<Overview> {
     const { stepMs, steps } = PERIODS[period];
     const processes = await this.processes.list();

@@ -4,19 +4,22 @@ import {
 } from '@nestjs/common';
 import type { RequestHandler } from 'express';
 import { Authenticator } from '../auth/index.js';
-import { TaskMonitor } from '../background-task/index.js';
+import { OperatorAccess, TaskMonitor } from '../background-task/index.js';
+import { inScopeOf } from '../scope/index.js';
 
 const PATH = '/admin/queues';
-/** Bull Board links to a web font. This keeps an admin's browser from fetching it. */
+/** Bull Board links to a web font. This keeps the browser from fetching it. */
 const OWN_STYLES = "style-src 'self' 'unsafe-inline'; font-src 'self' data:";
 
 /**
- * Serves Bull Board to admins, loaded at the first visit. It is read-only: its actions work on bare
+ * Serves Bull Board to operators and viewers, loaded at the first visit. It is read-only: its actions work on bare
  * BullMQ jobs, past payload validation, cancel marks and the streams that watch a task.
  */
 export function serveQueueDashboard(app: INestApplication): void {
   let board: Promise<RequestHandler> | undefined;
   const serve: RequestHandler = async (request, response, next) => {
+    await app.get(Authenticator).admit(request, response, []);
+    inScopeOf(request, () => app.get(OperatorAccess).require('read'));
     response.locals.route = PATH;
     if (!['GET', 'HEAD'].includes(request.method)) {
       response.setHeader('Allow', 'GET, HEAD');
@@ -28,7 +31,7 @@ export function serveQueueDashboard(app: INestApplication): void {
     board ??= createBoard(app.get(TaskMonitor));
     (await board)(request, response, next);
   };
-  app.use(PATH, app.get(Authenticator).requireRole('admin'), serve);
+  app.use(PATH, serve);
 }
 
 async function createBoard({ queues }: TaskMonitor): Promise<RequestHandler> {

@@ -12,7 +12,7 @@ import type { Request, Response } from 'express';
 import { map } from 'rxjs';
 import { callerToCarry } from '../../scope/index.js';
 import type { TaskInfo } from '../task.types.js';
-import { TaskDto } from './task.dto.js';
+import { TaskDto, withoutTaskSecrets } from './task.dto.js';
 
 const answerWithTask: NestInterceptor<
   TaskInfo & { repeated?: boolean },
@@ -24,28 +24,21 @@ const answerWithTask: NestInterceptor<
         const response = context.switchToHttp().getResponse<Response>();
         response.setHeader('Location', `/v1/tasks/${task.id}`);
         if (task.repeated) response.setHeader('Idempotent-Replayed', 'true');
-        return TaskDto.from(
-          isOthers(task)
-            ? { ...task, result: null, progress: null, error: null }
-            : task,
-        );
+        return TaskDto.from(shownToCaller(task));
       }),
     ),
 };
 
-/** A repeat of a unique task may be a task that another caller has enqueued. */
-function isOthers({
-  repeated,
-  caller,
-}: TaskInfo & { repeated?: boolean }): boolean {
-  if (!repeated) return false;
+function shownToCaller(task: TaskInfo & { repeated?: boolean }): TaskInfo {
   const { subject, tenant } = callerToCarry();
-  // Anonymous callers cannot be told apart, so each counts as another.
-  return (
-    subject === undefined ||
-    caller.subject !== subject ||
-    caller.tenant !== tenant
-  );
+  const isOwn =
+    task.caller.subject === subject && task.caller.tenant === tenant;
+  // A repeat of a unique task may be a task that another caller has enqueued. Anonymous callers
+  // cannot be told apart, so each of them counts as another caller.
+  if (task.repeated && (!isOwn || subject === undefined))
+    return { ...task, result: null, progress: null, error: null };
+  // An operator may cancel, retry or wake another caller's task.
+  return isOwn ? task : withoutTaskSecrets(task);
 }
 
 /** For a route that returns a task: it answers 202, with the task and its `Location`. */

@@ -5,14 +5,9 @@ import {
   Get,
   HttpCode,
   HttpStatus,
-  Injectable,
   Param,
   Post,
   Query,
-  UseInterceptors,
-  type CallHandler,
-  type ExecutionContext,
-  type NestInterceptor,
 } from '@nestjs/common';
 import {
   ApiNoContentResponse,
@@ -20,15 +15,13 @@ import {
   ApiOperation,
   ApiTags,
 } from '@nestjs/swagger';
-import type { Response } from 'express';
-import type { Observable } from 'rxjs';
 import { ApiPageResponse, PageQuery, type Page } from '../../common/index.js';
-import { CurrentCaller } from '../../scope/index.js';
 import { BackgroundTaskQueue } from '../background-task-queue.service.js';
 import { BulkDto, TaskListQuery } from '../operations/filters.dto.js';
 import { TaskOperations } from '../operations/task-operations.service.js';
 import type { TaskInfo } from '../task.types.js';
 import { AcceptsTask } from './accepts-task.decorator.js';
+import { ForOperators } from './for-operators.decorator.js';
 import {
   FailureGroupDto,
   QueueDto,
@@ -37,25 +30,10 @@ import {
   TaskSummaryDto,
 } from './operations.dto.js';
 
-/** An interceptor, since those run after whichever guard signs the caller in. */
-@Injectable()
-class AdminsOnly implements NestInterceptor {
-  constructor(private readonly caller: CurrentCaller) {}
-
-  intercept(context: ExecutionContext, next: CallHandler): Observable<unknown> {
-    this.caller.requireRole('admin');
-    context
-      .switchToHttp()
-      .getResponse<Response>()
-      .setHeader('Cache-Control', 'no-store');
-    return next.handle();
-  }
-}
-
 /** `TaskOperations` over HTTP. */
 @ApiTags('operations')
 @Controller('v1')
-@UseInterceptors(AdminsOnly)
+@ForOperators()
 export class OperationsController {
   constructor(
     private readonly operations: TaskOperations,
@@ -63,14 +41,18 @@ export class OperationsController {
   ) {}
 
   @Get('tasks')
-  @ApiOperation({ summary: 'List the tasks that match, newest first (admin)' })
+  @ApiOperation({
+    summary: 'List the tasks that match, newest first (operator or viewer)',
+  })
   @ApiPageResponse(TaskSummaryDto)
   list(@Query() query: TaskListQuery): Promise<Page<TaskSummaryDto>> {
     return this.operations.list(query);
   }
 
   @Get('tasks/failures')
-  @ApiOperation({ summary: 'Group the failed tasks by name and error (admin)' })
+  @ApiOperation({
+    summary: 'Group the failed tasks by name and error (operator or viewer)',
+  })
   @ApiOkResponse({ type: [FailureGroupDto], description: 'Largest first' })
   failures(): Promise<FailureGroupDto[]> {
     return this.operations.failures();
@@ -78,7 +60,7 @@ export class OperationsController {
 
   @Get('tasks/:id/details')
   @ApiOperation({
-    summary: 'Read a task with its payload and attempts (admin)',
+    summary: 'Read a task with its payload and attempts (operator or viewer)',
   })
   @ApiOkResponse({ type: TaskDetailsDto, description: 'The task' })
   details(@Param('id') id: string): Promise<TaskDetailsDto> {
@@ -86,21 +68,23 @@ export class OperationsController {
   }
 
   @Post('tasks/retry')
-  @ApiOperation({ summary: 'Retry the failed tasks that match (admin)' })
+  @ApiOperation({ summary: 'Retry the failed tasks that match (operator)' })
   @AcceptsTask()
   retryAll(@Body() filter: BulkDto): Promise<TaskInfo> {
     return this.operations.retryAll(filter);
   }
 
   @Post('tasks/cancel')
-  @ApiOperation({ summary: 'Cancel the unfinished tasks that match (admin)' })
+  @ApiOperation({
+    summary: 'Cancel the unfinished tasks that match (operator)',
+  })
   @AcceptsTask()
   cancelAll(@Body() filter: BulkDto): Promise<TaskInfo> {
     return this.operations.cancelAll(filter);
   }
 
   @Post('tasks/delete')
-  @ApiOperation({ summary: 'Delete the ended tasks that match (admin)' })
+  @ApiOperation({ summary: 'Delete the ended tasks that match (operator)' })
   @AcceptsTask()
   deleteAll(@Body() filter: BulkDto): Promise<TaskInfo> {
     return this.operations.deleteAll(filter);
@@ -109,7 +93,7 @@ export class OperationsController {
   @Delete('tasks/:id')
   @HttpCode(HttpStatus.NO_CONTENT)
   @ApiOperation({
-    summary: 'Delete an ended task and all that is stored of it (admin)',
+    summary: 'Delete an ended task and all that is stored of it (operator)',
   })
   @ApiNoContentResponse({ description: 'The task is gone' })
   delete(@Param('id') id: string): Promise<void> {
@@ -117,14 +101,16 @@ export class OperationsController {
   }
 
   @Post('tasks/:id/run')
-  @ApiOperation({ summary: 'Wake a task that waits for a time (admin)' })
+  @ApiOperation({ summary: 'Wake a task that waits for a time (operator)' })
   @AcceptsTask()
   run(@Param('id') id: string): Promise<TaskInfo> {
     return this.queue.runNow(id);
   }
 
   @Get('queues')
-  @ApiOperation({ summary: 'List the queues with their counts (admin)' })
+  @ApiOperation({
+    summary: 'List the queues with their counts (operator or viewer)',
+  })
   @ApiOkResponse({ type: [QueueDto], description: 'Every registered queue' })
   queues(): Promise<QueueDto[]> {
     return this.operations.queues();
@@ -132,7 +118,7 @@ export class OperationsController {
 
   @Post('queues/:name/pause')
   @HttpCode(HttpStatus.OK)
-  @ApiOperation({ summary: 'Have no worker start tasks of a queue (admin)' })
+  @ApiOperation({ summary: 'Have no worker start tasks of a queue (operator)' })
   @ApiOkResponse({ type: QueueDto, description: 'The queue' })
   pause(@Param('name') name: string): Promise<QueueDto> {
     return this.operations.pause(name);
@@ -140,21 +126,23 @@ export class OperationsController {
 
   @Post('queues/:name/resume')
   @HttpCode(HttpStatus.OK)
-  @ApiOperation({ summary: 'End the pause of a queue (admin)' })
+  @ApiOperation({ summary: 'End the pause of a queue (operator)' })
   @ApiOkResponse({ type: QueueDto, description: 'The queue' })
   resume(@Param('name') name: string): Promise<QueueDto> {
     return this.operations.resume(name);
   }
 
   @Get('schedules')
-  @ApiOperation({ summary: 'List declared and run-time schedules (admin)' })
+  @ApiOperation({
+    summary: 'List declared and run-time schedules (operator or viewer)',
+  })
   @ApiPageResponse(ScheduleDto)
   schedules(@Query() query: PageQuery): Promise<Page<ScheduleDto>> {
     return this.operations.schedules(query);
   }
 
   @Post('schedules/:id/run')
-  @ApiOperation({ summary: 'Run a schedule once more, now (admin)' })
+  @ApiOperation({ summary: 'Run a schedule once more, now (operator)' })
   @AcceptsTask()
   runSchedule(@Param('id') id: string): Promise<TaskInfo> {
     return this.operations.runSchedule(id);

@@ -1,6 +1,7 @@
 import { HttpException, HttpStatus, Injectable } from '@nestjs/common';
 import { once } from 'node:events';
 import type { ServerResponse } from 'node:http';
+import { withoutSecrets } from '../../common/index.js';
 import {
   ApplicationLifetime,
   Cancellation,
@@ -9,7 +10,14 @@ import {
 import { TaskSettings } from '../background-task.options.js';
 import { TaskWatcher } from '../live/task-watcher.service.js';
 import type { TaskEvent } from '../task.types.js';
-import { TaskDto } from './task.dto.js';
+import { TaskDto, withoutTaskSecrets } from './task.dto.js';
+
+interface StreamOptions {
+  /** The last chunk that the client has already seen. */
+  afterChunk: number;
+  /** Only the task's owner gets its secrets. */
+  asOwner: boolean;
+}
 
 class TooManyStreamsException extends HttpException {
   readonly retryAfterMs = 1000;
@@ -35,7 +43,7 @@ export class TaskStreams {
   /** Resolves when the stream has ended: after the final state, a hang-up or the start of shutdown. */
   async serve(
     id: string,
-    afterChunk: number,
+    { afterChunk, asOwner }: StreamOptions,
     response: ServerResponse,
   ): Promise<void> {
     if (response.destroyed) return;
@@ -57,7 +65,8 @@ export class TaskStreams {
     try {
       for await (const event of this.watcher.events(id, afterChunk, stop)) {
         if (stop.cancelled) break;
-        if (response.write(format(event))) continue;
+        const shown = asOwner ? event : withoutEventSecrets(event);
+        if (response.write(format(shown))) continue;
         await once(response, 'drain', { signal: stop.signal }).catch(() => {});
         stuckBeats = 0;
       }
@@ -82,6 +91,14 @@ export class TaskStreams {
         ? this.openByCaller.set(key, count() - 1)
         : this.openByCaller.delete(key);
   }
+}
+
+function withoutEventSecrets(event: TaskEvent): TaskEvent {
+  if (event.type === 'state')
+    return { ...event, task: withoutTaskSecrets(event.task) };
+  return event.type === 'chunk'
+    ? { ...event, chunk: withoutSecrets(event.chunk) }
+    : { ...event, progress: withoutSecrets(event.progress) };
 }
 
 /** Only chunks have an id, so `Last-Event-ID` is the last chunk that a client has seen. */

@@ -23,10 +23,15 @@ import { TaskRegistry } from '../task-registry.service.js';
 import { TaskNotFoundError } from '../task.errors.js';
 import type { TaskInfo } from '../task.types.js';
 import { AcceptsTask } from './accepts-task.decorator.js';
+import { OperatorAccess } from './operator-access.service.js';
 import { TaskStreams } from './task-streams.service.js';
-import { TaskDto } from './task.dto.js';
+import { TaskDto, withoutTaskSecrets } from './task.dto.js';
 
-/** Callers reach their own tasks, as far as `access` lets them, and admins all. This holds whatever guard the application has. */
+/**
+ * Callers reach their own tasks, as far as the task's `access` lets them. Operators and viewers
+ * reach all tasks, and see those of others with the secrets struck out. This holds whatever guard
+ * the application has.
+ */
 @ApiTags('tasks')
 @Controller('v1/tasks')
 export class TasksController {
@@ -36,6 +41,7 @@ export class TasksController {
     private readonly registry: TaskRegistry,
     private readonly streams: TaskStreams,
     private readonly caller: CurrentCaller,
+    private readonly operators: OperatorAccess,
   ) {}
 
   @Get(':id')
@@ -43,7 +49,8 @@ export class TasksController {
   @ApiOperation({ summary: 'Read a task' })
   @ApiOkResponse({ type: TaskDto, description: 'The task' })
   async get(@Param('id') id: string): Promise<TaskDto> {
-    return TaskDto.from(await this.findOwn(id));
+    const { task, asOwner } = await this.find(id, 'read');
+    return TaskDto.from(asOwner ? task : withoutTaskSecrets(task));
   }
 
   @Get(':id/events')
@@ -65,33 +72,37 @@ export class TasksController {
     if (!/^\d{1,15}$/.test(lastEventId)) {
       throw new BadRequestException('Last-Event-ID must be the id of a chunk.');
     }
-    await this.findOwn(id);
-    await this.streams.serve(id, Number(lastEventId), response);
+    const { asOwner } = await this.find(id, 'read');
+    await this.streams.serve(
+      id,
+      { afterChunk: Number(lastEventId), asOwner },
+      response,
+    );
   }
 
   @Post(':id/cancel')
   @ApiOperation({ summary: 'Cancel a queued or running task' })
   @AcceptsTask()
   async cancel(@Param('id') id: string): Promise<TaskInfo> {
-    return this.queue.cancel(await this.findOwn(id, 'change'));
+    const { task } = await this.find(id, 'act');
+    return this.queue.cancel(task);
   }
 
   @Post(':id/retry')
   @ApiOperation({ summary: 'Run a failed or cancelled task again' })
   @AcceptsTask()
   async retry(@Param('id') id: string): Promise<TaskInfo> {
-    return this.queue.retry(await this.findOwn(id, 'change'));
+    const { task } = await this.find(id, 'act');
+    return this.queue.retry(task);
   }
 
   /** A task that the caller may not see answers as an unknown one does. */
-  private async findOwn(
+  private async find(
     id: string,
-    to: 'read' | 'change' = 'read',
-  ): Promise<TaskInfo> {
+    to: 'read' | 'act',
+  ): Promise<{ task: TaskInfo; asOwner: boolean }> {
     const stored = await this.reader.require(id);
     const task = toTaskInfo(stored);
-    if (this.caller.hasRole('admin')) return task;
-
     const { subject, tenant } = this.caller;
     const isOwn =
       subject !== undefined &&
@@ -100,8 +111,10 @@ export class TasksController {
     // The deployed class's `access` applies, also to tasks that were stored with another.
     const { access = 'owner' } =
       this.registry.named(task.name.replace(BATCH, '')) ?? stored.data;
-    if (!isOwn || access === 'admin') throw new TaskNotFoundError();
-    if (to === 'change' && access === 'read') this.caller.requireRole('admin');
-    return task;
+    const asOwner = isOwn && (access !== 'admin' || this.operators.mayAct);
+    if (!asOwner && !this.operators.mayRead) throw new TaskNotFoundError();
+    if (!asOwner || (to === 'act' && access === 'read'))
+      this.operators.require(to, task);
+    return { task, asOwner };
   }
 }
