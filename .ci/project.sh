@@ -37,11 +37,10 @@ npm test -- checks.service
 [[ ! -e node_modules/.cache/test-postgres ]]
 
 title 'The tutorial and the generators'
-cp src/app.module.ts "$work"
 node "$repo/.ci/blocks.js" node_modules/nest-tasks-starter/docs/tutorial.md
-# The tutorial says to keep what AppModule has.
-sed -e "s#^import { ChecksModule }.*#import { BookmarksModule } from './bookmarks/bookmarks.module.js';\n&#" \
-  -e 's#^    ChecksModule,#&\n    BookmarksModule,#' "$work/app.module.ts" >src/app.module.ts
+# The tutorial says to add its module to AppModule.
+sed -i -e "s#^import { ChecksModule }.*#import { BookmarksModule } from './bookmarks/bookmarks.module.js';\n&#" \
+  -e 's#^    ChecksModule,#&\n    BookmarksModule,#' src/app.module.ts
 generate() { npm run -s generate -- "$@"; }
 generate task send-digest mail
 generate client mail-gateway mail

@@ -15,7 +15,10 @@ if grep -E 'recipes|upgrade|skeleton' package.json .github/workflows/ci.yml; the
 
 node "$repo/.ci/blocks.js" docs/tutorial.md
 npm test -- --listTests | grep -q src/home/home.spec.ts
-rm -r src/home # the tutorial has replaced AppModule
+# The tutorial's module takes the place of the home page in AppModule.
+rm -r src/home
+sed -i -e 's#home/home#bookmarks/bookmarks#' -e 's#HomeModule#BookmarksModule#' src/app.module.ts
+npx --no -- prettier --write src/app.module.ts
 npm run -s generate -- client weather
 refuses 'is reserved' npm run -s generate -- task tidy auth
 

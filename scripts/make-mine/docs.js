@@ -1,5 +1,5 @@
 const SECTIONS =
-  /^## (A project of your own|Adding a recipe|Make it yours|Remove only the examples|The example's settings|Upgrading from the first release)\n[^]*?(?=^## |(?![^]))/gm;
+  /^## (A project of your own|Adding a recipe|Before you start|Promises to users|What CI runs|Make it yours|Remove only the examples|The example's settings|Upgrading from the first release)\n[^]*?(?=^## |(?![^]))/gm;
 const GONE =
   /\((docs\/)?(chaos|package|performance|upgrading)\.md|`(recipes\/|examples\/|upgrade\/|\.ci\/(project|scratch))|npm run (bench|chaos|new|update-starter|test:(interop|recipes|upgrade))|The example's/;
 
