@@ -19,7 +19,10 @@ import { WebModule } from './web/index.js';
 
 export type { CoreOptions, CoreOptionsFactory, CoreParts };
 
-/** What `forRoot` returns. `CoreModule` itself would bring its default imports along. */
+/**
+ * The module that `forRoot` returns. If it returned `CoreModule` itself, Nest would also load that
+ * class's imports, which have the default options.
+ */
 @Module({})
 class ConfiguredCoreModule {}
 

@@ -9,7 +9,10 @@ import { APP_NAME, DEFAULT_APP_NAME, StartupError } from './common/index.js';
 import type { DatabaseOptions } from './database/index.js';
 import { WEB_OPTIONS, type WebOptions } from './web/index.js';
 
-/** An option that is given here wins over the setting that would otherwise fill it. */
+/**
+ * An option that is given here overrides its setting. For example, `database.url` overrides
+ * `DATABASE_URL`.
+ */
 export interface CoreOptions {
   /** The title of the API's docs, the service name of traces, and the `User-Agent` of clients. */
   name?: string;
@@ -18,7 +21,10 @@ export interface CoreOptions {
   web?: WebOptions;
 }
 
-/** Which modules there are. Nest must know that before it can call any factory. */
+/**
+ * Chooses the optional modules. Nest builds its module graph before it calls any factory, so these
+ * choices cannot come from `useFactory`.
+ */
 export interface CoreParts {
   /** `false` leaves out the console at `/admin`, and what each process records for it. */
   console?: boolean;
@@ -55,7 +61,9 @@ export function provideOptions({
   };
 }
 
-/** The name is sent in a header, where other characters would fail every call. */
+/**
+ * Clients send the name in `User-Agent`, where any character but printable ASCII would fail every call.
+ */
 function nameOf({ name = DEFAULT_APP_NAME }: CoreOptions): string {
   if (/^[!-~][ -~]{0,99}$/.test(name)) return name;
   throw new StartupError(

@@ -8,7 +8,8 @@ import { EmbeddedPostgres } from './database/index.js';
 const [path] = process.argv.slice(2);
 const url = path ? pathToFileURL(path).href : './app.module.js';
 
-// Making the providers migrates the database. Nothing listens, and no task runs.
+// Creating the application opens the database, which runs the migrations. The application is never
+// started, so nothing listens and no task runs.
 try {
   const { AppModule }: { AppModule: Type } = await import(url);
   const app = await NestFactory.create(AppModule, {

@@ -59,7 +59,10 @@ async function start(rootModule: Type): Promise<INestApplication> {
   }
 }
 
-/** A start-up that is stuck, as behind another replica's migration, must still obey a signal. */
+/**
+ * Rejects 2 seconds after a stop signal. That ends a start-up that is stuck, for example while it waits
+ * for another replica's migration.
+ */
 async function giveUpAfter(stopSignal: Promise<string>): Promise<never> {
   const signal = await stopSignal;
   await delay(2000);
@@ -68,7 +71,8 @@ async function giveUpAfter(stopSignal: Promise<string>): Promise<never> {
 
 async function listen(app: INestApplication): Promise<void> {
   const { PORT: port, ROLE: role, listenHost: host } = app.get(Settings);
-  // Tried first, so that a process that cannot serve never starts a task.
+  // `app.listen` starts the workers before it binds the port. Try the port first, so that a process
+  // that cannot listen never starts a task.
   const probe = createServer().listen(port, host);
   await once(probe, 'listening').catch((error: unknown) => {
     throw new StartupError(
@@ -81,7 +85,10 @@ async function listen(app: INestApplication): Promise<void> {
   logger.log(`Listening on ${await app.getUrl()} with the role "${role}"`);
 }
 
-/** Repeats are ignored: on Ctrl+C the terminal, npm and the Nest CLI each send the signal. */
+/**
+ * Resolves with the first stop signal. Later signals are ignored, because on Ctrl+C the terminal, npm
+ * and the Nest CLI each send one.
+ */
 function nextStopSignal(): Promise<string> {
   return new Promise((resolve) =>
     process.on('SIGTERM', resolve).on('SIGINT', resolve),

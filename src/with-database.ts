@@ -19,7 +19,8 @@ try {
     stdio: 'inherit',
     shell: process.platform === 'win32', // where npm's programs are batch files
   });
-  // The server is given up only once the command has ended. Ctrl+C reaches the command by itself.
+  // Stay alive until the command has ended, so that the embedded server keeps running for it. The
+  // terminal sends Ctrl+C to the command too, so only SIGTERM has to be forwarded.
   process.on('SIGINT', () => {}).on('SIGTERM', () => child.kill());
   process.exitCode = (await once(child, 'exit'))[0] ?? 1;
 } catch (error) {

@@ -2,7 +2,7 @@ import pg from 'pg';
 import { codeOf } from '../common/index.js';
 import type { Lease } from '../scope/index.js';
 
-/** The starter's own SQLSTATE. */
+/** The error code that the check below raises. PostgreSQL itself does not use it. */
 const LEASE_LOST = 'TL001';
 const IN_FAILED_TRANSACTION = '25P02';
 
@@ -10,9 +10,11 @@ const IN_FAILED_TRANSACTION = '25P02';
  * Commits through `send`, and resolves with whether the transaction was committed. PostgreSQL answers
  * the commit of a failed transaction with a rollback, not with an error.
  *
- * With a lease, the proof and the commit go to the server as one message. So no freeze or slow link
- * can come between the two, and a worker whose task has gone to another commits nothing. After an
- * error or a `false`, the caller must roll back.
+ * Inside a task, `lease` is the worker's lock on that task, and its proof is a query that checks the
+ * lock. The proof and the commit go to the server as one message, so no freeze or slow link can come
+ * between them. A worker whose task has gone to another worker therefore commits nothing.
+ *
+ * After an error or a `false`, the caller must roll back.
  */
 export async function commit(
   send: (text: string) => Promise<pg.QueryResult>,
@@ -30,8 +32,10 @@ export async function commit(
 }
 
 /**
- * A transaction that has written nothing needs no proof, and a read-only one could not lock a row.
- * The proof runs under the login's role, since the role of a `set local role` may not read the queue.
+ * A PL/pgSQL block that raises `LEASE_LOST` unless the `proof` query finds a row. It skips the proof if
+ * the transaction has written nothing: there is nothing to protect, and a read-only transaction could
+ * not lock the row. It runs the proof under the login's role, because a role chosen by `set local role`
+ * may lack access to the queue's tables.
  */
 function raiseUnless(proof: string): string {
   return `

@@ -3,7 +3,7 @@ import { codeOf, fieldOf, messageOf } from '../common/index.js';
 /** Node's codes for a certificate whose issuer it does not trust. */
 const UNTRUSTED = /SELF_SIGNED|^UNABLE_TO_(VERIFY_LEAF|GET_ISSUER)/;
 
-/** Why a connection string is refused for naming several hosts, if it does. pg would take them for one name. */
+/** The reason to refuse `url` if it lists several hosts. pg would read the list as one host name. */
 export function severalHostsFault(url: string): string | undefined {
   const hosts = /^[^/]*\/\/(?:[^/?]*@)?([^/?@]*)(?:[/?]|$)/.exec(url)?.[1];
   if (!hosts?.includes(',') && !/[?&]host=[^&]*(,|%2C)/i.test(url))

@@ -28,16 +28,23 @@ const open = new Set<Connection>();
  * connections to that address are retired, and their pools replace them.
  */
 export class Connection extends pg.Client {
-  /** A retired connection is not handed out again. It emits `retired` when this is set. */
+  /**
+   * The pool does not hand out a retired connection again. The event `retired` is emitted when this is
+   * set.
+   */
   retired = false;
-  /** Whether the present user made a transaction read-only on purpose. A refused write is then the user's fault. */
+  /**
+   * Whether the code that has borrowed this connection made a transaction read-only on purpose. If so,
+   * a refused write does not show that the server is read-only.
+   */
   private askedForReadOnly = false;
   private retiring = false;
   private readonly openedAt = performance.now();
 
   constructor(config?: string | pg.ClientConfig) {
     super(config);
-    // A connection in use reports its loss to its query, and also as an event that would end the process.
+    // When a connection in use is lost, pg fails its query and also emits `error`. Without a listener,
+    // that event would end the process.
     this.on('error', () => {});
     this.on('connect', () => open.add(this));
     this.on('end', () => open.delete(this));
@@ -49,8 +56,9 @@ export class Connection extends pg.Client {
   }
 
   /**
-   * A socket's events run in the context that opened the socket. Opening it detached keeps the
-   * request that happened to need a new connection out of the callbacks of all later users.
+   * A socket's callbacks run in the async context in which the socket was opened. So open it with no
+   * context. Otherwise the callbacks of all later queries would run as the request that happened to
+   * need a new connection.
    */
   override connect(): Promise<pg.Client>;
   override connect(callback: Connected): void;
@@ -94,7 +102,7 @@ export class Connection extends pg.Client {
     return writable;
   }
 
-  /** Takes effect at once, or when the connection has reached its least age. */
+  /** Retires the connection once it is `MIN_LIFE_MS` old, which may be at once. */
   retire(): void {
     if (this.retiring) return;
     this.retiring = true;

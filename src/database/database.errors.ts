@@ -10,7 +10,7 @@ export class DatabaseUnavailableError extends ServiceUnavailableException {
   }
 }
 
-/** A transaction was used in a way that cannot keep its promise. Nothing of it was committed. */
+/** A transaction was rolled back, or was used in a way in which its writes could not commit together. */
 export class TransactionError extends Error {
   override readonly name = 'TransactionError';
 }

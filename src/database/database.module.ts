@@ -96,7 +96,10 @@ async function openDatabase(
   return new Database(url, pool);
 }
 
-/** Migrates on a connection of its own, which may take its time. */
+/**
+ * Checks that the server is reachable, and migrates. It uses a separate pool with no query timeout,
+ * because a migration may take long.
+ */
 async function prepare(url: string, migrations: Migration[]): Promise<void> {
   const fault = severalHostsFault(url);
   if (fault) throw new StartupError(`DATABASE_URL ${fault}.`);

@@ -78,8 +78,9 @@ export class Database {
   }
 
   /**
-   * For a library that sends the queries of one tick together, as Prisma does. It resolves in a tick
-   * that only this request and transaction have, so that no query lands in the transaction of another.
+   * For a library that batches the queries of one event-loop tick, as Prisma does. Await this before
+   * each query. It resolves in a tick that no other request or transaction shares, so a batch never
+   * mixes the queries of two transactions.
    */
   ownTick(): Promise<void> {
     return ownTick();
@@ -109,7 +110,10 @@ export class Database {
     }
   }
 
-  /** What Kysely takes for a connection. It has no cursors, so `stream()` is not available. */
+  /**
+   * The stand-in for a connection that Kysely is given. It sends each query to the surrounding
+   * transaction, or else to the pool. It has no cursors, so `stream()` is not available.
+   */
   private async connect(): Promise<PostgresPoolClient> {
     assertNotAbandoned();
     const query = (

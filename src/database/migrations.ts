@@ -7,7 +7,7 @@ const NO_PRIVILEGE = '42501';
 
 /** One change to the schema. Once it is released, never edit it: add another. */
 export interface Migration {
-  /** Unique, and the order of running: start it with a timestamp. */
+  /** Must be unique. Migrations run in the order of their names, so start it with a timestamp. */
   readonly name: string;
   up(db: Kysely<unknown>): Promise<unknown>;
 }
@@ -18,9 +18,9 @@ export class MigrationSet {
 }
 
 /**
- * Runs the migrations that have not run yet, all or none, while other replicas wait. Applied ones
- * that this code lacks are no fault, unlike in Kysely's migrator: during a rolling deploy an older
- * replica must still start, and a module may be removed.
+ * Runs the pending migrations in one transaction, while other replicas wait. Unlike Kysely's migrator,
+ * it accepts a database that has migrations which this code does not know. That lets an older replica
+ * start during a rolling deploy, and lets an application remove a module.
  */
 export async function migrate(
   database: Database,

@@ -20,7 +20,7 @@ export function isOutage(error: unknown): boolean {
   const code = codeOf(error) ?? '';
   if (UNAVAILABLE_STATE.test(code)) return true;
   if (error instanceof Error && fromReadOnlyServer.has(error)) return true;
-  // Any other error that names a routine of the server shows that the server is there.
+  // Errors that PostgreSQL sends have the field `routine`. Such an error shows that the server answers.
   if (fieldOf(error, 'routine')) return false;
   return NETWORK_CODE.test(code) || PG_MESSAGE.test(messageOf(error));
 }

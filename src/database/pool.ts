@@ -12,7 +12,10 @@ type Connected = (
   release: (error?: Error | boolean) => void,
 ) => void;
 
-/** Closes a retired connection when its turn comes, and hands out another in its place. */
+/**
+ * A pool that never hands out a retired connection, which is one whose server has turned read-only. It
+ * closes that connection and takes another.
+ */
 class ReplacingPool extends pg.Pool {
   override connect(): Promise<pg.PoolClient>;
   override connect(done: Connected): void;
@@ -36,7 +39,8 @@ class ReplacingPool extends pg.Pool {
 /** A pool that survives the loss of its connections, and replaces them after a failover. */
 export function createPool(config: pg.PoolConfig): pg.Pool {
   const pool = new ReplacingPool({
-    // A start-up that fails halfway closes nothing, and must not keep a test run from ending.
+    // A start-up that fails halfway never closes the pool. Its idle connections must not keep the
+    // process, such as a test run, alive.
     allowExitOnIdle: true,
     Client: Connection,
     keepAlive: true,
@@ -44,7 +48,8 @@ export function createPool(config: pg.PoolConfig): pg.Pool {
     ...config,
     // oxlint-disable-next-line typescript/no-misused-promises -- pg awaits it, though its types do not say so
     onConnect: async (client) => {
-      // A connection that only ever reads would otherwise stay on a demoted primary unnoticed.
+      // `isWritable` retires the connection if its server is read-only. Without this check, a
+      // connection that only reads would stay on a demoted primary unnoticed.
       if (client instanceof Connection) await client.isWritable();
       return config.onConnect?.(client);
     },

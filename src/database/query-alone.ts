@@ -3,8 +3,9 @@ import { assertNotAbandoned } from '../scope/index.js';
 import { rethrowOutage, TransactionError } from './database.errors.js';
 
 /**
- * A query on a borrowed connection. One that leaves a transaction open is undone and refused, since
- * the connection's next users would write into a transaction that nobody commits.
+ * Runs one query outside any transaction, on a connection from the pool. If the query leaves a
+ * transaction open, this drops the connection and throws. Otherwise the connection's next users would
+ * write into a transaction that nobody commits.
  */
 export async function queryAlone(
   pool: pg.Pool,

@@ -12,7 +12,7 @@ import { rethrowOutage, TransactionError } from './database.errors.js';
 import type { HookWork } from './orm/hook-work.js';
 import { isOutage } from './outage.js';
 
-/** After any comments, which libraries add to tag their statements. */
+/** Matches a statement that ends a transaction. It skips leading comments, which some libraries add. */
 const ENDS_TRANSACTION =
   /^(?:\s|--[^\n]*\n|\/\*(?:[^*]|\*(?!\/))*\*\/)*(commit|end|abort|prepare\s+transaction|rollback(?!\s+((work|transaction)\s+)?to\b))\b/i;
 const ENDED_BY_HAND =
@@ -30,7 +30,7 @@ export class Transaction {
   protected open = true;
   protected failure?: TransactionError;
   protected readonly commitHooks = new Map<unknown, () => void>();
-  /** The turns that are under way or waiting. */
+  /** How many calls of `inTurn` are running or waiting. */
   protected turns = 0;
   private lastTurn: Promise<unknown> = Promise.resolve();
 
@@ -44,7 +44,11 @@ export class Transaction {
     return heir.hookWork?.committed ? undefined : heir;
   }
 
-  /** Runs `work`, which an ORM's after-commit hook may have started, so that the commit cannot cut it off. */
+  /**
+   * Runs `work`, such as a query or an enqueue. If an ORM's after-commit hook started that work without
+   * awaiting it, the work can overlap with this transaction's commit. `HookWork` then makes one of the
+   * two wait for the other.
+   */
   static admit<T>(work: () => Promise<T>): Promise<T> {
     const current = Transaction.current();
     const hookWork = current?.root.hookWork;
@@ -54,22 +58,25 @@ export class Transaction {
     return hookWork.admit(work);
   }
 
-  /** The real transaction, of which a savepoint is a part. */
+  /** The real transaction. For a `Savepoint`, which extends this class, it is the outermost parent. */
   get root(): Transaction {
     return this;
   }
 
-  /** Where the code that was inside this belongs by now. */
+  /**
+   * The transaction that now takes this one's statements. A released savepoint hands them to its
+   * parent.
+   */
   get heir(): Transaction {
     return this;
   }
 
-  /** Whether what was done inside it may yet commit. */
+  /** Whether the writes made in this transaction may still commit or roll back. */
   get undecided(): boolean {
     return this.heir.open;
   }
 
-  /** Whether anything waits for the turn that is under way. */
+  /** Whether a call of `inTurn` is waiting for the one that is running. */
   get contended(): boolean {
     return this.turns > 1;
   }
@@ -84,7 +91,8 @@ export class Transaction {
         : statement;
     if (ENDS_TRANSACTION.test(config.text)) throw this.fail(ENDED_BY_HAND);
     const result = await this.send(config);
-    // It was one of several statements in the text.
+    // The server reports no open transaction. So the text held several statements, and a later one was
+    // a `commit` or a `rollback`.
     if (this.open && this.client.getTransactionStatus() === 'I') {
       this.abort(ENDED_BY_HAND);
       this.assertOpen();
@@ -92,7 +100,10 @@ export class Transaction {
     return result;
   }
 
-  /** Queries and savepoints run one after another, since they share a connection. */
+  /**
+   * Runs `step` after all earlier steps. A transaction's queries and savepoints share one connection,
+   * so they must take turns.
+   */
   inTurn<T>(step: () => Promise<T>): Promise<T> {
     this.turns++;
     const result = this.lastTurn.then(step);
@@ -116,7 +127,7 @@ export class Transaction {
     });
   }
 
-  /** Calls `hook` after a successful commit. Of those given under one key, only the last is kept. */
+  /** Calls `hook` after a successful commit. A later hook with the same `key` replaces this one. */
   afterCommit(hook: () => void, key: unknown = hook): void {
     this.commitHooks.set(key, hook);
   }
@@ -126,7 +137,8 @@ export class Transaction {
     const inside = { ...ambient(), transaction: this };
     try {
       await this.send(begin);
-      // Awaited inside, because the query that an ORM returns starts only then.
+      // Some ORMs return a query that starts only when it is awaited. So await the result while the
+      // transaction is still the ambient one.
       const result = await withNestedAmbient(inside, async () => await work());
       const end = (): Promise<void> => this.commitAndClose(inside.scope?.lease);
       await (this.hookWork?.commitWhenIdle(end) ?? end());
@@ -175,7 +187,7 @@ export class Transaction {
     this.close(true);
   }
 
-  /** From here on it can only roll back. */
+  /** Marks the transaction so that it can only roll back. Returns the error to throw. */
   fail(reason: unknown): TransactionError {
     return (this.failure ??= new TransactionError(
       `The transaction was rolled back: ${messageOf(reason)}`,

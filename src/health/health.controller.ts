@@ -26,7 +26,7 @@ export class HealthController {
     private readonly readiness: Readiness,
   ) {}
 
-  /** It depends on nothing, since restarting this process would not mend another server. */
+  /** Liveness checks no other server, because restarting this process would not repair that server. */
   @Get('live')
   @HealthCheck()
   live(): HealthCheckResult {
@@ -38,7 +38,8 @@ export class HealthController {
   ready(
     @Res({ passthrough: true }) response: Response,
   ): Promise<HealthCheckResult> {
-    // Terminus throws its report, which the problem filter would reduce to one line.
+    // Terminus throws its report when a check fails, and the global error filter would reduce the
+    // report to one line. So catch it, and send it whole.
     return this.health
       .check(this.readiness.indicators)
       .catch((error: unknown) => {

@@ -16,7 +16,10 @@ interface Finding {
   [detail: string]: unknown;
 }
 
-/** What must hold for this process to be given traffic. The route is public, so no error text is shown. */
+/**
+ * The checks that must pass before this process is given traffic. The readiness route is public, so the
+ * results contain no error messages.
+ */
 @Injectable()
 export class Readiness {
   readonly indicators: HealthIndicatorFunction[] = [
@@ -42,7 +45,8 @@ export class Readiness {
       if (stuckQueues.length > 0) return { ready: false, state, stuckQueues };
       return { ready: state !== 'stopped', state };
     }),
-    // Every replica shares the upstream, so an open breaker is no reason to take this one out.
+    // An open circuit breaker is reported but does not fail readiness. All replicas call the same
+    // upstream, so moving traffic to another replica would not help.
     this.indicator('breakers', () => ({
       ready: true,
       clients: this.clients.breakerStates(),

@@ -26,7 +26,7 @@ export interface ScopeState {
   readonly lease?: Lease;
 }
 
-/** The state that running code has without being handed it. */
+/** The state that code can read through `ambient()`, without receiving it as an argument. */
 export interface Ambient {
   readonly scope?: ScopeState;
   /** The open database transaction. Only `database/` knows its type. */
@@ -37,7 +37,7 @@ export interface Ambient {
   readonly inStep?: boolean;
   /** The middleware, guard, interceptor or handler from which the code descends. See `Step`. */
   readonly step?: object;
-  /** The innermost scope or transaction that code inside that step has opened. See `withNestedAmbient`. */
+  /** Marks the innermost scope or transaction that was opened inside `step`. See `withNestedAmbient`. */
   readonly nested?: { returned: boolean };
 }
 
@@ -58,8 +58,9 @@ export function withAmbient<T>(value: Ambient, work: () => T): T {
 }
 
 /**
- * Like `withAmbient`, for a scope or a transaction that ends when `work` returns. A socket that `work`
- * has opened keeps that state afterwards, so the return is recorded, and `Step` can tell the state is stale.
+ * Like `withAmbient`, for a scope or a transaction that ends when `work` returns. If `work` opens a
+ * socket, that socket's callbacks keep this state even afterwards. So this sets `nested.returned` at
+ * the end, which lets `Step` recognise the state as stale.
  */
 export function withNestedAmbient<T>(
   value: Ambient,

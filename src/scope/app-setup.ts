@@ -14,8 +14,9 @@ export interface AppSetupHandler {
 const APP_SETUP = Symbol('app setup');
 
 /**
- * Marks a provider, in any module, as what one would otherwise write in `main.ts`: a body parser,
- * middleware, a WebSocket adapter or a microservice. Tests then get it too.
+ * Marks a provider, in any module, whose `setUp` does what one would otherwise write in `main.ts`, such
+ * as adding a body parser, middleware, a WebSocket adapter or a microservice. Unlike `main.ts`, it also
+ * runs in tests.
  */
 export function AppSetup(): (target: Type<AppSetupHandler>) => void {
   return (target) => Reflect.defineMetadata(APP_SETUP, true, target);

@@ -7,7 +7,8 @@ import { SCOPE_OPTIONS, type ScopeModuleOptions } from './scope.options.js';
 type Hook = () => unknown;
 
 /**
- * The steps of a shutdown, in order. Each must be over so many milliseconds after the grace period.
+ * The steps of a shutdown, in order. Each number is that step's deadline, in milliseconds after the end
+ * of the grace period.
  * - `work`: requests, tasks and hosted services end.
  * - `leftovers`: the work that those gave to `fireAndForget` ends.
  * - `flush`: buffers are written out.

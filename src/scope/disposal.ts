@@ -39,8 +39,9 @@ function note(context: Context, made: Made): void {
 }
 
 /**
- * Waits until no instance of the context is being made, and gives their number. When one constructor
- * throws, the factories of other providers may still be running, and may add further instances.
+ * Waits until Nest has finished making the context's instances, and returns how many there are. The
+ * wait matters when a constructor throws: other providers' factories may still be running then, and may
+ * add further instances.
  */
 export async function constructed(contextId: Context): Promise<number> {
   const made = contextId[MADE] ?? [];
@@ -82,7 +83,8 @@ export async function disposeContext(
 }
 
 function disposerOf(instance: unknown): Function | undefined {
-  // Asking with `in` first spares a Proxy that answers for every name, as mocks and ORM clients do.
+  // Mocks and ORM clients may be a Proxy that returns a function for any name. So test with `in` before
+  // reading the disposer, or such an object would seem to have one.
   if (
     typeof instance !== 'function' &&
     (typeof instance !== 'object' || !instance)

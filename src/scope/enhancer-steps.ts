@@ -1,5 +1,7 @@
-// Makes each guard and interceptor a `Step`. "Enhancer" is Nest's word for these. Pipes need nothing:
-// Nest awaits each pipe, and an `await` always returns to the state in which it began.
+// Runs each guard and interceptor as a `Step`, which returns the request to its own ambient state if
+// the guard or interceptor continues from another request's callback. "Enhancer" is Nest's word for
+// these. Pipes need no step: Nest awaits each pipe, and an `await` always returns to the state in which
+// it began.
 import type { CallHandler, CanActivate, NestInterceptor } from '@nestjs/common';
 import {
   isObservable,
@@ -84,7 +86,10 @@ export function emittingIn<T>(
   );
 }
 
-/** A plain observer would turn an error of a teardown into an uncaught one. A subclass passes it to Nest. */
+/**
+ * Forwards each event within `step`. It extends `Subscriber` because, with a plain observer, rxjs would
+ * report an error thrown by a teardown as uncaught. This way the error reaches Nest.
+ */
 class StepSubscriber<T> extends Subscriber<T> {
   constructor(
     private readonly step: Step,

@@ -75,7 +75,7 @@ wrapMethod(
   (create, given) => create(...given).map(filterInScope),
 );
 
-/** Our own interceptor calls no callback, so it needs no step. */
+/** Wraps each interceptor in a step. `RequestScopes` never continues from a callback, so it needs none. */
 function asSteps(
   interceptors: NestInterceptor[],
   scope: ScopeState,

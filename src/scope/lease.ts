@@ -1,9 +1,12 @@
 /**
- * A scope's right to write, where another process may take the same work over. An attempt of a task
- * has one: the lock on its job.
+ * A scope's right to write, for work that another process may take over. For an attempt of a task, the
+ * lease is the worker's lock on the task's job.
  */
 export interface Lease {
-  /** Throws once another process may have taken over. It reads the clock, so it needs no timer to have fired. */
+  /**
+   * Throws if the lease has expired, so that another process may have taken over. It reads the clock,
+   * so it also works right after a freeze, before any timer has fired.
+   */
   assertHeld(): void;
   /**
    * A query that finds a row only while the lease is held, and keeps others from taking over until

@@ -35,7 +35,10 @@ interface Operation {
 
 const calls = new WeakMap<unknown[], MessageCall>();
 const operations = new WeakMap<object, Operation>();
-/** The calls that have failed, by owner and then by error. One without an error object is under its owner. */
+/**
+ * The calls that have failed, by owner and then by error, so that an exception filter can find its
+ * call. If a call failed without an error object, its owner serves as the second key too.
+ */
 const failures = new WeakMap<object, WeakMap<object, MessageCall>>();
 
 /** One call of a resolver, a gateway's handler or a microservice's handler. Each has its own caller. */
@@ -48,8 +51,9 @@ export class MessageCall {
     private readonly operation: Operation,
   ) {
     this.scope = { ...operation.scope };
-    // The scopes of one operation share a `Cancellation`. Any other scope is a stranger's, reached
-    // through a stray callback, and the call must not join that stranger's transaction.
+    // Keep the present ambient state only if it belongs to this operation, whose scopes all share one
+    // `Cancellation`. Any other state has leaked from another request through a callback, and this call
+    // must not join that request's transaction.
     const here = ambient();
     const isOwn =
       !here.scope || here.scope.cancellation === this.scope.cancellation;
@@ -90,7 +94,8 @@ export class MessageCall {
     const { scope, unsigned } = this.operation;
     this.scope.caller = unsigned;
     const admitted = await this.run(guards);
-    // Nest makes the error for a guard that answers `false` only later.
+    // When a guard answers `false`, Nest creates the error only later. So record the failure without an
+    // error.
     if (!admitted) this.noteFailure(undefined);
     else if (this.scope.caller !== unsigned) scope.caller = this.scope.caller;
     return admitted;
@@ -129,7 +134,10 @@ export class MessageCall {
     });
   }
 
-  /** A generator's body runs only when it is asked for an event, so each such request must enter the scope. */
+  /**
+   * Makes a subscription's generator run in this call's scope. A generator's body runs in the context
+   * of whoever calls `next`, `return` or `throw`, so each of those methods is wrapped.
+   */
   bind(events: AsyncGenerator): void {
     for (const method of ['next', 'return', 'throw'] as const) {
       const resume = events[method].bind(events);
@@ -137,7 +145,9 @@ export class MessageCall {
     }
   }
 
-  /** Keeps the providers from disposal, and a shutdown waiting, until the result is called. */
+  /**
+   * Delays the disposal of the call's providers, and a shutdown, until the returned function is called.
+   */
   private hold(inFlight?: InFlight): () => void {
     const release = holdContextOf(this.owner);
     inFlight?.enter();

@@ -23,9 +23,10 @@ export function isHeld(contextId: ContextId): boolean {
 }
 
 /**
- * Keeps the owner's providers until the returned function is called. Nothing holds them in the gaps
- * between constructor, guard and handler, or between a resolver and its fields. So a hold ends only
- * a turn of the event loop later, by when the next one has begun.
+ * Keeps the owner's providers until the returned function is called. There are short gaps with no hold
+ * between a constructor, a guard and a handler, and between a resolver and its fields. So that the
+ * providers survive those gaps, a hold ends one turn of the event loop late, after the next hold has
+ * begun.
  */
 export function holdContextOf(owner: object): () => Promise<void> {
   const contextId = contexts.get(owner);

@@ -1,5 +1,6 @@
-// The one place that imports what Nest does not promise to keep. The imports are namespaces, so that
-// a name that is gone reaches `checkInternals`, which says what needed it.
+// The only file that imports Nest's internals. It imports them as namespaces, because a named import
+// that Nest has removed would fail with a bare syntax error. This way `checkInternals` runs, and says
+// what is missing and why it is needed.
 import * as common from '@nestjs/common/internal';
 import * as core from '@nestjs/core/internal';
 import { fieldOf, StartupError } from '../common/index.js';

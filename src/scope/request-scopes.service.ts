@@ -99,7 +99,8 @@ export class RequestScopes implements NestInterceptor, OnModuleInit {
     this.inFlight.enter();
     response.setHeader('X-Request-Id', correlationId);
     response.once('close', () => {
-      // A hang-up cancels only reads. A write runs to its end, since half a write is worse.
+      // A hang-up cancels only GET and HEAD. Other requests run to their end, so that a write is not
+      // left half done.
       if (
         !response.writableEnded &&
         ['GET', 'HEAD'].includes(request.method ?? '')

@@ -6,7 +6,10 @@ export class ScopeEndedError extends Error {
   override readonly name = 'ScopeEndedError';
 }
 
-/** Refuses a write from work that has lost its lease, or that was told to stop, did not, and was given up on. */
+/**
+ * Call this before a write. It throws if the running task has lost its lock, or if the work was
+ * abandoned because it kept running after it was cancelled.
+ */
 export function assertNotAbandoned(): void {
   const { scope } = ambient();
   scope?.lease?.assertHeld();

@@ -14,11 +14,14 @@ import './context-slots.js';
 import { disposeContext } from './disposal.js';
 import { REQUEST_CONTEXT_ID } from './nest-internals.js';
 
-/** How long cancelled work may take to stop, and then how long its disposal is waited for. */
+/**
+ * Cancelled work has this long to stop before it is abandoned. Its disposal then has the same time
+ * again.
+ */
 const WIND_DOWN_MS = 400;
 
 export interface ScopeOptions {
-  /** The present caller by default. Outside any scope that is nobody, with a new correlation id. */
+  /** The current caller by default. Outside any scope, an anonymous caller with a new correlation id. */
   caller?: Caller;
   /** Stops the work. The signal of the surrounding scope is never inherited. */
   signal?: AbortSignal;
@@ -155,7 +158,8 @@ export class ScopeRunner {
           clearTimeout(timer);
           settle(value);
         };
-      // The step is kept so that an interceptor can run the rest of its request in this scope.
+      // An interceptor may call `next.handle()` inside this scope on purpose. Keep its `Step`, or the
+      // step would take this scope for another request's state, and leave it.
       const { step } = ambient();
       withNestedAmbient({ scope, step }, complete).then(
         after(resolve),

@@ -39,7 +39,10 @@ function setDistance(
   }
 }
 
-/** Starts after every other module and stops before them, so work never meets a closed provider. */
+/**
+ * Starts after every other module and stops before them. So tasks start only once all providers are
+ * ready, and end before any provider closes.
+ */
 @Module({})
 class LastInFirstOutModule implements OnApplicationBootstrap, OnModuleDestroy {
   constructor(

@@ -15,7 +15,7 @@ const REFUSED =
 
 const logger = new Logger('Scope');
 
-/** Whether the event that is being handled has led to a refused sign-in. */
+/** Whether a sign-in was refused during the current turn of the event loop. `endStep` reads it. */
 let refused = false;
 
 export function signIn(identity: Omit<Caller, 'correlationId'>): void {
@@ -26,7 +26,9 @@ export function signIn(identity: Omit<Caller, 'correlationId'>): void {
   if (!scope) throw new ScopeEndedError('There is no scope to authenticate.');
 
   const before = scope.caller;
-  // Two users in one callback: a library is calling the callbacks of several requests in a row.
+  // A second user is signing in to this step within one callback. That means that a library is calling
+  // the callbacks of several requests in a row, all in this request's state. Either sign-in could be
+  // the wrong one, so undo the first and refuse the second.
   if (
     step?.undoSignIn &&
     before.subject !== identity.subject &&
@@ -47,11 +49,13 @@ export function signIn(identity: Omit<Caller, 'correlationId'>): void {
 }
 
 /**
- * Ends a step that hands its request on. If the step has just tried a sign-in that did not reach its
- * request, this gives the error to fail the request with, so that it does not go on as nobody.
+ * Call this when a middleware, guard or interceptor passes its request on. If a sign-in has just been
+ * refused or has reached the wrong request, this returns an error to fail the request with. Otherwise
+ * the request would continue with no caller.
  */
 export function endStep(step: Step): Error | undefined {
-  // A step that goes on from another request's state has made its sign-in there too.
+  // If this code runs in another step's state, then a sign-in that it has just made went to that other
+  // step's request. Undo it.
   const stray = step.encloses() ? undefined : Step.current();
   if (stray?.undoSignIn) {
     stray.undoSignIn();
@@ -62,11 +66,15 @@ export function endStep(step: Step): Error | undefined {
   return refused ? new Error(REFUSED) : undefined;
 }
 
-/** It cannot throw: an error in a library's callback is uncaught, and would end the process. */
+/**
+ * Logs the refusal and does not throw. An error in a library's callback would be uncaught, and would
+ * end the process.
+ */
 function refuse(): void {
   logger.error(REFUSED);
   refused = true;
-  // A tick that a microtask schedules runs after all the promises that this event has resolved.
+  // Clear the flag only after the promise continuations of this turn have run, so that `endStep` still
+  // sees it there. A `nextTick` that is scheduled from a microtask runs after all of them.
   queueMicrotask(() => process.nextTick(() => (refused = false)));
 }
 

@@ -20,7 +20,7 @@ let running: Step | undefined;
 export class Step {
   /** Whether the step has handed its request on. */
   ended = false;
-  /** Takes back a sign-in that the code running right now has made in this step. */
+  /** Undoes a sign-in that has just been made in this step. It is set only until the next microtask. */
   undoSignIn?: () => void;
 
   private readonly order = ++stepsMade;
@@ -51,7 +51,7 @@ export class Step {
     return running === this;
   }
 
-  /** Whether `scope` is the one that this step has already handed on. */
+  /** Whether this step has already passed its request on, and `scope` is that request's scope. */
   hasLeft(scope?: ScopeState): boolean {
     return this.ended && scope === this.state.scope;
   }

@@ -38,8 +38,9 @@ export class MockUpstream {
   private readonly unexpected: string[] = [];
 
   /**
-   * Answers requests such as `GET /todos/1`, each with the next of `replies`. The path is the whole
-   * one, with the base URL's. A query must match only if one is given.
+   * Scripts the replies to a request such as `GET /todos/1`. Each matching request uses up the next of
+   * `replies`. Write the whole path, including the path of the client's base URL. The query is compared
+   * only if `request` has one.
    */
   on(request: `${HttpMethod} /${string}`, ...replies: ScriptedReply[]): this {
     this.script.push(...replies.map((reply) => ({ request, reply })));

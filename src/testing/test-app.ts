@@ -35,8 +35,8 @@ import { createTestDatabase, type TestDatabase } from './test-database.js';
 
 export interface TestAppOptions extends ModuleMetadata {
   /**
-   * The values for `Settings`, which then never reads the process's variables or `.env`. In an
-   * application without `Settings`, only `DATABASE_URL`, `REDIS_URL` and `ROLE` have an effect.
+   * The values for `Settings`. They replace the process's variables and `.env`, which are not read. In
+   * an application without `Settings`, only `DATABASE_URL`, `REDIS_URL` and `ROLE` have an effect.
    */
   env?: Environment;
   /** For `overrideProvider` and the like. */
@@ -122,7 +122,8 @@ export async function createTestApp(options: TestAppOptions): Promise<TestApp> {
       ...(env.ROLE === 'api' && { runTasks: false }),
     });
     const module = await override(builder).compile();
-    // Loaded only where it is used: Jest cannot import the rate limiter without a set-up file.
+    // Import web/ only for applications that use it. It loads @nestjs/throttler, a CommonJS library
+    // that Jest can import only with the starter's set-up file.
     const web = hasSettings(module)
       ? await import('../web/index.js')
       : undefined;
@@ -141,7 +142,10 @@ export async function createTestApp(options: TestAppOptions): Promise<TestApp> {
   }
 }
 
-/** Changes some of a module's options on their way to the factory that reads them, and keeps the rest. */
+/**
+ * Overrides some of a module's options and keeps the rest. It finds the module's factory provider that
+ * injects the options `token`, and wraps that factory.
+ */
 function amendOptions(
   builder: TestingModuleBuilder,
   module: Type,
@@ -159,7 +163,10 @@ function amendOptions(
   });
 }
 
-/** Whether this is the starter's own application, rather than one that installed the package. */
+/**
+ * Whether the application uses the starter's `Settings`, as one with `CoreModule` does. An application
+ * that imports only single modules has none, and gets none of the starter's HTTP set-up.
+ */
 function hasSettings(module: TestingModule): boolean {
   return [...module.get(ModulesContainer).values()].some(({ providers }) =>
     providers.has(Settings),

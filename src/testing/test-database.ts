@@ -9,7 +9,10 @@ export interface TestDatabase {
   drop(): Promise<void>;
 }
 
-/** Where `nest-tasks-starter/jest-setup` keeps the leases that it releases at the end of a spec file. */
+/**
+ * The global under which `nest-tasks-starter/jest-setup` keeps a list of leases, which it releases at
+ * the end of the spec file. A lease in that list keeps the server running between the file's tests.
+ */
 const FILE_LEASES = Symbol.for('test server leases');
 
 /** A lease on the embedded server that all tests share. The server runs while anybody holds one. */

@@ -2,7 +2,10 @@ import { PayloadTooLargeException } from '@nestjs/common';
 import type { NestExpressApplication } from '@nestjs/platform-express';
 import type { ErrorRequestHandler, RequestHandler } from 'express';
 
-/** Refuses by `Content-Length`. A parser would answer only once the whole body had arrived. */
+/**
+ * Refuses a body at once if its `Content-Length` is over the limit. A body parser would answer only
+ * after the whole body had arrived.
+ */
 export function refuseLargeBodies(maxBytes: number): RequestHandler {
   return ({ headers }, _, next) =>
     next(
@@ -17,7 +20,8 @@ export function useJsonBodies(
   app: NestExpressApplication,
   maxBytes: number,
 ): void {
-  // The application's own parsers come earlier, and may have other limits.
+  // Turns a parser's size error into a 413 that names the limit. The error may come from a parser that
+  // the application added, whose limit differs from `maxBytes`.
   const nameLimit: ErrorRequestHandler = (error, _request, _response, next) =>
     next(
       error.type === 'entity.too.large'

@@ -27,7 +27,10 @@ export class BodyGuard implements CanActivate {
     return true;
   }
 
-  /** class-transformer recurses, and takes time by the square of an object's fields. */
+  /**
+   * Limits the body's depth and the number of fields in each object. Validation uses class-transformer,
+   * which recurses, and whose time grows with the square of an object's field count.
+   */
   private checkShape(value: unknown, depth: number): void {
     if (typeof value !== 'object' || !value || Buffer.isBuffer(value)) return;
     const { MAX_BODY_DEPTH, MAX_BODY_FIELDS } = this.settings;
@@ -45,7 +48,10 @@ export class BodyGuard implements CanActivate {
     for (const child of children) this.checkShape(child, depth + 1);
   }
 
-  /** A route that reads another type itself, such as an upload, says so with `@ApiConsumes()`. */
+  /**
+   * Refuses a body that no parser has read, unless the route declares its content type with
+   * `@ApiConsumes()`. Such a route reads the body itself, as an upload does.
+   */
   private async checkUnparsed(context: ExecutionContext): Promise<boolean> {
     const request = context.getArgByIndex<Request>(0);
     const types = this.reflector.getAllAndOverride<string[] | undefined>(
@@ -59,7 +65,10 @@ export class BodyGuard implements CanActivate {
   }
 }
 
-/** Uploads and forms need no set-up in a plain Nest application, so their refusal names it. */
+/**
+ * The hint to add to a 415. A plain Nest application accepts uploads and forms without any set-up, so a
+ * developer may not expect the refusal.
+ */
 function fixFor(request: Request): string {
   if (request.is('multipart/form-data'))
     return " A route that takes uploads needs @ApiConsumes('multipart/form-data').";

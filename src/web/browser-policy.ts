@@ -11,10 +11,11 @@ export function useBrowserPolicy(
 ): void {
   const { CORS_ORIGINS: origins, isLocal, isProduction } = settings;
   app.useSecurityHeaders({
-    // The upgrade would send a page served over plain HTTP to HTTPS for its scripts.
+    // With `upgrade-insecure-requests`, a page served over plain HTTP would ask for its scripts over
+    // HTTPS, and fail to load them.
     contentSecurityPolicy: { directives: { upgradeInsecureRequests: null } },
     strictTransportSecurity: isProduction && { includeSubDomains: false },
-    // Every response would pay for these, which do little or nothing in today's browsers.
+    // These headers do little or nothing in today's browsers, and would add cost to every response.
     originAgentCluster: false,
     xDnsPrefetchControl: false,
     xDownloadOptions: false,
@@ -23,7 +24,8 @@ export function useBrowserPolicy(
     ...app.get(WebConfig).options.securityHeaders,
   });
 
-  // The guard makes the same check, but does not see public routes, files and the Swagger UI.
+  // In local mode a request needs no credentials, so only local requests may be served. `AuthGuard`
+  // checks that too, but not for public routes, static files or the Swagger UI.
   const localOnly: RequestHandler = (request, _, next) => {
     assertLocal(request, origins);
     next();
@@ -31,7 +33,8 @@ export function useBrowserPolicy(
   if (isLocal) app.use(localOnly);
 
   if (origins.length === 0) return;
-  // Without `credentials`, so that no other origin can read with a browser's Basic sign-in.
+  // `credentials` stays off. Otherwise a page on another origin could read replies by using the Basic
+  // sign-in that the browser has stored.
   app.enableCors({
     origin: origins.includes('*') ? '*' : origins,
     exposedHeaders: [

@@ -15,11 +15,12 @@ import { serveOpenApi } from './openapi.js';
 
 /** The options to create the application with, in `main.ts` and in tests alike. */
 export const APP_OPTIONS: NestApplicationOptions = {
-  // Nest closes the server after requests have drained, so only idle or overdue sockets are cut.
+  // Nest closes the server only after requests have had their grace period. So this cuts only idle
+  // connections, and requests that have outlasted that period.
   forceCloseConnections: true,
   // `configureApp` adds the parser, with its limit.
   bodyParser: false,
-  // For `@RawBody()`. It keeps the bytes that the parser has read anyway.
+  // Enables `@RawBody()`. It costs little, because it only keeps bytes that the parser has read anyway.
   rawBody: true,
 };
 
@@ -33,7 +34,8 @@ export function configureApp(app: NestExpressApplication): void {
   useBrowserPolicy(app, settings);
   app.use(admission(settings, app.get(ApplicationLifetime)));
   app.use(refuseLargeBodies(settings.MAX_BODY_BYTES));
-  // Behind the refusals, but ahead of the parser and of all that asks for a login.
+  // The application's own middleware runs after the checks above, but before the JSON parser and before
+  // anything that needs a signed-in caller. So it can add a body parser or a session.
   applyAppSetups(app);
   useJsonBodies(app, settings.MAX_BODY_BYTES);
   serveOpenApi(app);

@@ -2,8 +2,9 @@ import type { HttpException } from '@nestjs/common';
 import { STATUS_CODES } from 'node:http';
 
 /**
- * What an exception's body adds to its problem: its own fields, and a `detail` made of its list of
- * messages. What would repeat the detail, or contradict the status, is left out.
+ * The fields that an exception adds to its problem+json response: those of the exception's body, and a
+ * `detail` that joins the body's `message` if that is a list. Fields that would repeat the response's
+ * detail or title, or contradict its status, are left out.
  */
 export function membersOf(exception: HttpException): Record<string, unknown> {
   const {
@@ -28,7 +29,8 @@ export function membersOf(exception: HttpException): Record<string, unknown> {
 function bodyOf(exception: HttpException): Record<string, unknown> {
   const body = exception.getResponse();
   if (Array.isArray(body)) return { message: body };
-  // The fields of a caught error, such as a client's request with its headers, were not meant to go out.
+  // If the body is a caught `Error`, send none of its fields. They may hold secrets, such as the
+  // headers of an outgoing request.
   return typeof body === 'object' && !(body instanceof Error)
     ? { ...body }
     : {};

@@ -2,13 +2,15 @@ import type { NestExpressApplication } from '@nestjs/platform-express';
 import { IncomingMessage, ServerResponse } from 'node:http';
 
 /**
- * Has the server make its requests and responses with Express's prototypes. Express would swap those
- * in for each request, after which V8 handles every use of the two objects on its slow path.
+ * A patch that is only for speed. Express changes the prototype of every request and response, which
+ * makes V8 use its slow path for those objects. This makes Node's server create them with Express's
+ * prototypes, so that Express has nothing to change.
  */
 export function useExpressMessages(app: NestExpressApplication): void {
   const { request, response } = app.getHttpAdapter().getInstance();
   allowAssignments(request);
-  // Nest passes `createServer` no options, and Node keeps these two under symbols.
+  // Node takes the request and response classes as options of `createServer`, but Nest passes none. So
+  // replace them where Node keeps them, under symbol keys of the server.
   const server = Object(app.getHttpServer());
   for (const option of Object.getOwnPropertySymbols(server)) {
     if (server[option] === IncomingMessage)
@@ -18,7 +20,10 @@ export function useExpressMessages(app: NestExpressApplication): void {
   }
 }
 
-/** A subclass would have a prototype of its own, which Express would swap all the same. */
+/**
+ * A constructor like `base` whose instances have exactly `prototype`. A subclass would not do, because
+ * it has a prototype of its own, which Express would still replace.
+ */
 function withPrototype(base: Function, prototype: object): Function {
   function Message(this: object, ...given: unknown[]): void {
     base.apply(this, given);
@@ -27,7 +32,11 @@ function withPrototype(base: Function, prototype: object): Function {
   return Message;
 }
 
-/** A request that never reaches Express, as a WebSocket's, must still take a `query` or an `ip` of its own. */
+/**
+ * Express's prototype defines `query`, `ip` and other fields as getters with no setter. Requests that
+ * bypass Express, such as a WebSocket handshake, now have that prototype too, and their libraries
+ * assign to those fields. This adds the setters that they need.
+ */
 function allowAssignments(request: object): void {
   const shared = Object.getPrototypeOf(request);
   for (const [name, field] of Object.entries(

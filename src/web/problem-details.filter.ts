@@ -20,7 +20,7 @@ import {
 const logger = new Logger('Http');
 const messageLogger = new Logger('Microservice');
 
-/** How Node and multer fail a body whose sender has gone. */
+/** The messages with which Node and multer fail when the client hangs up while it sends the body. */
 const BODY_ABORTED = /^(aborted|Request (aborted|closed))$/;
 
 /** Answers every error as problem+json. What went wrong inside is logged, never sent. */
@@ -39,7 +39,10 @@ export class ProblemDetailsFilter implements ExceptionFilter {
   }
 }
 
-/** Nest logs nothing that a filter has answered, and the sender of an event gets no answer. */
+/**
+ * Logs an `HttpException` from a microservice's handler. Nest does not log an error that a filter has
+ * handled, and an event has no reply, so the error would otherwise leave no trace.
+ */
 function logRefusal(exception: HttpException, host: ArgumentsHost): void {
   const context = Object(host.switchToRpc().getContext());
   const pattern = context.getPattern?.() ?? context.getChannel?.() ?? 'Message';
@@ -49,7 +52,7 @@ function logRefusal(exception: HttpException, host: ArgumentsHost): void {
   else messageLogger.error(reason, exception);
 }
 
-/** The filter's work, for middleware that runs outside Nest's routes. */
+/** Answers with problem+json. It is exported for middleware, whose errors may not reach Nest's filters. */
 export function sendProblem(
   thrown: unknown,
   request: Request,

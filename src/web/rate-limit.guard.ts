@@ -25,7 +25,10 @@ class RateLimitException extends HttpException {
   }
 }
 
-/** Limits each caller's requests, and each address's on public routes. Runs after `AuthGuard`. */
+/**
+ * Limits the rate of requests for each signed-in caller, and for each IP address if there is no caller.
+ * It must run after `AuthGuard`, which signs the caller in.
+ */
 @Injectable()
 export class RateLimitGuard extends ThrottlerGuard {
   @Inject() private readonly caller: CurrentCaller;
@@ -48,7 +51,10 @@ export class RateLimitGuard extends ThrottlerGuard {
       : JSON.stringify([tenant, subject]);
   }
 
-  /** All routes draw on one allowance, except those with a `@Throttle()` of their own. */
+  /**
+   * The throttler counts each route separately by default. This makes all routes share one count for
+   * each caller, except routes whose `@Throttle()` sets another limit.
+   */
   protected override handleRequest(hit: ThrottlerRequest): Promise<boolean> {
     const { limit, ttl, throttler } = hit;
     if (limit === throttler.limit && ttl === throttler.ttl)

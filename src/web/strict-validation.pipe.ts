@@ -11,7 +11,10 @@ import {
 } from '../common/index.js';
 import { InvalidRequestException } from './problem-details.js';
 
-/** Makes each argument an instance of its class, and refuses wrong and unknown fields. One with a `schema` goes by that. */
+/**
+ * Makes each argument an instance of its class, and refuses invalid and unknown fields. An argument
+ * whose decorator has a `schema` is validated by that schema instead.
+ */
 @Injectable()
 export class StrictValidationPipe extends ValidationPipe {
   constructor() {

@@ -9,7 +9,7 @@ import type { ThrottlerStorage } from '@nestjs/throttler';
 import { APP_NAME, DEFAULT_APP_NAME } from '../common/index.js';
 
 export interface WebOptions {
-  /** Adds to the head of the OpenAPI document: `(document) => document.setVersion('2')`. */
+  /** Changes the general part of the OpenAPI document: `(document) => document.setVersion('2')`. */
   openApi?: (document: DocumentBuilder) => unknown;
   /** For Nest's `useSecurityHeaders`. Each field replaces the starter's value for that header. */
   securityHeaders?: Parameters<INestApplication['useSecurityHeaders']>[0];

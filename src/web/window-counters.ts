@@ -15,7 +15,10 @@ export class WindowCounters implements ThrottlerStorage {
   private recent = new Map<string, Window>();
   private older = new Map<string, Window>();
 
-  /** Holds at most `maxKeys`, by forgetting the half that was seen longest ago. */
+  /**
+   * To hold at most `maxKeys`, the counters are kept in two maps. When `recent` has half of that
+   * number, it becomes `older`, and the keys that were only in `older` are forgotten.
+   */
   constructor(private readonly maxKeys = 100_000) {}
 
   /** A caller over the limit is refused until the window ends. */

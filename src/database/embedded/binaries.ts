@@ -55,7 +55,10 @@ async function restoreLinks(native: string): Promise<void> {
   }
 }
 
-/** For a project in a folder that only root can enter. Only the programs are copied, never data. */
+/**
+ * Copies PostgreSQL's programs to /tmp, for a project in a folder that the server's user cannot enter.
+ * No data is copied.
+ */
 async function publicCopyOf(native: string): Promise<string> {
   const { version } = JSON.parse(
     await fs.readFile(join(native, '..', 'package.json'), 'utf8'),

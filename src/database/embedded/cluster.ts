@@ -7,8 +7,9 @@ import { dirname, join } from 'node:path';
 import { findBinaries, runProgram, SERVER_USER } from './binaries.js';
 
 /**
- * How the programs, which run inside the data folder, name it. The server's user may be barred from
- * the folders above it, and on Linux this path leads to it without passing through them.
+ * The path of the data folder for PostgreSQL's programs, which run with that folder as their working
+ * directory. The server's user may lack access to the folders above it. On Linux, `/proc/self/cwd`
+ * reaches the folder without passing through them.
  */
 const HERE =
   SERVER_USER && process.platform === 'linux' ? '/proc/self/cwd' : '.';
@@ -42,7 +43,7 @@ export class Cluster {
     }
   }
 
-  /** The URL of the server that last announced itself, which may have died since. */
+  /** The URL of the server that wrote `postmaster.pid`. That server may have died since. */
   async url(): Promise<string | undefined> {
     const port = (await this.read('postmaster.pid')).split('\n')[3];
     if (!port) return undefined;
@@ -60,7 +61,8 @@ export class Cluster {
   async start(): Promise<void> {
     const { uid } = await fs.stat(this.directory);
     if (SERVER_USER && uid !== SERVER_USER.uid) {
-      // A folder that root copied or restored.
+      // The folder has another owner, as when root has copied or restored it. PostgreSQL starts only on
+      // a folder that its own user owns.
       const names = await fs.readdir(this.directory, { recursive: true });
       await handOver(
         ...[...names, ''].map((name) => join(this.directory, name)),
@@ -93,7 +95,7 @@ export class Cluster {
     await this.run('pg_ctl', ['stop', '-D', HERE, '-m', 'fast']);
   }
 
-  /** The server's own last word on why it did not start. */
+  /** The last fatal error in the server's log, which says why it did not start. */
   async lastFault(): Promise<string | undefined> {
     return (await this.read('server.log')).match(/(FATAL|PANIC):.*/g)?.at(-1);
   }

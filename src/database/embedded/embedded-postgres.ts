@@ -51,7 +51,7 @@ export class EmbeddedPostgres {
     }
   }
 
-  /** For a start-up that failed before there was an application to close. */
+  /** Releases this process's leases, where there is no application whose shutdown would do so. */
   static async releaseAll(): Promise<void> {
     for (const server of EmbeddedPostgres.held) await server.release();
   }
@@ -60,7 +60,8 @@ export class EmbeddedPostgres {
     if (!EmbeddedPostgres.held.delete(this)) return;
     try {
       await this.connection.query(`select pg_advisory_unlock_shared(${LEASE})`);
-      // Holding the lock alone proves that nobody else is left, and keeps newcomers waiting.
+      // The exclusive lock is granted only if no other lease is left. It also makes new leases wait
+      // while the server stops.
       const { rows } = await this.connection.query<{ last: boolean }>(
         `select pg_try_advisory_lock(${LEASE}) as last`,
       );

@@ -43,8 +43,9 @@ export class ForeignTransaction {
     const { scope } = ambient();
     const inside = ForeignTransaction.current();
     let refused = inside?.binding;
-    // This code may be inside another open transaction of its scope without being marked so. That
-    // transaction would be waiting for this code, so one that ends in time was only running beside it.
+    // The mark that `current` reads can be missing, so this code may still be inside one of its scope's
+    // open foreign transactions. To find out, wait for each to end. A transaction that contains this
+    // code is awaiting it, and so cannot end. One that ends in time was only running concurrently.
     for (const { ended } of Array.from((scope && openIn.get(scope)) ?? [])) {
       if (!refused) await ended.pause(MAX_STALL_MS);
       refused ||= !ended.cancelled;

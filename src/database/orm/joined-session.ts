@@ -94,7 +94,10 @@ export class JoinedSession {
   }
 }
 
-/** The code that awaits this goes on inside the savepoint. Code that runs beside it does not. */
+/**
+ * Makes `savepoint` the ambient transaction of the code that awaits the result. Concurrent code keeps
+ * the parent.
+ */
 function enter(savepoint: Savepoint): Promise<void> {
   const { scope } = ambient();
   return resumeWith(

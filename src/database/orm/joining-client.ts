@@ -20,7 +20,7 @@ export async function joiningClient(source: pg.Pool): Promise<pg.PoolClient> {
   surrounding?.assertOpen();
   // Any number of clients share a transaction's connection, and each may listen to it.
   surrounding?.client.setMaxListeners(0);
-  /** Where the statements go when no transaction claims them. */
+  /** Where a statement goes if it is sent outside any transaction: see `destination`. */
   const home =
     surrounding ?? new OwnSession(await source.connect().catch(rethrowOutage));
   const connection = home instanceof OwnSession ? home.connection : home.client;
@@ -67,14 +67,16 @@ export async function joiningClient(source: pg.Pool): Promise<pg.PoolClient> {
   function release(error?: unknown): void {
     if (released) throw new Error('This client has already been released.');
     released = true;
-    // pg drops the connection on an error. A transaction still needs its own, and drops it at its end.
+    // In pg, `release(error)` closes the connection. If a transaction shares the connection, it still
+    // needs it, so mark the connection to be closed when that transaction ends.
     if (error) shared?.uncleanClients.add(joined);
     else surrounding?.root.uncleanClients.delete(joined);
     const finish = (): void => {
       joined.release();
       if (home instanceof OwnSession) home.release(Boolean(error));
     };
-    // Dropping a connection is also how callers stop a statement that hangs, so that cannot wait.
+    // A release normally waits for the client's pending statements. But callers also use
+    // `release(error)` to stop a statement that hangs, so that release must not wait.
     if (error && destination() === home && !surrounding) finish();
     else void last.then(finish);
   }

@@ -19,8 +19,8 @@ type Connected = (
 /** A view of `source` for libraries that take a `pg.Pool`. Its queries join the surrounding transaction. */
 export function joiningPool(source: pg.Pool): pg.Pool {
   watchAwaits(() => source.ended);
-  // pg emits `acquire` for a waiting request from the `release` of another. So that no listener
-  // acts as that other caller, all listeners run as nobody.
+  // When one request releases a connection, pg emits `acquire` for the next request from within that
+  // call. A listener would then run as the wrong caller, so all listeners run with no caller.
   const emit = source.emit.bind(source);
   source.emit = (event, ...given) => detached(() => emit(event, ...given));
 

@@ -40,7 +40,10 @@ export class OwnSession {
     return result;
   }
 
-  /** Inside a task, the commit proves that the worker still has the task's lock, as our own commits do. */
+  /**
+   * Commits. Inside a task, it first checks that the worker still holds the task's lock, as
+   * `Database.transaction` does.
+   */
   private async commit(config: pg.QueryConfig): Promise<pg.QueryResult> {
     const lease = ambient().scope?.lease;
     if (!this.transaction || !lease) return this.connection.query(config);
@@ -75,7 +78,10 @@ export class OwnSession {
     );
   }
 
-  /** Unmarks the code that ended the transaction. Branches that are still running inside it stay marked. */
+  /**
+   * Removes the `ForeignTransaction` mark from the code that sent the `commit` or `rollback`. Other
+   * code that started inside the transaction and is still running keeps the mark.
+   */
   private async leave(rolledBack: boolean): Promise<void> {
     if (!this.transaction) return;
     this.transaction.end({ rolledBack });

@@ -22,8 +22,8 @@ export class SavepointStack {
   }
 
   /**
-   * Ends the level `at` and all that are nested in it. The code that ended them goes on in the parent.
-   * Branches that are still running inside them stay there.
+   * Ends the level `at` and all levels that are nested in it. The code that ended them continues in the
+   * parent transaction. Other code that is still running inside them keeps its ended savepoint.
    */
   async end(at: number, how: 'commit' | 'rollBack'): Promise<void> {
     const sender = ambient();
@@ -51,9 +51,10 @@ export class SavepointStack {
   }
 
   /**
-   * Checks who sends a statement. A nested transaction shares its client with the code around it, and
-   * a client's statements run in order, so an outer statement cannot wait for the nested one to end.
-   * The levels that it lands in are marked `holdsOthers`. A sender whose level has ended is refused.
+   * Call this before a statement is sent on the client. A nested transaction shares its client with the
+   * code around it, and a client's statements run in order. So a statement from the outer code cannot
+   * wait for the nested transaction to end, and runs inside it. This marks each savepoint that receives
+   * such a statement as `holdsOthers`. It throws if the sender's own nested savepoint has ended.
    */
   admitStatement(): void {
     const sender = Transaction.current();

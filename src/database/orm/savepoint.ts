@@ -147,7 +147,10 @@ export class Savepoint extends Transaction {
     );
   }
 
-  /** A statement that waited behind the release, as from an after-commit hook, goes to the parent. */
+  /**
+   * A statement may still be waiting for its turn when the savepoint is released, for example one from
+   * an after-commit hook. Such a statement goes to the parent.
+   */
   protected override send(
     statement: string | pg.QueryConfig,
   ): Promise<pg.QueryResult> {

@@ -15,7 +15,10 @@ export class AuditTrail {
     private readonly caller: CurrentCaller,
   ) {}
 
-  /** Does not delay the request, and a crash may lose the entry. One that must not be lost is a task. */
+  /**
+   * Writes the entry in the background, so the request does not wait. A crash may lose the entry. To
+   * rule that out, write it from a task.
+   */
   record(action: string, target: string): void {
     const at = new Date();
     this.queue.fireAndForget(AuditRepository, (entries) => {
@@ -24,7 +27,10 @@ export class AuditTrail {
     });
   }
 
-  /** `@Cron` fires in every process and skips ticks while none runs, which does no harm here. */
+  /**
+   * `@Cron` fires in every process, and misses a run if no process is up at that time. Pruning
+   * tolerates both, so it needs no scheduled task.
+   */
   @Cron(CronExpression.EVERY_DAY_AT_3AM)
   prune(): Promise<void> {
     return this.scopes.run(AuditRepository, (entries) =>

@@ -3,8 +3,9 @@ import { IN_ORDER_PER_TODO, PushTodoTask } from './push-todo.task.js';
 import { TodoParams } from './todo.dto.js';
 
 /**
- * The same push as a member of a batch. Its payload is the id alone: a repeat of an idempotency key
- * must bring the same payloads, and the time in a `TodoChanged` would differ.
+ * Pushes a todo upstream like `PushTodoTask`, but as a member of a batch. Its payload is only the id. A
+ * request that repeats an idempotency key must enqueue the same payloads, and the `changedAt` of a
+ * `TodoChanged` would differ each time.
  */
 @Task({
   name: 'todos.push-completed',

@@ -35,7 +35,8 @@ export class TodoRepository {
 
   /** Safe to repeat. A change made here that the upstream does not have yet is kept. */
   async upsert(todos: Todo[]): Promise<void> {
-    // One row per id, as the statement demands, and in order, so that two syncs cannot deadlock.
+    // `on conflict do update` fails if an id appears twice, so keep one row for each id. Sort the rows,
+    // so that two syncs lock them in the same order and cannot deadlock.
     const rows = [...new Map(todos.map((todo) => [todo.id, todo])).values()]
       .sort((a, b) => a.id - b.id)
       // PostgreSQL cannot store U+0000 in text.
@@ -68,7 +69,10 @@ export class TodoRepository {
       .executeTakeFirst();
   }
 
-  /** Locks those that exist and gives their ids: in order, so that two callers cannot deadlock. */
+  /**
+   * Locks the todos that exist, and returns their ids. It locks in the order of the ids, so that two
+   * callers cannot deadlock.
+   */
   async lock(ids: number[]): Promise<number[]> {
     const rows = await this.unitOfWork.db
       .selectFrom('todos')

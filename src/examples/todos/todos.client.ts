@@ -6,7 +6,7 @@ import {
 } from 'nest-tasks-starter/http-client';
 import { Todo } from './todo.dto.js';
 
-/** The upstream: JSONPlaceholder, or anything that speaks its dialect. */
+/** The client of the upstream service: JSONPlaceholder, or any service with the same API. */
 @Injectable()
 export class TodosClient {
   constructor(private readonly http: HttpClient) {}

@@ -39,7 +39,7 @@ export class TodosService {
     });
   }
 
-  /** Completes all of them here, or none. The batch that it returns takes them upstream. */
+  /** Completes all the todos in one transaction. Returns the batch of tasks that push them upstream. */
   complete(wanted: number[], idempotencyKey?: string): Promise<EnqueuedBatch> {
     return this.unitOfWork.transaction(async () => {
       const ids = await this.todos.lock(wanted);
@@ -51,11 +51,13 @@ export class TodosService {
         ids.map((id) => ({ id })),
         { idempotencyKey },
       );
-      // A repeat must not undo what has been changed since the first request.
+      // The idempotency key was used before. Change nothing, since the todos may have been reopened
+      // after that first request.
       if (batch.repeated) return batch;
 
       await this.todos.complete(ids);
-      // Not `publish`, which would add a second push for each todo.
+      // Enqueue only the announcements. Publishing `TodoChanged` would also enqueue a push for each
+      // todo, and the batch already has those.
       const changedAt = new Date();
       await this.queue.enqueueMany(
         AnnounceTodoTask,

@@ -4,7 +4,10 @@ const ROWS_PER_PAGE = 40;
 const RECONNECT_MS = 2000;
 
 const $ = (id) => document.getElementById(id);
-/** Built on the origin, since `fetch` refuses the address of a page opened as `user:key@host`. */
+/**
+ * Builds the URL from `location.origin`. If the page was opened as `user:key@host`, a relative URL
+ * would inherit those credentials, and `fetch` would refuse it.
+ */
 const urlOf = (path) => new URL(path, location.origin + location.pathname);
 const isActive = ({ state }) => state === 'queued' || state === 'running';
 const canRetry = ({ state }) => state === 'failed' || state === 'cancelled';
@@ -57,7 +60,7 @@ let openIds = [];
 let stale = false;
 let loading = false;
 
-/** However fast chunks come, one request is under way at a time, and the last shows them all. */
+/** Reloads the list, one request at a time. Calls made during a request lead to one more request. */
 async function refresh() {
   stale = true;
   if (loading) return;
