@@ -58,9 +58,11 @@ export function openChannel(
     'grpc.use_local_subchannel_pool': 1,
     'grpc.max_send_message_length': maxMessageBytes,
     'grpc.max_receive_message_length': maxMessageBytes,
-    // gRPC's own two minutes would fail calls long after the server is back.
+    // By default gRPC waits up to two minutes to reconnect, so calls would fail long after the
+    // server is back.
     'grpc.max_reconnect_backoff_ms': 5000,
-    // Finds a dead connection. By default, servers hang up on clients that ping more often.
+    // Keepalive pings detect a dead connection. By default, servers hang up on clients that ping
+    // more often.
     'grpc.keepalive_time_ms': 300_000,
     'grpc.service_config': JSON.stringify({
       methodConfig: retryConfig(options, methods),
@@ -80,7 +82,8 @@ function credentialsFor(
   const bytes = (pem?: string | Buffer): Buffer | null =>
     pem === undefined ? null : Buffer.from(pem);
   try {
-    // Node ignores an authority that it cannot read, and every call would then fail.
+    // Parse the CA certificate now. Node ignores one that it cannot read, and every call would then
+    // fail.
     if (ca !== undefined) new X509Certificate(ca);
     return ChannelCredentials.createSsl(bytes(ca), bytes(key), bytes(cert));
   } catch (error) {
@@ -111,7 +114,8 @@ function retryConfig(
     backoffMultiplier: 2,
     retryableStatusCodes: codes,
   };
-  // UNAVAILABLE does not mean that the server did nothing, so a write is not repeated unasked.
+  // A call that failed with UNAVAILABLE may have taken effect, so retry only the methods that are
+  // declared safe to repeat.
   const repeatable = new Set(
     retry.methods?.map((name) => findMethod(methods, name)) ??
       methods.filter(

@@ -4,7 +4,7 @@ import protobuf, { type Field, type Type } from 'protobufjs';
 import type { GrpcClientOptions } from './grpc-client.options.js';
 import { checkScalar, keyFromWire, keyToWire } from './scalars.js';
 
-/** As deep as protobufjs goes. It refuses what is deeper. */
+/** protobufjs refuses messages that are nested deeper than this. */
 const MAX_DEPTH = 100;
 
 /** These must match the flags of proto-loader-gen-types in docs/grpc.md, or its types are wrong. */
@@ -17,7 +17,10 @@ export const PROTO_OPTIONS = {
 
 type Fields = Record<string, unknown>;
 
-/** The types of each method's messages. proto-loader reads them too, but keeps them to itself. */
+/**
+ * Loads the protobufjs types of each method's request and reply. proto-loader does not expose those
+ * that it loads.
+ */
 export function loadMessageTypes({
   proto,
   service,
@@ -47,7 +50,10 @@ export function decode(type: Type, bytes: Buffer): object {
   return type.toObject(message, PROTO_OPTIONS);
 }
 
-/** A copy that protobufjs encodes faithfully. `path` is for errors. */
+/**
+ * Checks `message`, and returns a copy that protobufjs encodes without loss. `path` names the
+ * message in errors.
+ */
 function checkMessage(
   declared: Type,
   message: unknown,
@@ -60,7 +66,7 @@ function checkMessage(
   if (!isFields(message)) throw notFieldsOf(declared, path);
   const type = packedType(declared, message);
   checkNames(type, message, path);
-  // With a prototype, it would have a value for a field named `constructor` or `valueOf`.
+  // An ordinary object would inherit a value for a field named `constructor` or `valueOf`.
   const result: Fields = Object.create(null);
   if (type !== declared) result['@type'] = message['@type'];
   for (const field of type.fieldsArray) {
@@ -78,7 +84,11 @@ function checkMessage(
   return result;
 }
 
-/** Other properties are left out, as those of an entity must be, unless they were clearly meant to be sent. */
+/**
+ * Properties that are not fields of the message are left out, so that a caller can pass a whole
+ * entity. This throws for a property that was clearly meant to be sent, such as `total_cents` for
+ * the field `totalCents`.
+ */
 function checkNames(type: Type, message: Fields, path: string): void {
   for (const key of Object.keys(message)) {
     if (key === '@type' || type.get(key) || !isGiven(message, key)) continue;
@@ -120,7 +130,10 @@ function checkField(
   return Array.from(given, check);
 }
 
-/** Gives the maps of a decoded message their keys as they were sent, and the empty messages that a server left out. */
+/**
+ * Corrects the map fields of a decoded message, in place. protobufjs garbles 64-bit keys, and gives
+ * no value for an entry whose value is an empty message that the server left out.
+ */
 function mendMaps(type: Type, decoded: object): void {
   const message = decoded as Fields;
   for (const field of type.fieldsArray) {

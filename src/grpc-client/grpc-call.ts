@@ -27,7 +27,7 @@ const MAX_DETAILS = 500;
 
 /** What unary calls and streams share: the deadline, cancellation, metadata and errors. */
 export class GrpcCall {
-  /** Its reason is the error that the call ends with. */
+  /** Cancelled when the call must stop early. Its reason is the error that the call then throws. */
   readonly stopped = new Cancellation();
 
   private readonly context = ambient();
@@ -46,7 +46,10 @@ export class GrpcCall {
     private readonly closed: Cancellation,
   ) {}
 
-  /** Starts the clock, and gives the last arguments of a grpc-js request. `end` must follow. */
+  /**
+   * Starts the deadline, and returns the metadata and options for a grpc-js request. Call `end`
+   * afterwards.
+   */
   async begin(): Promise<[Metadata, CallOptions]> {
     const timeoutMs = inRange('timeoutMs', this.own.timeoutMs);
     const deadline = Date.now() + timeoutMs;
@@ -87,7 +90,10 @@ export class GrpcCall {
     ];
   }
 
-  /** A request that cannot be encoded is the caller's fault. grpc-js would report INTERNAL, which is retried. */
+  /**
+   * Wraps `serialize`, so that a request that cannot be encoded fails with INVALID_ARGUMENT.
+   * grpc-js would report INTERNAL, for which a task is retried in vain.
+   */
   serializer(
     serialize: (request: object) => Buffer,
   ): (request: object) => Buffer {
@@ -108,7 +114,7 @@ export class GrpcCall {
   /** Turns a gRPC status into a `GrpcClientError`. The application's own errors pass through. */
   explain(thrown: unknown): unknown {
     if (messageOf(thrown).startsWith('Metadata string value')) {
-      // grpc-js quotes the value.
+      // The error of grpc-js quotes the value, which may be a secret.
       return new TypeError(
         'An interceptor set metadata that is not printable ASCII',
       );
@@ -125,7 +131,7 @@ export class GrpcCall {
 
   private stop(code: GrpcCode, details: string): void {
     this.stopped.cancel(this.error(code, details));
-    this.end(); // a stream that nobody reads any more would never get there
+    this.end(); // a stream that nobody reads any more would never call `end` itself
   }
 
   private error(
@@ -144,9 +150,10 @@ export class GrpcCall {
   }
 
   /**
-   * The border between this call and the channel, which all callers share. Whatever goes down to the
-   * channel runs as nobody, since it may open a connection. Whatever comes up runs as this caller.
-   * It also notes the metadata as the interceptors left it.
+   * The last interceptor before the channel, which all callers share. Work that goes to the channel
+   * may open a connection that outlives this call, so it runs with no caller or transaction. Events
+   * that come back run in this call's context again. The interceptor also records the metadata as
+   * it is finally sent, so that errors can redact it.
    */
   private readonly innermost: Interceptor = (options, nextCall) => {
     const up = <T>(value: T, next: (value: T) => void): void =>

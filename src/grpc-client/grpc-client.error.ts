@@ -24,8 +24,9 @@ const TRANSIENT: GrpcCode[] = [
 ];
 
 /**
- * A message that is too large or cannot be decoded comes with a status that usually passes, but it
- * would fail the same way again. Only the text tells: that of grpc-js, Go, Java, C++ or .NET.
+ * Recognises the errors for a message that is too large or cannot be decoded. Their statuses
+ * usually mean a temporary failure, but a retry would fail the same way. Only the text
+ * distinguishes them, so these patterns match the wording of grpc-js, Go, Java, C++ and .NET.
  */
 const LASTING: Partial<Record<GrpcCode, RegExp>> = {
   RESOURCE_EXHAUSTED:
@@ -51,7 +52,10 @@ export class GrpcClientError extends Error implements ErrorHints {
     this.retryable = TRANSIENT.includes(code) && !LASTING[code]?.test(details);
   }
 
-  /** The upstream's refusal is not our caller's fault, and its text is not for them. */
+  /**
+   * Always a 5xx with a fixed text: the failure is not the fault of this application's caller, who
+   * must not see the upstream's text.
+   */
   toHttpException(): HttpException {
     if (this.code === 'DEADLINE_EXCEEDED') {
       return new GatewayTimeoutException('An upstream service took too long.');

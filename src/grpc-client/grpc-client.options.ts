@@ -10,7 +10,7 @@ export interface GrpcClientOptions {
   address: string;
   /** The path of the .proto file. */
   proto: string;
-  /** Where its imports are looked for. By default, beside it. */
+  /** Where to look for the .proto file's imports. By default, in that file's folder. */
   includeDirs?: string[];
   /** The service with its package, such as `shop.Orders`. */
   service: string;
@@ -38,7 +38,7 @@ export interface GrpcClientOptions {
     | {
         /** By default, those with an `idempotency_level` in the .proto file. */
         methods?: string[];
-        /** The first one included: 2 to 5, and 4 by default. */
+        /** From 2 to 5, including the first attempt. 4 by default. */
         attempts?: number;
         /** The first wait, which then doubles. 200 ms by default. */
         delayMs?: number;
@@ -62,7 +62,10 @@ export interface GrpcCallOptions {
   metadata?: GrpcMetadata;
 }
 
-/** Returns `value` if it is a whole number in the range, which by default is that of a timer. */
+/**
+ * Returns `value` if it is a whole number in the range, and throws otherwise. The default range is
+ * that of `setTimeout`.
+ */
 export function inRange(
   name: string,
   value: number,

@@ -25,7 +25,7 @@ import { toMetadata } from './metadata.js';
  * proto-loader-gen-types wrote for the service.
  */
 export class GrpcClient<Service> {
-  // Private to the language, so that logging a client cannot print its keys and tokens.
+  // These are `#` fields, so that logging a client cannot print its keys and tokens.
   readonly #options: GrpcClientOptions;
   readonly #channel: Client;
   private readonly methods: Method[];
@@ -110,7 +110,8 @@ export class GrpcClient<Service> {
         request,
         ...(await call.begin()),
       );
-      // A cancelled stream reports its status after the loop has stopped listening.
+      // A cancelled stream emits an error after the loop has stopped listening, which would end the
+      // process.
       stream.on('error', () => {});
       stream.once('close', () => stream.readableEnded || stream.cancel());
       call.stopped.subscribe((reason) => stream.destroy(reason as Error));

@@ -4,11 +4,17 @@ import type { GrpcMetadata } from './grpc-client.options.js';
 /** Shorter values are no secrets, and hiding them would garble every message. */
 const MIN_SECRET_LENGTH = 4;
 
-/** Node refuses to send these, and grpc-js would try again, without a pause, until the deadline. */
+/**
+ * Node refuses to send these headers over HTTP/2, and grpc-js would retry without a pause until the
+ * deadline.
+ */
 const CONNECTION_HEADER =
   /^(connection|keep-alive|proxy-connection|transfer-encoding|upgrade|http2-settings)$/i;
 
-/** Later sources win. Unlike that of grpc-js, the error for a bad entry leaves its value out. */
+/**
+ * Merges the sources, of which later ones win. The error for an invalid entry leaves out the value,
+ * which may be a secret.
+ */
 export function toMetadata(...sources: (GrpcMetadata | undefined)[]): Metadata {
   const metadata = new Metadata();
   for (const [key, value] of sources.flatMap((source) =>

@@ -28,7 +28,10 @@ export function checkScalar(
   return type === 'bytes' ? toBytes(value, path) : value;
 }
 
-/** protobufjs writes a key by its truth, so `'false'` would go out as true. */
+/**
+ * Converts a map key for protobufjs. It encodes a `bool` key by its truthiness, so `'false'` must
+ * become `''`.
+ */
 export function keyToWire(type: string, key: string, path: string): string {
   if (type === 'string') {
     if (key.isWellFormed()) return key;
@@ -70,7 +73,10 @@ function isUnsigned(type: string): boolean {
   return /^(uint|fixed)/.test(type);
 }
 
-/** protobufjs sends whatever `String` gives. That suits a number or an id's class, but little else. */
+/**
+ * Whether `value` may be sent in a string field. protobufjs sends `String(value)`, which suits a
+ * number or an id class with `toString`, but not an array, a date or a plain object.
+ */
 function isText(value: unknown): boolean {
   if (typeof value === 'string') return value.isWellFormed();
   if (
@@ -82,7 +88,10 @@ function isText(value: unknown): boolean {
   return !/^\[object \w+\]$/.test(String(value));
 }
 
-/** protobufjs takes text as base64, and sends no bytes at all for what has no `length`. */
+/**
+ * Converts a value for a bytes field. protobufjs would read any text as base64, and send an
+ * `ArrayBuffer` as empty.
+ */
 function toBytes(value: unknown, path: string): Uint8Array {
   if (types.isUint8Array(value)) return value;
   if (Array.isArray(value) && value.every((byte) => byte === (byte & 255)))

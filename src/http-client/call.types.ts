@@ -17,9 +17,9 @@ export type QueryValue =
 export type Query = Record<string, QueryValue>;
 
 /**
- * `comma`, `space` and `pipe` join an array into one value. `flat` sends an object's fields under
- * their own names. `slashes` leaves those in a path parameter as they are. `brackets` writes arrays
- * as `a[]=x` and `indexed` as `a[0]=x`, at any depth.
+ * How a parameter is written. `comma`, `space` and `pipe` join an array into one value. `flat`
+ * sends an object's fields under their own names. `slashes` leaves the slashes of a path parameter
+ * unencoded. `brackets` writes arrays as `a[]=x` and `indexed` as `a[0]=x`, at any depth.
  */
 export type ParamStyle =
   'comma' | 'space' | 'pipe' | 'flat' | 'slashes' | 'brackets' | 'indexed';
@@ -30,19 +30,24 @@ export type HeaderValue = ParamValue | readonly ParamValue[] | null | undefined;
 /** What checks a value: a class-validator class, or a Standard Schema such as zod's. */
 export type Model<Value = unknown> = Type<Value & object> | Schema<Value>;
 
-/** A model, `[model]` for an array of its values, or a form that is not checked. */
+/**
+ * How to read a reply: with a model, with `[model]` for an array, or unvalidated as JSON, text or
+ * bytes.
+ */
 export type ResponseShape =
   Model | readonly [Model] | 'json' | 'text' | 'bytes';
 
 export interface RequestOptions {
-  /** Replaces the client's for this call. The client's `origins` must allow it. */
+  /** Replaces the client's `baseUrl` for this call. The client's `origins` must allow it. */
   baseUrl?: string;
   /** Fills each `{name}` of the path, encoded. */
   params?: Record<string, ParamValue>;
   query?: Query;
-  /** By name, for the parameters and form fields that are not written in the usual way. `*` stands for all others. */
+  /**
+   * The style of each parameter or form field that needs one, by name. `*` stands for all others.
+   */
   styles?: Record<string, ParamStyle>;
-  /** These win over the client's, and over its `auth`. */
+  /** These override the client's `headers` and `auth`. */
   headers?: Record<string, HeaderValue>;
   /**
    * A string is sent as text, `URLSearchParams` as a form, `FormData` as multipart, bytes and
@@ -50,13 +55,16 @@ export interface RequestOptions {
    * stream is never sent twice.
    */
   body?: unknown;
-  /** Values in the body to strike from errors that echo them, as headers and parameters always are. */
+  /**
+   * Values in the body to redact if an error reply repeats them. Headers and parameters are always
+   * redacted.
+   */
   secrets?: readonly string[];
   /** Sent as `Idempotency-Key`, which lets a POST or PATCH be retried. */
   idempotencyKey?: string;
   /** Whose token, breaker and limits to use. It wins over the client's `partition`. */
   partition?: string;
-  /** Obeyed as well as the signal of the running request or task. */
+  /** Cancels the call. The signal of the running request or task does too, without being passed. */
   signal?: AbortSignal;
   resilience?: CallResilience;
 }
@@ -83,7 +91,7 @@ export interface FullReply<Body> {
   status: number;
   headers: HttpHeaders;
   body: Body;
-  /** Each `Set-Cookie` apart, if there was any. */
+  /** One entry for each `Set-Cookie` header, if there was any. */
   cookies?: string[];
 }
 

@@ -199,7 +199,8 @@ export class ClientSettings {
         "resilience.rateLimit.per must be 'partition' or 'client'",
       );
       if (!shared) continue;
-      // The store would take two such limits for one, and count each call twice.
+      // Two shared limits with the same `per` and `perMs` would have the same key in the store,
+      // which would count each call twice.
       const name = `${per ?? 'partition'} ${perMs}`;
       this.require(
         !counted.has(name),
@@ -225,7 +226,7 @@ export function withOverride(
   };
 }
 
-/** Names the first number, at any depth, that is no usable count or time. */
+/** Describes the first number in `group`, at any depth, that is not a valid count or duration. */
 export function numberFault(group: object, parent = ''): string | undefined {
   for (const [key, value] of Object.entries(group)) {
     const least = MAY_BE_ZERO.has(key) ? 0 : 1;

@@ -24,7 +24,10 @@ type PathsWith<Paths, M extends Method> = {
 type OperationOf<Paths, Path extends keyof Paths, M> = Paths[Path][M &
   keyof Paths[Path]];
 
-/** The field `Name` with the type, and the need to be given, that `Key` has in `Source`. */
+/**
+ * An object with the field `Name`. The field has the type of `Source[Key]`, and is required only if
+ * that is.
+ */
 type Field<Name extends string, Source, Key extends string> =
   Source extends Record<Key, infer Value>
     ? Record<Name, Value>
@@ -47,7 +50,10 @@ type TextMedia = Media<
 
 type Bytes = string | Uint8Array | ArrayBuffer | Blob | AsyncIterable<unknown>;
 
-/** openapi-typescript calls a file a string, so any string of a multipart form may be one. */
+/**
+ * openapi-typescript types a file as `string`, so any string field of a multipart form also accepts
+ * a file.
+ */
 type WithFiles<Value> = string extends Value
   ? Value | Blob | Uint8Array
   : Value extends readonly (infer Item)[]
@@ -81,7 +87,9 @@ type BodyField<Operation> = Operation extends { requestBody: infer Message }
         ? BodyIn<Message>
         : never);
 
-/** Those that the operation declares, among any others. */
+/**
+ * The option `headers`: it must have the headers that the operation requires, and may have others.
+ */
 type HeadersField<Parameters> = Parameters extends { header: infer Declared }
   ? { headers: Declared & Record<string, HeaderValue> }
   : unknown;
@@ -106,7 +114,10 @@ type JsonIn<Message> = Message extends { content: infer Content }
   ? Content[keyof Content & JsonMedia]
   : never;
 
-/** Calls ask for JSON first, so that is what comes wherever it is offered. */
+/**
+ * The type of a reply's body. `Accept` prefers JSON, so the body is JSON whenever the operation
+ * offers that.
+ */
 type ContentOf<Message> = Message extends { content: infer Content }
   ? [keyof Content & JsonMedia] extends [never]
     ? {

@@ -2,7 +2,7 @@ import { HttpException, HttpStatus } from '@nestjs/common';
 import type { ErrorHints } from '../common/index.js';
 import type { HttpHeaders, HttpMethod } from './message.types.js';
 
-/** What an error says of its call. An `HttpCall` will do. */
+/** The fields that an error copies from its call. An `HttpCall` has them all. */
 type FailedCall = Pick<
   HttpClientError,
   'client' | 'method' | 'route' | 'origin' | 'attempts'
@@ -16,7 +16,7 @@ export interface HttpErrorDetails {
   problem?: Record<string, unknown>;
   retryAfterMs?: number;
   unsent?: boolean;
-  /** `false` for a failure that cannot pass, though those of its class usually do. */
+  /** `false` for a permanent failure whose class is usually temporary, such as a 501. */
   retryable?: boolean;
   cause?: unknown;
 }
@@ -34,17 +34,23 @@ export class HttpClientError extends Error implements ErrorHints {
   readonly status?: number;
   /** The reply's headers, without cookies and credentials. */
   readonly headers?: HttpHeaders;
-  /** The first 2,000 characters of its reply, with the request's secrets struck out. */
+  /** The first 2,000 characters of the reply, with the request's secrets redacted. */
   readonly body?: string;
-  /** Its reply, parsed, if that was JSON of any type and no 2xx. Secrets are struck out here too. */
+  /** The parsed reply, if it was JSON and its status was not 2xx. Secrets are redacted here too. */
   readonly json?: unknown;
-  /** Its reply, if that was `application/problem+json`. */
+  /** The parsed reply, if it was `application/problem+json`. */
   readonly problem?: Record<string, unknown>;
   /** From `Retry-After` or `RateLimit-Reset`, or how long the breaker stays open. A task's next attempt waits for it. */
   readonly retryAfterMs?: number;
-  /** `true` when the breaker or the client's own limits let no attempt leave. It costs a task no attempt. */
+  /**
+   * `true` if the breaker or the client's limits held the call back before anything was sent. A
+   * task then waits without using an attempt.
+   */
   readonly unsent?: boolean;
-  /** Whether the same call may succeed later. A task is not retried for an error that may not. */
+  /**
+   * Whether the same call may succeed later. A task that throws an error with `false` fails at
+   * once.
+   */
   readonly retryable: boolean;
   /** Whether the errors of this class are `retryable`, unless their details say otherwise. */
   protected static readonly mayPass: boolean = false;
@@ -66,7 +72,10 @@ export class HttpClientError extends Error implements ErrorHints {
     Object.assign(this, rest);
   }
 
-  /** 502, 503 or 504: the upstream's own status and words are not for this application's callers. */
+  /**
+   * 502, 503 or 504 with a fixed text, since this application's callers must not see the upstream's
+   * status or reply.
+   */
   toHttpException(): HttpException {
     return new HttpException(
       `A call to ${this.client} failed (${this.name}).`,
@@ -125,7 +134,10 @@ export class HttpCancelledError extends HttpClientError {
   protected override readonly gatewayStatus = HttpStatus.SERVICE_UNAVAILABLE;
 }
 
-/** No connection, or one that broke before the reply was whole. It is not `retryable` if TLS or a proxy refuses for good. */
+/**
+ * No connection, or one that broke before the reply was complete. A permanent refusal by TLS or a
+ * proxy is not `retryable`.
+ */
 export class HttpNetworkError extends HttpClientError {
   protected static override readonly mayPass = true;
 }

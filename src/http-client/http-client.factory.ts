@@ -110,7 +110,10 @@ export class HttpClientFactory implements OnModuleInit {
     return client;
   }
 
-  /** For tests: what a client's calls, and those for its OAuth 2 tokens, end in. @internal */
+  /**
+   * For tests: replaces the network for a client's calls and for its OAuth 2 token requests.
+   * @internal
+   */
   replaceTransport(token: HttpClientToken, transport: HttpNext): void {
     const { pipeline } = this.entry(token);
     pipeline.transport = transport;
@@ -171,7 +174,11 @@ export class HttpClientFactory implements OnModuleInit {
     };
   }
 
-  /** The store is looked up and not injected, since the database's options may come from a client. */
+  /**
+   * Finds the store of shared rate limits, if the client has such a limit. The store is looked up
+   * and not injected, because the database's options may come from an HTTP client, and injection
+   * would then be circular.
+   */
   private storeFor(
     settings: ClientSettings,
     module: ModuleRef,
@@ -191,7 +198,10 @@ export class HttpClientFactory implements OnModuleInit {
     return link;
   }
 
-  /** A client of its own, so that none of its owner's headers reach the token server. */
+  /**
+   * Creates a separate client for the token server, so that none of the headers of `owner` reach
+   * that server.
+   */
   private createTokenClient(
     owner: ClientSettings,
     baseUrl: string,

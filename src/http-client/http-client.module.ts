@@ -37,7 +37,10 @@ export type AsyncOptions<Options> = Pick<ModuleMetadata, 'imports'> &
 })
 class HttpClientCoreModule {}
 
-/** Typed clients: one class for each remote service. Imported bare, it provides `HttpClientFactory`. */
+/**
+ * Registers typed clients, one class for each remote service. Imported without a method call, it
+ * provides only `HttpClientFactory`.
+ */
 @Module({ imports: [HttpClientCoreModule] })
 export class HttpClientModule {
   /**

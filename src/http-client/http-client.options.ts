@@ -12,7 +12,9 @@ export interface ConnectionOptions {
   max?: number;
   connectTimeoutMs?: number;
   idleTimeoutMs?: number;
-  /** After this a connection takes no new calls, so that a change in DNS is seen. */
+  /**
+   * After this time a connection takes no new calls, so that the client notices a change in DNS.
+   */
   lifetimeMs?: number;
   /** Offers HTTP/2 to a TLS server. */
   http2?: boolean;
@@ -24,7 +26,10 @@ export interface ConnectionOptions {
   proxy?: string | false;
 }
 
-/** A class is taken from the module that provides it, or else made with its dependencies. */
+/**
+ * An instance or a class. A class is taken from the module that provides it, or else is
+ * instantiated with its dependencies.
+ */
 export type Injected<T> = T | Type<T>;
 
 export type HttpAuth =
@@ -32,7 +37,10 @@ export type HttpAuth =
   | { bearer: string | Injected<TokenProvider> }
   | { oauth2: OAuth2Options };
 
-/** What may be set for every client. Credentials may not, so that none reaches the wrong service. */
+/**
+ * The options that can have a default for all clients. `auth` cannot, so that no credential reaches
+ * the wrong service.
+ */
 export interface HttpClientDefaults {
   headers?: Record<string, string>;
   /** Run once per call, in order, outside the retries. */
@@ -45,10 +53,16 @@ export interface HttpClientDefaults {
   resilience?: Resilience;
   /** The most origins that the client keeps a pool, breaker and limits for. */
   maxOrigins?: number;
-  /** The most partitions that it keeps a token, breaker and limits for. By default `maxOrigins`. */
+  /**
+   * The most partitions that the client keeps a token, breaker and limits for. By default
+   * `maxOrigins`.
+   */
   maxPartitions?: number;
   maxRedirects?: number;
-  /** After decompression. It limits each item of `events` and `lines`, and `stream` not at all. */
+  /**
+   * The largest reply after decompression, or the largest item of `events` and `lines`. `stream`
+   * has no limit.
+   */
   maxReplyBytes?: number;
   /** For all the headers of one reply. By default Node's own limit, 16 KiB. */
   maxReplyHeaderBytes?: number;
@@ -57,7 +71,10 @@ export interface HttpClientDefaults {
 export interface HttpClientOptions extends HttpClientDefaults {
   /** Calls cannot leave its origin or climb above its path. */
   baseUrl: string;
-  /** What a call's own `baseUrl` may lead to. Without it, a call can have none. */
+  /**
+   * The origins that a call's `baseUrl` may point to. Without this option, a call with a `baseUrl`
+   * is refused.
+   */
   origins?: Origins;
   /** The other origins that a GET may be redirected to, without any credential. By default none. */
   redirectOrigins?: Origins;

@@ -70,8 +70,9 @@ export class HttpClient {
   constructor(private readonly pipeline: Pipeline) {}
 
   /**
-   * Resolves once the headers are in, with the body as a stream: read it to its end, or destroy it.
-   * The deadline ends with the headers. After them, a silence as long as the attempt timeout fails it.
+   * Resolves once the headers have arrived, with the body as a stream: read it to its end, or
+   * destroy it. The deadline covers only the wait for the headers. After that, the stream fails if
+   * the upstream sends nothing for `attemptTimeoutMs`.
    */
   async stream<Path extends string>(
     path: Path,
@@ -88,7 +89,10 @@ export class HttpClient {
     return fullReply(response, asStream(response.body));
   }
 
-  /** Server-sent events, each checked. The call starts with the loop, and has the time limits of `stream`. */
+  /**
+   * Reads server-sent events and validates each. The request is sent when the loop starts, and has
+   * the timeouts of `stream`.
+   */
   events<Path extends string, const Shape extends ItemShape>(
     path: Path,
     options: WithParams<Path, EventsOptions<Shape>>,
@@ -98,7 +102,7 @@ export class HttpClient {
     >;
   }
 
-  /** The same for NDJSON: one item on each line. */
+  /** Like `events`, for NDJSON, which has one item on each line. */
   lines<Path extends string, const Shape extends ItemShape>(
     path: Path,
     options: WithParams<Path, LinesOptions<Shape>>,

@@ -13,11 +13,11 @@ export interface HttpCall {
   origin?: string;
   /** Whose token, breaker and limits the call uses. */
   partition?: string;
-  /** What fills the route. These may be secret. */
+  /** The values of the route's `{name}` parameters. They may be secret. */
   readonly params?: Readonly<Record<string, unknown>>;
-  /** The headers that were given for this very call. These may be secret too. */
+  /** The headers from the call's options, without those of the client. They may be secret. */
   readonly ownHeaders?: Readonly<HttpHeaders>;
-  /** Values in the body that are struck from errors, as headers and parameters always are. */
+  /** Values in the body to redact from errors. Headers and parameters are always redacted. */
   readonly secrets?: readonly string[];
   readonly policy: CallPolicy;
   /** Whether a successful reply is wanted as a stream. */
@@ -26,21 +26,26 @@ export interface HttpCall {
   endsAt: number;
   /** The attempts begun so far. */
   attempts: number;
-  /** The requests as they left, so that their credentials can be struck from errors. */
+  /** Each request as it was finally sent, so that its credentials can be redacted from errors. */
   readonly sent: HttpRequest[];
   /** Set for a call through `http.fetch`. */
   readonly asFetch?: { redirect: Request['redirect'] };
-  /** Of the latest attempt. @internal */
+  /** Tracks whether the latest attempt was sent. @internal */
   departure?: Departure;
   /** Whether the latest reply is a 409 for a request that may still be running. @internal */
   isInProgress?: boolean;
 }
 
-/** How the transport tells the limits and the retries what became of an attempt. @internal */
+/**
+ * Lets the transport tell the rate limits and the retry step whether an attempt was sent. @internal
+ */
 export interface Departure {
   /** Whether any of the request may have reached the upstream. */
   readonly hasLeft: boolean;
-  /** Throws if the upstream has asked for a wait since the attempt got its turn. */
+  /**
+   * Call it just before sending. It throws if a 429 has paused the partition since the attempt
+   * passed the rate limits.
+   */
   confirm(): void;
   /** Notes that the request is being written to a connection. */
   leave(): void;
@@ -50,7 +55,7 @@ export interface Departure {
 export interface HttpRequest {
   readonly call: HttpCall;
   method: HttpMethod;
-  /** Replace it rather than change it: the attempts of a call share the object. */
+  /** The attempts of a call share this object, so assign a new URL instead of changing it. */
   url: URL;
   headers: HttpHeaders;
   body?: string | Uint8Array | FormData | Readable;
@@ -63,7 +68,7 @@ export interface HttpResponse {
   headers: HttpHeaders;
   /** Decompressed. It is a stream only for a successful call to `stream` or `fetch`. */
   body: Buffer | Readable;
-  /** Each `Set-Cookie` apart, if there was any. */
+  /** One entry for each `Set-Cookie` header, if there was any. */
   cookies?: string[];
   /** The URL that answered, if a redirect led there. */
   url?: URL;

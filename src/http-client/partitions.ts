@@ -29,8 +29,9 @@ interface Partition {
 }
 
 /**
- * The breaker and the limits of each partition, so that one tenant's trouble holds up no other. A
- * client with many hosts keeps them for each origin too. Calls that name no partition share one.
+ * Keeps a breaker and limits for each partition, such as a tenant, so that one partition's trouble
+ * delays no other. A client with many hosts keeps them for each pair of origin and partition. Calls
+ * that name no partition form one partition together.
  */
 export class Partitions {
   private readonly table: BoundedTable<Partition>;

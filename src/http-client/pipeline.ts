@@ -47,7 +47,7 @@ export class Pipeline {
   transport?: HttpNext;
 
   private readonly own: OriginPools;
-  /** For the other origins that redirects lead to. */
+  /** The pools for redirects that leave the call's origin. They present no client certificate. */
   private readonly elsewhere: OriginPools;
   private readonly closing = new Cancellation();
   private partitions?: Partitions;
@@ -75,8 +75,8 @@ export class Pipeline {
   }
 
   /**
-   * Resolves with a 2xx reply, or for `fetch` with any reply. `signal` and the ambient one also end
-   * a reply's stream.
+   * Resolves with a 2xx reply, or for `fetch` with any reply. `signal`, and the cancellation of the
+   * current request or task, cancel the call and also destroy a reply that is still streaming.
    */
   async send(
     request: HttpRequest,
@@ -116,7 +116,10 @@ export class Pipeline {
     }
   }
 
-  /** Cancels the calls that are left: by now, requests and tasks have had their grace. */
+  /**
+   * Cancels the remaining calls and closes the pools. At shutdown, this runs after the grace period
+   * of requests and tasks.
+   */
   async close(): Promise<void> {
     this.closing.cancel(new ShutdownError());
     await Promise.all([this.own.close(), this.elsewhere.close()]);
@@ -153,7 +156,10 @@ export class Pipeline {
   }
 }
 
-/** Comes after every handler, and before axios, which would alter a faulty header silently. */
+/**
+ * Refuses an invalid header. It runs after every handler that could add one, and before axios,
+ * which would alter the header silently.
+ */
 const checkHeaders: HttpHandler = {
   handle(request, next) {
     const fault = headerFault(request.headers);

@@ -13,10 +13,13 @@ const TIMEOUT_MS = 2000;
 const SWEEP_EVERY_MS = 60_000;
 
 /**
- * Counts shared rate limits in the table `shared_limits`.
+ * Counts shared rate limits in the table `shared_limits`. A turn is the permission to send one
+ * request. Each process reports the turns that it holds under a limit, and is granted more while
+ * the total of all processes is below the limit's `max`.
  *
- * It has one connection of its own, opened at the first use. So it never joins a caller's
- * transaction, and still works when transactions that wait for a call hold the application's pool.
+ * The store has one connection of its own, opened at the first use. So it never joins a caller's
+ * transaction, and it still works when every connection of the application's pool is held by a
+ * transaction that waits for an HTTP call.
  */
 @Injectable()
 export class PostgresLimitStore extends SharedLimitStore {
@@ -35,9 +38,10 @@ export class PostgresLimitStore extends SharedLimitStore {
   }
 
   /**
-   * The statements go out as one text, which PostgreSQL runs as one transaction without waiting for
-   * this process. A process that freezes therefore holds no lock. Such a text takes no parameters,
-   * so the reports are written into it as an escaped literal.
+   * Records the reports and grants turns. All statements are sent as one query string, which
+   * PostgreSQL runs as one transaction without waiting for this process. A process that freezes
+   * therefore holds no lock. A query with several statements cannot have parameters, so the reports
+   * are written into it as an escaped literal.
    */
   async exchange(reports: LimitReport[]): Promise<LimitAnswer[]> {
     const json = pg.escapeLiteral(
@@ -58,7 +62,8 @@ export class PostgresLimitStore extends SharedLimitStore {
 const SETTINGS = [
   // The count must see what the previous holder of the lock wrote, whatever the database's default.
   'set transaction isolation level read committed',
-  // A crash of the server may then forget the last moment's turns, which is cheaper than a disk write for each call.
+  // Avoid a disk write for each call. The price is that a crash of PostgreSQL may forget the latest
+  // turns.
   'set local synchronous_commit = off',
   `set local statement_timeout = ${TIMEOUT_MS}`,
   'set local jit = off',

@@ -46,9 +46,10 @@ export function setFetchBody(
 }
 
 /**
- * A `Request` shows every body as a stream, which could not be retried and would have no length. So
- * the body is read whole, unless it really was made from a stream. The Fetch standard offers one way
- * to tell: only such a request cannot be copied into the mode `no-cors`.
+ * Returns the body of a `Request`. `Request.body` is always a stream, which could not be retried
+ * and would have no length. So the body is read whole, unless the request really was made from a
+ * stream. The Fetch standard offers one way to tell: copying a request into the mode `no-cors`
+ * throws only if it was made from a stream.
  */
 export async function bodyOf(request: Request): Promise<RequestInit['body']> {
   if (request.bodyUsed)

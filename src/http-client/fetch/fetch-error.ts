@@ -7,7 +7,10 @@ import {
   HttpTimeoutError,
 } from '../http-client.errors.js';
 
-/** `fetch` rejects with a `TypeError`. This one has the client's error as its cause, and that error's hints. */
+/**
+ * The `TypeError` that `fetch` rejects with. Its cause is the client's error, and it copies the
+ * fields by which tasks decide on a retry.
+ */
 class FetchError extends TypeError implements ErrorHints {
   readonly retryable: boolean;
   readonly retryAfterMs?: number;
@@ -15,7 +18,7 @@ class FetchError extends TypeError implements ErrorHints {
   readonly holdsWhenWrapped = true;
 
   constructor(override readonly cause: HttpClientError) {
-    // Libraries know a network failure by these very words.
+    // Libraries recognise a network failure by the exact message "fetch failed".
     super(cause instanceof HttpNetworkError ? 'fetch failed' : cause.message);
     this.retryable = cause.retryable;
     this.retryAfterMs = cause.retryAfterMs;

@@ -21,7 +21,8 @@ export async function fetchThrough(
   input: string | URL | Request,
   init: RequestInit = {},
 ): Promise<Response> {
-  // By its fields, so that the `Request` of any package will do.
+  // Recognise a `Request` by its fields and not by its class, so that the `Request` of any package
+  // works.
   const base = typeof input === 'object' && 'url' in input ? input : undefined;
   const signal =
     (init.signal === undefined ? base?.signal : init.signal) ?? undefined;
@@ -51,7 +52,8 @@ function toRequest(
   init: RequestInit,
 ): HttpRequest {
   const method = (init.method ?? 'GET').toUpperCase() as HttpMethod;
-  // It has no `ownHeaders`, so the client's `auth` wins over the key that an SDK insists on sending.
+  // The call gets no `ownHeaders`, so the client's `auth` replaces the key that an SDK insists on
+  // sending.
   const call: HttpCall = {
     client: settings.name,
     method,

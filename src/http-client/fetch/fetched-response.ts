@@ -4,10 +4,16 @@ import type { HttpRequest, HttpResponse } from '../http-handler.js';
 import { Download } from '../transport/download.js';
 
 const WITHOUT_BODY = new Set([204, 205, 304]);
-/** So much is read ahead. A shorter body then ends, and frees its connection, even if nobody reads it. */
+/**
+ * How much of a body is read ahead. A shorter body therefore frees its connection even if nobody
+ * reads it.
+ */
 const READ_AHEAD_BYTES = 64 * 1024;
 
-/** As with the global `fetch`, a longer body that nobody reads is closed when it is garbage. */
+/**
+ * Closes a longer body that nobody reads once its stream is garbage collected, as the global
+ * `fetch` does.
+ */
 const abandoned = new FinalizationRegistry<Readable>((body) => body.destroy());
 
 type Explain = (error: unknown) => unknown;
@@ -62,7 +68,10 @@ function toBody(
   return stream;
 }
 
-/** `Readable.toWeb` would tie the stream to the connection, so that it could never be garbage. */
+/**
+ * With `Readable.toWeb`, the connection would keep a reference to the web stream, which could then
+ * never be garbage collected.
+ */
 function toWebStream(
   body: Readable,
   explain: Explain,

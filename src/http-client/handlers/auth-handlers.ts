@@ -41,7 +41,8 @@ export async function authHandlers(
     clientFor(tokenUrl),
     tokenClientName(settings),
   );
-  // A refresh token may work only once, so two partitions must not each send it.
+  // A refresh token may work only once, so all partitions must share the access token that it
+  // gives.
   const isPerPartition = !auth.oauth2.params?.refresh_token;
   return [new BearerHandler(provider, settings, isPerPartition)];
 }

@@ -23,12 +23,18 @@ export interface TokenRequest {
   partition?: string;
 }
 
-/** Gets a new token. All the callers of a partition share it, so this runs outside any request or task. */
+/**
+ * Gets a new token. All the callers of a partition share that token, so `getToken` runs outside any
+ * request or task.
+ */
 export interface TokenProvider {
   getToken(request: TokenRequest): Promise<AccessToken>;
 }
 
-/** Adds the bearer token of the call's partition. A call that meets 401 is sent once more, with a new one. */
+/**
+ * Adds the bearer token of the call's partition. A call that gets a 401 is sent once more, with a
+ * new token.
+ */
 export class BearerHandler implements HttpHandler {
   private readonly caches: BoundedTable<TokenCache>;
   private readonly replayed = new WeakSet<HttpCall>();
@@ -100,7 +106,11 @@ function canReplay(request: HttpRequest, { url }: HttpResponse): boolean {
   return becameGet ? isRepeatable(request) : canResend(request);
 }
 
-/** That the call for a token was never sent does not mean that this one was not, in an earlier attempt. */
+/**
+ * Adapts an error of the token request to the call that needed the token. The error may say
+ * `unsent` of the token request. If an earlier attempt of `call` was sent, that is not true of
+ * `call`, so the flag is removed.
+ */
 function forCall(error: unknown, call: HttpCall): unknown {
   if (!(
     error instanceof HttpClientError &&

@@ -7,7 +7,10 @@ import type {
   HttpResponse,
 } from '../http-handler.js';
 
-/** Passes on the correlation id, the trace and, if asked to, the caller: from a task as from a request. */
+/**
+ * Adds headers for the correlation id, the trace and, with `forwardCaller`, the caller of the
+ * current request or task.
+ */
 export class ContextHandler implements HttpHandler {
   constructor(private readonly forwardCaller: boolean) {}
 

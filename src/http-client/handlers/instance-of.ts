@@ -4,7 +4,10 @@ import { messageOf } from '../../common/index.js';
 import type { ClientSettings } from '../client-settings.js';
 import type { Injected } from '../http-client.options.js';
 
-/** The handler or token provider that an option names: as given, as provided, or newly made. */
+/**
+ * Resolves a handler or token provider from a client's options. An object is used as it is. A class
+ * is taken from the module that provides it, or else is instantiated with its dependencies.
+ */
 export async function instanceOf<T extends object>(
   given: Injected<T>,
   settings: ClientSettings,

@@ -42,7 +42,8 @@ export class OAuth2TokenProvider implements TokenProvider {
         { body: undefined },
       );
     }
-    // `params` can ask for the refresh token grant, where a new refresh token ends the old one.
+    // `params` can select the refresh token grant. A new refresh token then invalidates the old
+    // one, so keep it for the next request.
     if (this.params.refresh_token && typeof rotated === 'string' && rotated)
       this.params.refresh_token = rotated;
     // Servers write the lifetime as a number or as text, and 0 for a token that does not expire.
@@ -73,7 +74,7 @@ export class OAuth2TokenProvider implements TokenProvider {
         response: 'text',
       });
     } catch (error) {
-      // A reply that cannot be read as text may still hold a token.
+      // A reply that cannot be read as text may still hold a token, so remove it from the error.
       throw error instanceof HttpInvalidReplyError
         ? Object.assign(error, { body: undefined })
         : error;

@@ -12,15 +12,19 @@ import { canResend } from '../request/body.js';
 import { resolveHeaderUrl } from '../request/url.js';
 
 const REDIRECTS = new Set([301, 302, 303, 307, 308]);
-/** Any header could be a credential, so another origin gets only those that choose the reply's form. */
+/** The headers that another origin may get. Any other header could be a credential. */
 const HARMLESS = /^(accept(-encoding|-language)?|user-agent|(if-)?range)$/;
 
 /**
  * Follows redirects within the origin, and to `redirectOrigins` without credentials. undici's
- * interceptor would follow them anywhere, and strip only the standard ones, not an API key.
+ * redirect interceptor would follow them anywhere, and would strip only the standard credential
+ * headers, not an API key.
  */
 export class RedirectHandler implements HttpHandler {
-  /** @param elsewhere Leads to other origins, past every step that could add a credential. */
+  /**
+   * @param elsewhere Sends a request to another origin. It skips every step that could add a
+   * credential.
+   */
   constructor(
     private readonly settings: ClientSettings,
     private readonly elsewhere: HttpNext,
@@ -39,7 +43,8 @@ export class RedirectHandler implements HttpHandler {
 
       const { location, ...headers } = response.headers;
       const following = this.follow(request, response.status, location, hops);
-      // The target may be a signed URL, and the body repeats it.
+      // The target may be a signed URL, so the error gets neither `Location` nor the body, which
+      // often repeats it.
       if (typeof following === 'string')
         throw invalidReply(
           request,
@@ -88,7 +93,7 @@ export class RedirectHandler implements HttpHandler {
       );
       return { ...request, url, method: 'GET', body: undefined, headers };
     }
-    // `fetch` sends a GET here, whose success would pass for the POST's.
+    // The global `fetch` would go on with a GET, whose success would be mistaken for the POST's.
     if (isMovedPost)
       return `it redirects a POST with ${status}, which leaves open whether it took effect`;
     if (

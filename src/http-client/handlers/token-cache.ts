@@ -13,7 +13,7 @@ import type { AccessToken } from './bearer.handler.js';
 const REFRESH_AT = 0.9;
 /** The longest that calls wait for a refresh while the old token is still valid. */
 const PATIENCE_MS = 1000;
-/** After a refresh has failed, a token that is still valid serves this long before the next try. */
+/** After a failed refresh, how long to use a token that is still valid before the next refresh. */
 const REST_MS = 5000;
 
 const logger = new Logger('HttpClient');
@@ -34,7 +34,10 @@ export class TokenCache {
   private cached?: CachedToken;
   private refresh?: Refresh;
 
-  /** @param timeoutMs The client's deadline. Without a bound, a provider that hangs would block it for good. */
+  /**
+   * @param timeoutMs Limits `getToken`. Otherwise a provider that hangs would block every later
+   * call.
+   */
   constructor(
     private readonly getToken: () => Promise<AccessToken>,
     private readonly timeoutMs: number,
@@ -46,7 +49,10 @@ export class TokenCache {
     return cached && Date.now() < cached.refreshAt ? cached : undefined;
   }
 
-  /** A new token. If the refresh fails or is slow, the old one for as long as it is valid. */
+  /**
+   * Returns a new token. If the refresh fails or is slow, returns the old token as long as that is
+   * valid.
+   */
   async renew(call: HttpCall): Promise<CachedToken> {
     const { startedAt, result } = (this.refresh ??= {
       startedAt: Date.now(),
@@ -70,7 +76,7 @@ export class TokenCache {
     return inTime ?? this.valid ?? result;
   }
 
-  /** For a token that the upstream has refused. A newer one stays. */
+  /** Drops a token that the upstream has refused, unless a newer token has replaced it already. */
   forget(token: CachedToken): void {
     if (this.cached === token) this.cached = undefined;
   }
@@ -81,7 +87,7 @@ export class TokenCache {
   }
 
   private async fetch(call: HttpCall): Promise<CachedToken> {
-    // The token's life began at some time after this, so counting from here is safe.
+    // The token is issued after this moment, so a lifetime counted from here never ends too late.
     const askedAt = Date.now();
     try {
       const { token, expiresInMs = Infinity } = await withDeadline(

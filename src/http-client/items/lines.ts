@@ -6,8 +6,9 @@ const [LF, CR] = [0x0a, 0x0d];
 export type Refuse = (why: string, text?: string) => Error;
 
 /**
- * The lines of a UTF-8 stream, each as soon as its CR, LF or CRLF is in, wherever the chunks are
- * cut. The last is what follows the last line end, so it is empty unless the stream stops in a line.
+ * Yields each line of a UTF-8 stream as soon as its CR, LF or CRLF arrives, wherever the chunks are
+ * cut. The last item has `ended: false` and holds the text after the last line end. That text is
+ * empty unless the stream stopped in the middle of a line.
  */
 export async function* linesOf(
   chunks: AsyncIterable<Buffer>,

@@ -14,7 +14,7 @@ import { createRequest } from '../request/create-request.js';
 import { linesOf, type Refuse } from './lines.js';
 import { eventsOf, type ServerSentEvent } from './server-sent-events.js';
 
-/** How long an error waits for the text of a reply that is no event stream. */
+/** When a reply is not an event stream, how long to read its body for the error to quote. */
 const EXCERPT_WAIT_MS = 1000;
 
 export type ItemShape = Exclude<ResponseShape, 'bytes'>;
@@ -25,7 +25,10 @@ export interface LinesOptions<Shape = ItemShape> extends StreamOptions {
 }
 
 export interface EventsOptions<Shape = ItemShape> extends LinesOptions<Shape> {
-  /** Events of any other type, such as pings, are passed over unchecked. An `error` event never is. */
+  /**
+   * The event types to yield. Others, such as pings, are skipped without validation. An `error`
+   * event is never skipped: it is yielded or thrown.
+   */
   types?: readonly string[];
   /** The data that marks the end, such as `[DONE]`. A stream that ends without it is an error. */
   until?: string;
@@ -108,7 +111,10 @@ class ItemReply {
   readonly refuse: Refuse = (why, text = '') =>
     invalidReply(this.request, this.replyOf(text), why);
 
-  /** Read as events, any other text would pass for a stream that has none. */
+  /**
+   * Refuses any other content type. Parsed as events, an HTML page would look like a stream with no
+   * events.
+   */
   async requireEventStream(): Promise<void> {
     const { status, headers } = this.response;
     const type = headers['content-type'] ?? 'not given';
@@ -130,7 +136,10 @@ class ItemReply {
     return checkShape(this.request, this.replyOf(text), data, this.shape);
   }
 
-  /** An `error` event is an item only for a caller who wants it and whose `response` it fits. */
+  /**
+   * Returns the data of an `error` event if the caller wants that type and the data fits
+   * `response`. Throws otherwise.
+   */
   async toErrorItem(text: string, isWanted: boolean): Promise<unknown> {
     try {
       if (isWanted) return await this.toItem(text);
@@ -150,7 +159,10 @@ class ItemReply {
   }
 }
 
-/** As much of a stream as an error may keep and as arrives soon. The stream is closed afterwards. */
+/**
+ * Reads the start of a stream for an error to quote, within a size and a time limit. Closes the
+ * stream.
+ */
 async function startOf(chunks: Readable): Promise<string> {
   const timer = setTimeout(() => chunks.destroy(), EXCERPT_WAIT_MS);
   let bytes = Buffer.alloc(0);

@@ -7,14 +7,14 @@ export interface ServerSentEvent<Data = string> {
   /** `message` unless the server names another. */
   type: string;
   data: Data;
-  /** The latest that the server has given. Send it as `Last-Event-ID` to resume. */
+  /** The latest event id that the server has sent. Send it as `Last-Event-ID` to resume. */
   id?: string;
 }
 
 /**
- * The events of a `text/event-stream`, as the HTML standard reads them. Where a browser would drop
- * an event that the stream stops in, this fails. It also fails if the stream ends with an error in
- * plain JSON, whose lines a browser would pass over as unknown fields.
+ * Parses a `text/event-stream` as the HTML standard does, but fails in two cases that a browser
+ * ignores: when the stream stops in the middle of an event, and when it ends with an error in plain
+ * JSON, whose lines a browser would skip as unknown fields.
  */
 export async function* eventsOf(
   chunks: AsyncIterable<Buffer>,
@@ -25,7 +25,9 @@ export async function* eventsOf(
   let size = 0;
   let type = '';
   let id: string | undefined;
-  /** The lines since the last event that are no field of one. */
+  /**
+   * The lines since the last event that are not a known field. They may be an error in plain JSON.
+   */
   let stray = '';
 
   for await (const { text, ended } of linesOf(chunks, maxBytes, refuse)) {

@@ -4,7 +4,7 @@ import { heldBack } from '../resilience/outcome.js';
 
 interface Entry<Value> {
   value: Value;
-  /** The calls and streams that are under way. */
+  /** How many calls and open streams use the entry. Only an entry with none may be evicted. */
   users: number;
 }
 
@@ -17,11 +17,11 @@ interface TableOptions<Value> {
 }
 
 /**
- * What a client keeps for each origin or partition, for up to `max` of them. The entry that has been
- * idle longest makes room for a new one.
+ * Holds a client's state for each origin or partition, such as a pool or a breaker, in up to `max`
+ * entries. When the table is full, the entry that has been idle longest is evicted.
  */
 export class BoundedTable<Value> {
-  /** In the order of their latest calls. */
+  /** Ordered from the least recently used to the most recently used. */
   private readonly entries = new Map<string | undefined, Entry<Value>>();
   private latest?: Entry<Value>;
 
@@ -31,7 +31,10 @@ export class BoundedTable<Value> {
     return [...this.entries.values()].map(({ value }) => value);
   }
 
-  /** Keeps the entry until `send` has ended, and after that for as long as its reply streams. */
+  /**
+   * Runs `send` with the entry for `key`. The entry cannot be evicted until `send` has ended and
+   * its reply's stream has closed.
+   */
   async use(
     key: string | undefined,
     call: HttpCall,

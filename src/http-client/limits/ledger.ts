@@ -1,4 +1,7 @@
-/** Turns that end within this share of the period are kept together, which bounds the ledger. */
+/**
+ * Turns that are used within this fraction of `perMs` are stored as one group, which bounds the
+ * ledger's size.
+ */
 const RESOLUTION = 1 / 200;
 
 /** Turns that stop counting at the same time. `since` is when the first of them was used. */

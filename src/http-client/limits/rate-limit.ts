@@ -9,11 +9,17 @@ interface Waiter {
   reject(error: unknown): void;
 }
 
-/** Gives out turns, first come, first served, so that no more than `max` are used in any `perMs`. */
+/**
+ * A rate limit within one process. A turn is the permission to send one request. Turns are given
+ * out first come, first served, so that no more than `max` are used in any `perMs`.
+ */
 export class RateLimit {
   protected readonly ledger: Ledger;
   protected readonly waiting = new Set<Waiter>();
-  /** Set while those who wait cannot be served: until when at least, and what holds them up. */
+  /**
+   * Set while no turn is free. `until` is the earliest time for the next turn, and `cause`
+   * describes the wait in errors.
+   */
   private stall?: { until: number; cause: string; timer: NodeJS.Timeout };
 
   constructor(
@@ -23,7 +29,10 @@ export class RateLimit {
     this.ledger = new Ledger(perMs);
   }
 
-  /** Resolves with a turn, which `release` must end. It rejects at once if that cannot come in time. */
+  /**
+   * Resolves when the call has a turn, which it must end with `release`. Rejects at once if the
+   * turn would come after the call's deadline.
+   */
   take({ call, cancellation }: HttpRequest): Promise<void> {
     return new Promise((resolve, reject) => {
       cancellation.throwIfCancelled();
@@ -46,13 +55,13 @@ export class RateLimit {
     return this.stall !== undefined;
   }
 
-  /** Admits as many of those who wait as the limit allows. */
+  /** Gives turns to as many waiting calls as the limit allows. */
   protected serve(): void {
     this.admit(this.max - this.ledger.total);
     if (this.waiting.size > 0) this.stallFor(this.ledger.nextFreeInMs);
   }
 
-  /** Gives a turn to each of the first `count` who wait, and returns how many there were. */
+  /** Gives a turn to up to `count` waiting calls, and returns how many got one. */
   protected admit(count: number): number {
     let admitted = 0;
     for (const waiter of this.waiting) {
@@ -83,7 +92,10 @@ export class RateLimit {
       if (!this.refuseIfLate(waiter, place)) place++;
   }
 
-  /** Every `max` waiters ahead of this one take a whole period. */
+  /**
+   * Rejects a waiter whose turn cannot come before its deadline. `place` is its position in the
+   * queue, and every `max` waiters ahead of it add one `perMs` to its wait.
+   */
   private refuseIfLate(waiter: Waiter, place: number): boolean {
     if (!this.stall) return false;
     const { until, cause } = this.stall;

@@ -6,7 +6,10 @@ import { RateLimit } from './rate-limit.js';
 import { SharedRateLimit } from './shared-rate-limit.js';
 import type { StoreLink } from './store-link.js';
 
-/** Holds no call back by itself. It only carries a partition's pauses between processes. */
+/**
+ * The pause after a 429 reaches other processes through a shared limit of the partition. A
+ * partition that has no shared limit of its own gets this one, which is too high to delay any call.
+ */
 const ONLY_PAUSES = { max: 2 ** 30, perMs: 1, shared: true };
 
 /** Makes the rate limits of one client from its options. */
@@ -43,7 +46,8 @@ export class RateLimits {
     scope: object | 'client',
   ): RateLimit {
     if (!shared || !this.store) return new RateLimit(max, perMs);
-    // `max` is left out, so that old and new processes count together while a deploy changes it.
+    // The key leaves out `max`, so that old and new processes count together while a deploy changes
+    // `max`.
     const key = createHash('sha256')
       .update(JSON.stringify([this.settings.name, scope, perMs]))
       .digest('base64url');

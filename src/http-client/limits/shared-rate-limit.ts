@@ -4,19 +4,31 @@ import { ASKED_WAIT } from '../resilience/outcome.js';
 import { RateLimit } from './rate-limit.js';
 import type { Reporter, StoreLink } from './store-link.js';
 
-/** The store takes a held turn for used this long after its last report, in case its process has died. */
+/**
+ * A process may die while it holds a turn. So the store counts a held turn as used this long after
+ * the process last reported it.
+ */
 const LEASE_MS = 5000;
 const RENEW_EVERY_MS = 2000;
-/** While calls queue, the store is asked for turns about this often at most. */
+/**
+ * While calls are waiting, roughly the shortest time between two requests to the store for turns.
+ */
 const TICK_MS = 25;
-/** A used turn still counts for a whole period, so its report may wait this share of one for company. */
+/**
+ * The report of a used turn may be delayed by this fraction of `perMs`, so that several turns share
+ * one report. The delay is safe, because the store still counts the turn as held.
+ */
 const REPORT_LAG = 0.05;
-/** The store is asked at least this often, since another process may hand turns back. */
+/**
+ * While calls are waiting, the store is asked at least this often, since another process may give
+ * turns back.
+ */
 const POLL_MS = 1000;
 
 /**
- * A rate limit for all processes together: each turn is granted by the store. The process keeps its
- * own ledger as well, which is what it reports, and what it counts by while the store is away.
+ * A rate limit for all processes together. A turn is the permission to send one request, and the
+ * shared store grants each turn. The process also records its turns in its own ledger. It reports
+ * that ledger to the store, and counts by it alone while the store is unreachable.
  */
 export class SharedRateLimit extends RateLimit implements Reporter {
   /** The end of the longest pause that any process has reported, as of the store's latest answer. */
@@ -24,7 +36,10 @@ export class SharedRateLimit extends RateLimit implements Reporter {
 
   private readonly holder = randomUUID();
   private pausedUntil = 0;
-  /** Set while calls queue: the process may ask for the turns that the limit's rate gives since then. */
+  /**
+   * Set while calls are waiting. `paced` allows as many turns as the limit's rate has earned since
+   * this time.
+   */
   private pacedFrom?: number;
 
   constructor(
@@ -46,7 +61,10 @@ export class SharedRateLimit extends RateLimit implements Reporter {
     else this.store.schedule(this);
   }
 
-  /** Stops every process for `ms`. Resolves once the store knows, or is found to be away. */
+  /**
+   * Pauses the calls under this limit in every process for `ms`. Resolves once the store has the
+   * pause, or has proved unreachable.
+   */
   pause(ms: number): Promise<void> {
     this.pausedUntil = Math.max(this.pausedUntil, performance.now() + ms);
     return this.store.flush(this);
@@ -83,14 +101,17 @@ export class SharedRateLimit extends RateLimit implements Reporter {
 
   private takeGranted(wanted: number, answer: LimitAnswer): void {
     const { granted, pauseMs } = answer;
-    // Calls may have given up meanwhile, and the next report hands their turns back.
+    // Some calls may have been cancelled while the store answered. Report again, to give their
+    // turns back.
     if (this.admit(granted) < granted) this.store.schedule(this);
     if (this.waiting.size === 0) return;
     if (granted === wanted && this.pacedFrom === undefined) return this.serve();
 
-    // The store cannot know when a held turn will be used. It could be now.
+    // The store assumes that a held turn is used at the end of its lease. It could be used right
+    // now, and would then be free after `perMs`.
     const ms = Math.max(pauseMs, Math.min(answer.nextInMs, this.perMs));
-    // Time in which no turn is free earns none, or the process would take them all in one burst.
+    // Start earning turns only when the wait ends. Otherwise this process would earn turns while
+    // none is free, and then take them all in one burst.
     this.pacedFrom =
       ms > 0 || this.pacedFrom === undefined
         ? performance.now() + ms - TICK_MS
@@ -98,7 +119,7 @@ export class SharedRateLimit extends RateLimit implements Reporter {
             this.pacedFrom + (granted * this.perMs) / this.max,
             performance.now(),
           );
-    // At random, so that the same process does not come first for every free turn.
+    // Add a random delay, so that the same process is not first for every free turn.
     const wakeInMs =
       Math.min(Math.max(ms, TICK_MS / 2), POLL_MS) +
       Math.random() * (TICK_MS / 2);

@@ -1,6 +1,9 @@
 import type { Cancellation } from '../../scope/index.js';
 
-/** `max` places, given out first come, first served. One who gives up leaves the queue at once. */
+/**
+ * A semaphore with `max` slots, given out first come, first served. A waiter that is cancelled
+ * leaves the queue at once.
+ */
 export class Slots {
   private taken = 0;
   private readonly queue = new Set<() => void>();
@@ -11,14 +14,17 @@ export class Slots {
     return this.queue.size;
   }
 
-  /** Takes a place if one is free now. */
+  /** Takes a slot if one is free now. */
   tryTake(): boolean {
     if (this.taken >= this.max) return false;
     this.taken++;
     return true;
   }
 
-  /** For use after `tryTake` has failed. Resolves with a place taken, or rejects on cancellation. */
+  /**
+   * Call it after `tryTake` has failed. Resolves once the caller has a slot, or rejects on
+   * cancellation.
+   */
   wait(cancellation: Cancellation): Promise<void> {
     return new Promise((resolve, reject) => {
       this.queue.add(resolve);
@@ -28,7 +34,7 @@ export class Slots {
     });
   }
 
-  /** The place passes straight on, so that a newcomer cannot overtake those who wait. */
+  /** Hands the slot directly to the first waiter, so that a newcomer cannot overtake the queue. */
   release(): void {
     const [first] = this.queue;
     if (this.queue.delete(first)) first();

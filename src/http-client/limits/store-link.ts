@@ -18,7 +18,7 @@ const logger = new Logger('HttpClient');
 /** A limit that is counted in the store. */
 export interface Reporter {
   report(): LimitReport;
-  /** `answer` is missing while the store is away. */
+  /** `answer` is `undefined` while the store is unreachable. */
   accept(report: LimitReport, answer: LimitAnswer | undefined): void;
 }
 
@@ -27,15 +27,20 @@ export interface Reporter {
  * many calls and partitions share one query.
  */
 export class StoreLink {
-  /** The limits that have something to report, each with those who wait for that to be done. */
+  /**
+   * The limits that must report in the next batch, each with the callbacks of the `flush` calls
+   * that wait for it.
+   */
   private readonly due = new Map<Reporter, (() => void)[]>();
-  /** Those that become due at a later time. */
+  /** The limits whose report `scheduleWithin` has planned for a later time. */
   private readonly later = new Map<
     Reporter,
     { at: number; timer: NodeJS.Timeout }
   >();
   private running?: Promise<void>;
-  /** Set while the store is away: when to try it next. No call waits for that attempt. */
+  /**
+   * Set while the store is unreachable: the time of the next probe. No HTTP call waits for a probe.
+   */
   private probeAt?: number;
 
   constructor(private readonly store: SharedLimitStore) {}
@@ -59,13 +64,13 @@ export class StoreLink {
     this.later.set(reporter, { at, timer });
   }
 
-  /** `schedule`, which resolves when the report has been answered. */
+  /** Like `schedule`, but resolves when the report has been answered. */
   flush(reporter: Reporter): Promise<void> {
     this.schedule(reporter);
     return new Promise((resolve) => this.due.get(reporter)?.push(resolve));
   }
 
-  /** Sends every report that is planned, and leaves the store alone from then on. */
+  /** Sends every planned report now, and stops using the store after that. */
   async close(): Promise<void> {
     for (const reporter of this.later.keys()) this.schedule(reporter);
     if (this.running) await withDeadline(this.running, TIMEOUT_MS, () => {});

@@ -12,23 +12,32 @@ import { ASKED_WAIT, heldBack, pastDeadline } from '../resilience/outcome.js';
 import type { RateLimit } from './rate-limit.js';
 import { SharedRateLimit } from './shared-rate-limit.js';
 
-/** One faulty header must not stop a partition for good. */
+/**
+ * The longest pause after a 429, so that one faulty `Retry-After` cannot stop a partition for good.
+ */
 const MAX_PAUSE_MS = 24 * 60 * 60 * 1000;
-/** A request is taken to reach the upstream within this share of a limit's period, and within a second. */
+/**
+ * How long a request is assumed to need to reach the upstream: this fraction of a limit's `perMs`,
+ * and at most `maxMs`.
+ */
 const TRAVEL = { share: 0.08, maxMs: 1000 };
 
 /**
- * Holds each attempt of one partition until it has a turn under every rate limit, and until any
- * wait that the upstream has asked for with a 429 is over.
+ * Delays each attempt of one partition until it has a turn, the permission to send one request,
+ * under every rate limit. After a 429, it also pauses all attempts for as long as the upstream has
+ * asked.
  */
 export class Throttle implements HttpHandler {
   private ownPausedUntil = 0;
-  /** The limit of this partition that carries its pauses between processes. */
+  /**
+   * The shared limit through which this partition's pauses reach other processes, and theirs reach
+   * this one.
+   */
   private readonly shared?: SharedRateLimit;
 
   /**
-   * @param limits The partition's own come first, so that a call that waits for its partition holds
-   * no turn that another partition could use.
+   * @param limits The partition's limits must come before those of the whole client. A call that
+   * waits for its partition's limit then holds no turn that another partition could use.
    */
   constructor(private readonly limits: RateLimit[]) {
     this.shared = limits.find((one) => one instanceof SharedRateLimit);
@@ -63,7 +72,10 @@ export class Throttle implements HttpHandler {
     }
   }
 
-  /** Another process's pause counts here too, since a call may wait long after it got its shared turn. */
+  /**
+   * Includes pauses that other processes have reported. A call that already has its shared turn may
+   * still be waiting for something else, and must obey them too.
+   */
   private get pausedUntil(): number {
     return Math.max(this.ownPausedUntil, this.shared?.fleetPausedUntil ?? 0);
   }
@@ -89,9 +101,10 @@ export class Throttle implements HttpHandler {
 }
 
 /**
- * The turns that one attempt holds. The upstream counts a request when it arrives, which may be long
- * after its turn came, if a token or a connection was slow. So a turn counts as used only when the
- * request must have arrived: at its reply, or a while after it left.
+ * The turns that one attempt holds. The upstream counts a request when it arrives. If a token or a
+ * connection was slow, that may be long after the attempt got its turn. So a turn counts as used
+ * only once the request must have arrived: when the reply comes, or the `TRAVEL` time after the
+ * request was sent.
  */
 class Attempt implements Departure {
   hasLeft = false;

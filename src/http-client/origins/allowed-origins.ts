@@ -15,7 +15,10 @@ export function isValidOrigins(origins: Origins): boolean {
   );
 }
 
-/** Judges the URL alone. Whether an address is public shows only when the connection is made. */
+/**
+ * Whether `origins` allows the URL. `'public'` passes every URL here, because the address is
+ * checked when the connection is made.
+ */
 export function allows(
   origins: Origins,
   { protocol, hostname, port }: URL,

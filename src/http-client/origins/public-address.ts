@@ -20,7 +20,9 @@ const SPECIAL_V4 = [
   '224.0.0.0/3',
 ];
 const SPECIAL_V6 = ['2001::/23', '2001:db8::/32', '2002::/16', '3fff::/20'];
-/** IPv6 addresses that end in an IPv4 one, and lead to it: mapped ones and NAT64. */
+/**
+ * The prefixes of IPv6 addresses that embed an IPv4 address and lead to it: IPv4-mapped and NAT64.
+ */
 const CARRIERS = ['::ffff:', '64:ff9b::'];
 
 /** Loopback, link-local and unique local IPv6 addresses all lie outside these. */
@@ -36,15 +38,15 @@ export function isPublicAddress(address: string): boolean {
 }
 
 /**
- * Connects to public addresses only. It judges the very answer of DNS that the socket then uses, so
- * a name cannot pass with one address and lead to another.
+ * Connects to public addresses only. It checks the same DNS answer that the socket then uses, so a
+ * host cannot pass the check with one address and connect to another.
  */
 export function publicConnector(
   options: buildConnector.BuildOptions,
 ): buildConnector.connector {
   const connect = buildConnector({ ...options, lookup });
   return (target, done) =>
-    // An address in the URL is not looked up.
+    // Node does not call `lookup` for a host that is an IP address, so check that case here.
     isIP(target.hostname) && !isPublicAddress(target.hostname)
       ? queueMicrotask(() => done(notPublic(), null))
       : connect(target, done);
@@ -59,7 +61,7 @@ const lookup: LookupFunction = (hostname, options, done) =>
     else done(null, found[0].address, found[0].family);
   });
 
-/** It leaves the address out: whoever chose the URL may get to read this. */
+/** The error leaves out the address, because whoever chose the URL may get to read the error. */
 function notPublic(): Error {
   return new errors.InvalidArgumentError("its host's address is not public");
 }

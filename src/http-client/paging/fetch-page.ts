@@ -46,7 +46,8 @@ export async function fetchPage<Item>(
     { ...options, query, partition: run.owner?.partition ?? options.partition },
     'json',
   );
-  // A generator runs as whoever asks for its next page. One tenant's list must not go on with another's token.
+  // A generator runs in the context of whoever asks for its next page. Keep the first page's
+  // partition, so that one tenant's list cannot continue with another tenant's token.
   run.owner ??= { partition: request.call.partition };
   request.call.partition = run.owner.partition;
   if (!parameter && position !== undefined) {
@@ -85,7 +86,7 @@ export async function fetchPage<Item>(
   return { request, response, body, items, total };
 }
 
-/** The query parameter that takes the position. There is none where that is a URL. */
+/** The query parameter that carries the page's position. `undefined` if the position is a URL. */
 function parameterOf<Item>(by: Paging<Item>): string | undefined {
   if (by === 'link' || 'nextUrl' in by) return undefined;
   return 'page' in by ? by.page : 'skip' in by ? by.skip : by.cursor;

@@ -2,9 +2,12 @@ import type { Query } from '../call.types.js';
 import type { FetchedPage } from './fetch-page.js';
 
 /**
- * How many items lie on the `pages` before the one that a run resumes with, so that it knows when
- * it has reached the total. Mostly they are as long as that page. But a short last page looks like a
- * full one of a longer list, and unless `query` asks for just that size, only the first page can tell.
+ * Counts the items on the `pages` that precede the page at which a run resumes, so that the run
+ * knows when it has reached the total.
+ *
+ * Usually each earlier page is as long as the resumed page. But the resumed page may be a short
+ * last page. If the total allows that, and `query` does not ask for exactly this page size, the
+ * first page is fetched to learn the real size.
  */
 export async function itemsBefore(
   pages: number,

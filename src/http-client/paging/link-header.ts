@@ -14,7 +14,7 @@ export function nextLink(header = ''): string | undefined {
         .find(([, name]) => name.toLowerCase() === wanted)?.[2]
         ?.replace(/["'\\]/g, '') ?? '';
     const relations = valueOf('rel').toLowerCase().split(/\s+/);
-    // With an anchor, it tells what comes after something else.
+    // A link with an `anchor` describes another resource, so its "next" is not this page's.
     if (relations.includes('next') && !valueOf('anchor')) return target;
   }
   return undefined;

@@ -64,7 +64,11 @@ function toPosition(
   throw invalidReply(request, response, `${name} is no text or number`);
 }
 
-/** Many APIs leave the position out of their last page, or empty. A wrong path must not pass for that. */
+/**
+ * Called for a page that has no position at `path`. Many APIs mark their last page that way, but a
+ * wrong `path` looks the same. So this throws if the path cannot exist in such a body, or if the
+ * page says that more follows.
+ */
 function checkIsLast(
   path: string,
   { request, response, body }: FetchedPage<unknown>,

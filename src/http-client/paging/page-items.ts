@@ -1,10 +1,12 @@
 import { parentOf, valueAt } from './value-at.js';
 
 /**
- * What a page holds where its items belong, still unchecked. An empty list may be `null`, as Go
- * writes it, or left out, as proto3's JSON does. That must not hide a wrong `path` or an error in
- * place of a page, so the list stays missing if the body holds an error, or if it holds other
- * records and no earlier page has shown the path to be right.
+ * Returns the value at `path`, not yet validated. An empty list may be `null`, as Go writes it, or
+ * left out, as proto3's JSON does, and both give `[]`.
+ *
+ * A wrong `path` or an error reply must not pass for an empty list. So the result is `undefined` if
+ * the body holds an error, or if it holds another list of objects and no earlier page has proved
+ * `path` right.
  */
 export function itemsIn(
   body: unknown,

@@ -21,7 +21,7 @@ export async function* paginate<Item>(
     fetchPage(pipeline, path, options, at, run);
   const visited = new Set<string>();
   let position = from ?? first;
-  /** The items of the list up to here, those before `from` included. */
+  /** How many items the list has had so far, including those before `from`. */
   let reached = 0;
 
   for (let pages = 1; ; pages++) {

@@ -1,6 +1,6 @@
 import type { Model, RequestOptions } from '../call.types.js';
 
-/** A page number, an offset, a cursor or the URL of a link, as the way of paging has it. */
+/** A page number, an offset, a cursor or a URL, depending on the option `by`. */
 export type PagePosition = string | number;
 
 /**

@@ -1,6 +1,6 @@
 /**
- * The value at a path such as `meta.next`. A key may hold dots itself, as `@odata.nextLink` does,
- * so each dot is tried both ways, the longest key first.
+ * The value at a path such as `meta.next`. A key may itself contain dots, as `@odata.nextLink`
+ * does. So each dot is tried both as part of a key and as a separator, with the longest key first.
  */
 export function valueAt(body: unknown, path?: string): unknown {
   if (path === undefined) return body;
@@ -17,9 +17,9 @@ export function valueAt(body: unknown, path?: string): unknown {
 }
 
 /**
- * For a `path` that has no value: the innermost object on its way, which could have held the rest of
- * it. `undefined` if no body of this shape could have the path, as when it leads into a string, or
- * into an array by anything but an index.
+ * For a `path` that has no value, returns the innermost object that exists along it. For
+ * `meta.next` in `{ meta: {} }`, that is `meta`. Returns `undefined` if no body of this shape could
+ * have the path, as when it leads into a string, or into an array by anything but an index.
  */
 export function parentOf(body: unknown, path: string): object | undefined {
   if (typeof body !== 'object' || body === null) return undefined;

@@ -6,8 +6,8 @@ import { toInstance } from './to-instance.js';
 import { toOutput } from './to-output.js';
 
 /**
- * Parsed JSON as the class or schema in `shape` makes it. For a schema, which may be asynchronous,
- * that is a promise.
+ * Validates parsed JSON against the class or schema in `shape`, and returns the instance or the
+ * schema's output. A schema may be asynchronous, so for a schema the result is a promise.
  */
 export function checkShape(
   request: HttpRequest,

@@ -27,8 +27,10 @@ export function credentialsSent({ body }: HttpRequest): string[] {
 }
 
 /**
- * The same in a reply. There such a field may instead say what is wrong with the request's field, as
- * `"password": "too_short"` and `"refresh_token": "is missing"` do, and that must stay readable.
+ * The values of the fields that are named like credentials, in a reply. In a reply such a field may
+ * instead say what is wrong with the request, as in `"password": "too_short"` or
+ * `"refresh_token": "is missing"`. That must stay readable, so `password` fields and values with
+ * spaces are left out.
  */
 export function credentialsReceived(text: string): string[] {
   return credentialsIn(text.replace(/"password"/gi, '""')).filter(
@@ -36,7 +38,10 @@ export function credentialsReceived(text: string): string[] {
   );
 }
 
-/** In JSON or a URL-encoded form, each value both as it is written there and decoded. */
+/**
+ * Finds credential fields in JSON or a URL-encoded form. Returns each value both as written and
+ * decoded.
+ */
 function credentialsIn(text: string): string[] {
   const searched = text.slice(0, MAX_SEARCHED);
   const valuesOf = (pattern: RegExp): string[] =>

@@ -1,4 +1,4 @@
-/** Fewer digits than these always fit a number. */
+/** An integer of up to 15 digits always fits a number exactly. */
 const MANY_DIGITS = /\d{16}/;
 const TOKEN = /\\.|"|-?\d[\d.eE+-]*/g;
 
@@ -9,12 +9,15 @@ export function parseJson(text: string): unknown {
     : JSON.parse(text);
 }
 
-/** `JSON.parse`, with the numbers that `keep` picks as the strings that they were written as. */
+/**
+ * `JSON.parse`, except that each number for which `keep` is true arrives as a string of its
+ * original text.
+ */
 export function parseKeeping(
   text: string,
   keep: (number: string) => boolean,
 ): unknown {
-  const parsed: unknown = JSON.parse(text); // first, since quoting could make valid what is not
+  const parsed: unknown = JSON.parse(text); // first, since quoting could make invalid JSON valid
   let inString = false;
   const quoted = text.replace(TOKEN, (token) => {
     if (token === '"') inString = !inString;
@@ -26,6 +29,7 @@ export function parseKeeping(
 function isLongInteger(token: string): boolean {
   const value = Number(token);
   if (Number.isSafeInteger(value) || /[.e]/i.test(token)) return false;
-  // Beyond 64 bits, one that prints as it came is a floating-point number written out.
+  // An integer beyond 64 bits that prints back unchanged is a floating-point number written in
+  // full, so it stays a number.
   return Math.abs(value) <= 2 ** 64 || String(value) !== token;
 }

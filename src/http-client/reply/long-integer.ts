@@ -9,7 +9,10 @@ export function isRounded(value: unknown): boolean {
   return Number.isInteger(value) && !Number.isSafeInteger(value);
 }
 
-/** "must be an integer" would puzzle anyone who looks at a reply with a long one. */
+/**
+ * Adds `advice` to a fault whose field holds an integer that `parseJson` has turned into text. The
+ * message "must be an integer" alone would puzzle a reader who sees an integer in the reply.
+ */
 export function withAdvice(
   { field, message }: Fault,
   data: unknown,

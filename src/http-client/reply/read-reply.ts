@@ -27,7 +27,10 @@ export function asStream(body: HttpResponse['body']): Readable {
     : body;
 }
 
-/** The shape that a contract promises for a reply's content type. `undefined` leaves it to `parseBody`. */
+/**
+ * How a client that is typed by an OpenAPI contract reads a reply of this content type. `undefined`
+ * leaves the choice to `parseBody`.
+ */
 export function declaredShape({
   status,
   headers,

@@ -2,7 +2,9 @@ import type { HttpRequest } from '../http-handler.js';
 import type { HttpHeaders } from '../message.types.js';
 import { credentialsReceived, credentialsSent } from './credential-fields.js';
 
-/** Shorter values are page numbers and the like, and striking them would leave nothing readable. */
+/**
+ * Shorter values are page numbers and the like, and redacting them would leave nothing readable.
+ */
 const MIN_SECRET_LENGTH = 6;
 const MAX_DEPTH = 32;
 const STRUCK = '[redacted]';
@@ -10,7 +12,7 @@ const PLAIN_HEADER = /^(accept|content-|user-agent$|x-request-id$|trace)/;
 const SECRET_HEADER =
   /cookie|secret|password|signature|credential|session|(auth|authorization|authentication(-info)?|token|key|jwt)$/;
 const URL_HEADER = /^(location|content-location|link|refresh)$/;
-/** Such as `status` in `?sort=status`. */
+/** A parameter's value that is a plain word, such as `status` in `?sort=status`. */
 const WORD = /^[a-z][a-z_.-]{0,30}$/i;
 const PROBLEM_MEMBERS = new Set([
   'type',
@@ -21,18 +23,21 @@ const PROBLEM_MEMBERS = new Set([
 ]);
 
 /**
- * Strikes from `text` every value of the request that could be a secret: headers, parameters, path
- * segments that the route does not spell out, and fields of the body that are named like credentials.
- * Upstreams often echo these in their errors.
+ * Replaces in `text` every value of the request that could be a secret: headers, parameters, path
+ * segments that the route does not spell out, and fields of the body that are named like
+ * credentials. Upstreams often repeat these in their errors.
  */
 export function redact(text: string, request: HttpRequest): string {
   return new Redactor(request).text(text);
 }
 
-/** `redact`, for the parts of one reply. */
+/** Redacts the secrets of one request from the text, the JSON and the headers of its reply. */
 export class Redactor {
   private readonly secrets: string[];
-  /** Those that are struck even from names. A parameter that is a plain word is not among them. */
+  /**
+   * The secrets that are redacted even from JSON keys and error codes. Parameters that are plain
+   * words are not among them.
+   */
   private readonly credentials: string[];
 
   /** @param reply The reply's text, which may hold new credentials, such as a rotated refresh token. */
@@ -56,7 +61,10 @@ export class Redactor {
     return strike(text, this.secrets);
   }
 
-  /** Keeps the structure, and the names that code goes by: keys, and the text of `type` and `code`. */
+  /**
+   * Redacts parsed JSON and keeps its structure. Programs depend on keys and on the values of
+   * `type` and `code`, so only `credentials` are redacted there.
+   */
   json(value: unknown, key = '', depth = 0): unknown {
     if (typeof value === 'string')
       return strike(
@@ -77,7 +85,10 @@ export class Redactor {
     );
   }
 
-  /** Leaves out those that are named like credentials, and what in a URL could be one. */
+  /**
+   * Drops headers that are named like credentials, and the query, fragment and user of any URL.
+   * Redacts the rest.
+   */
   headers(headers: HttpHeaders): HttpHeaders {
     return Object.fromEntries(
       Object.entries(headers)

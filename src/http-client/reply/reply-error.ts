@@ -57,7 +57,7 @@ export function detailsOf(
   return {
     status,
     headers: redactor.headers(headers),
-    // Struck before it is cut, so that the cut cannot leave half a secret.
+    // Redact before cutting, so that the cut cannot leave half a secret.
     body: redactor.text(text).slice(0, EXCERPT_LENGTH).toWellFormed(),
     json,
     problem: isProblem && json !== undefined ? { ...Object(json) } : undefined,

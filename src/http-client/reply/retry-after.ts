@@ -5,7 +5,10 @@ type Head = Pick<HttpResponse, 'status' | 'headers'>;
 
 /** No server asks for a wait of 31 years, so a larger number of seconds is a moment since 1970. */
 const MIN_TIMESTAMP = 1e9;
-/** `Date` is cut to the second and has been under way, so a smaller difference is no skew. */
+/**
+ * The `Date` header has whole seconds and takes time to arrive, so a smaller difference from our
+ * clock is not clock skew.
+ */
 const MIN_SKEW_MS = 2000;
 const PREFIXES = ['ratelimit', 'x-ratelimit', 'x-rate-limit'];
 
@@ -18,7 +21,10 @@ export function isRateLimit({ status, headers }: Head): boolean {
   );
 }
 
-/** How long the server asks for: by `Retry-After`, or else until the quota that is used up returns. */
+/**
+ * How long the server asks the client to wait: `Retry-After`, or else the time until an exhausted
+ * quota resets.
+ */
 export function retryAfterMs({ status, headers }: Head): number | undefined {
   const asked = waitOf(headers['retry-after'], headers);
   if (asked !== undefined) return asked;
@@ -33,7 +39,10 @@ export function retryAfterMs({ status, headers }: Head): number | undefined {
   return waits.length > 0 ? Math.max(...waits) : undefined;
 }
 
-/** From the separate headers, and from `RateLimit` in the forms `reset=5` and `"name";r=0;t=5`. */
+/**
+ * Reads the quotas from headers such as `X-RateLimit-Reset`, and from `RateLimit` in the forms
+ * `reset=5` and `"name";r=0;t=5`.
+ */
 function quotasOf(
   headers: HttpHeaders,
 ): { remaining?: string; reset?: string }[] {
@@ -53,7 +62,10 @@ function quotasOf(
   ];
 }
 
-/** From seconds to wait, or a moment: a date, or seconds or milliseconds since 1970. */
+/**
+ * Converts a header's value to a wait in milliseconds. The value is a number of seconds, a date, or
+ * a Unix time in seconds or milliseconds.
+ */
 function waitOf(value = '', { date = '' }: HttpHeaders): number | undefined {
   // A header that came twice is a list.
   const isNumbers = /^\s*\d{1,13}(\.\d+)?\s*(,\s*\d{1,13}(\.\d+)?\s*)*$/.test(
@@ -70,7 +82,10 @@ function waitOf(value = '', { date = '' }: HttpHeaders): number | undefined {
   return Math.max(0, Math.ceil(moment - now));
 }
 
-/** The three forms of RFC 9110, and ISO 8601. `Date.parse` alone finds a date in almost any text. */
+/**
+ * Parses the three date formats of RFC 9110, and ISO 8601. `Date.parse` alone would find a date in
+ * almost any text.
+ */
 function parseDate(value: string): number {
   const text = value.trim();
   if (!/^([a-z]{3}.*|\d{4}-\d\d-\d\d[T ])\d\d:\d\d/i.test(text)) return NaN;

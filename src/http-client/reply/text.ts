@@ -13,7 +13,8 @@ export function decodeText(body: Buffer, contentType = ''): string | undefined {
   const charset = charsetOf(body, contentType).toLowerCase();
   if (charset === 'utf-8')
     return body.toString('utf8', hasUtf8Mark(body) ? 3 : 0);
-  // As in browsers. Node 20's own TextDecoder gets this charset wrong.
+  // Browsers read these labels as windows-1252. iconv decodes it, because Node 20's TextDecoder
+  // gets that charset wrong.
   const actual = /^(iso-8859-1|latin1|us-ascii)$/.test(charset)
     ? 'windows-1252'
     : charset;

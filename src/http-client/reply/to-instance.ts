@@ -15,7 +15,8 @@ const READ_AS_TEXT =
 
 /** Parsed JSON as a checked instance of `type`, with every field kept and no integer rounded. */
 export function toInstance(type: Type<object>, data: unknown): Checked<object> {
-  // class-transformer drops keys such as `valueOf`, and both libraries are misled by `constructor`.
+  // class-transformer drops keys such as `valueOf`, and a key `constructor` misleads both it and
+  // class-validator. So rename such keys while the two run.
   const hid = renameKeys(data, (key) =>
     key in Object.prototype ? HIDDEN + key : key,
   );
@@ -31,7 +32,7 @@ export function toInstance(type: Type<object>, data: unknown): Checked<object> {
   };
 }
 
-/** In place and at any depth, keeping the order. Says whether any key changed. */
+/** Renames keys in place and at any depth, keeping their order. Returns whether any key changed. */
 function renameKeys(
   value: unknown,
   rename: (key: string) => string,
@@ -63,7 +64,10 @@ function renameKeys(
   return changed;
 }
 
-/** `@IsInt` passes what `1.5e18` or `@Type(() => Number)` has rounded. */
+/**
+ * Adds a fault for each `@IsInt` field beyond 2^53. `@IsInt` accepts such a number, although
+ * parsing `1.5e18` or `@Type(() => Number)` may have rounded it.
+ */
 function findRounded(
   value: object,
   parent: string,

@@ -22,7 +22,11 @@ export async function toOutput(
   };
 }
 
-/** A schema that turns text into numbers, as yup's do unasked, would round an id and then pass it. */
+/**
+ * Adds a fault for each long integer that the schema has rounded. Such an integer arrives as text,
+ * and a schema that converts text to numbers, as yup does by default, would round it and then
+ * accept it.
+ */
 function findRounded(
   given: unknown,
   made: unknown,

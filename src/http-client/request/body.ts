@@ -18,7 +18,10 @@ import { isPackagedForm, onlyBytes, sourceOf, Upload } from './upload.js';
 
 const BYTES = 'application/octet-stream';
 
-/** Gives `request` its body as that travels through the pipeline, and the `Content-Type` to go with it. */
+/**
+ * Encodes the call's `body` option into `request.body`, and sets a matching `Content-Type` unless
+ * the request has one.
+ */
 export function setBody(
   request: HttpRequest,
   { body, styles }: RequestOptions,
@@ -41,7 +44,7 @@ export function setBody(
 
   const source = sourceOf(body);
   if (source) {
-    if (isPackagedForm(body)) delete headers['content-type']; // only its own has the boundary
+    if (isPackagedForm(body)) delete headers['content-type']; // only the form's own type has the boundary
     return set(
       new Upload(source, call, cancellation),
       source.contentType || BYTES,
@@ -49,7 +52,8 @@ export function setBody(
   }
   const ownType = formTypeOf(body);
   const label = formTypeIn(headers['content-type']);
-  // The type that a client sets for all its calls does not make a form anything else.
+  // A `FormData` or `URLSearchParams` body stays a form even if the client sets another
+  // `Content-Type` for all its calls.
   if (ownType && ownType !== label && !call.ownHeaders?.['content-type'])
     delete headers['content-type'];
   const formType = formTypeIn(headers['content-type']) ?? ownType;
@@ -78,7 +82,10 @@ export interface Wire {
   headers: HttpHeaders;
 }
 
-/** The body as bytes, with its length wherever that is known: some servers read no other. */
+/**
+ * The body and headers to write to the connection. Some servers ignore a body without
+ * `Content-Length`, so the length is set whenever it is known.
+ */
 export function toWire({ body, headers }: HttpRequest): Wire | Promise<Wire> {
   if (body instanceof FormData) {
     const { content, contentType, length } = encodeMultipart(body);

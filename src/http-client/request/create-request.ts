@@ -27,7 +27,7 @@ const ACCEPT = {
   lines: 'application/x-ndjson, application/jsonl, */*;q=0.8',
 };
 
-/** What a typed client asked for, as the request that enters the pipeline. */
+/** Builds the request that enters the pipeline from a call's path and options. */
 export function createRequest(
   settings: ClientSettings,
   method: HttpMethod,
@@ -80,7 +80,8 @@ export function createRequest(
     setBody(request, options);
     return request;
   } catch (error) {
-    // By way of an upload, which also takes the errors that the stream may still have.
+    // Close a stream body. Wrapping it in an `Upload` first also handles any error that the stream
+    // emits later.
     const source = sourceOf(options.body);
     discard(source && new Upload(source, call, cancellation));
     throw new HttpInvalidRequestError(
@@ -113,7 +114,8 @@ export function partitionOf(
   named?: string,
 ): string | undefined {
   const partition: unknown = named ?? options.partition?.(callerToCarry());
-  // Every object would give the same text, and different tenants would then share a token.
+  // `textOf` refuses objects. They would all become "[object Object]", and different tenants would
+  // then share a token.
   return isGiven(partition) ? textOf(partition, 'its partition') : undefined;
 }
 

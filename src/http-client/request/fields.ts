@@ -5,7 +5,10 @@ type NestingStyle = 'brackets' | 'indexed';
 
 const SEPARATORS = { comma: ',', space: '%20', pipe: '%7C' };
 
-/** A single value as text. Anything else is refused by `what` it is, such as `the header x-page`. */
+/**
+ * Converts a string, number, boolean or date to text. Throws for anything else, with an error that
+ * names `what`, such as "the header x-page".
+ */
 export function textOf(value: unknown, what: string): string {
   if (typeof value === 'string' && value.isWellFormed()) return value;
   if (
@@ -22,7 +25,10 @@ export function isGiven(value: unknown): boolean {
   return value !== undefined && value !== null;
 }
 
-/** Whether all that `value` holds is in its own fields, as is not so for a `Map`, a date or a stream. */
+/**
+ * Whether `value` is an object whose data is all in its own fields. A `Map`, a date or a stream is
+ * not.
+ */
 export function hasFields(value: unknown): value is object {
   return (
     Object.prototype.toString.call(value) === '[object Object]' &&
@@ -107,8 +113,9 @@ export function leavesOf(
 }
 
 /**
- * Without indexes, Rails begins a new object only at a field that the object before it already has,
- * and never at an array. It would read `[{ a: 1 }, { b: 2 }]` as `[{ a: 1, b: 2 }]`.
+ * Throws if Rails would merge two objects of an array in the style `brackets`. Rails starts a new
+ * object only at a field that the previous object already has, and never at a field that is an
+ * array. So it would read `[{ a: 1 }, { b: 2 }]` as `[{ a: 1, b: 2 }]`.
  */
 function checkItemsStayApart(name: string, items: [string, unknown][][]): void {
   const prefix = `${name}[]`;

@@ -18,7 +18,10 @@ export const MULTIPART = 'multipart/form-data';
 type FormType = typeof URLENCODED | typeof MULTIPART;
 type Entries = Iterable<[string, unknown]>;
 
-/** A field with a content type, by which Spring and others read it. `FormData` gives only files one. */
+/**
+ * A multipart field that holds JSON. Spring and other servers need its content type, and `FormData`
+ * keeps a content type only for files, so this is a `File`.
+ */
 class JsonPart extends File {
   constructor(value: object) {
     super([toJson(value)], '', { type: 'application/json' });
@@ -31,7 +34,10 @@ export function formTypeIn(contentType = ''): FormType | undefined {
   return type === URLENCODED || type === MULTIPART ? type : undefined;
 }
 
-/** The kind of form that a body is by itself. It goes by the tag, so any package's class will do. */
+/**
+ * The kind of form that a `URLSearchParams` or `FormData` body is. It checks `Symbol.toStringTag`,
+ * so those classes work from any package.
+ */
 export function formTypeOf(body: unknown): FormType | undefined {
   const tag: unknown = Object(body)[Symbol.toStringTag];
   if (tag === 'URLSearchParams') return URLENCODED;
@@ -90,8 +96,8 @@ function entriesOf(body: unknown): [string, unknown][] {
 }
 
 /**
- * A form as RFC 7578 has it, with its length, which `Response` would not tell. A file among the
- * fields is never read whole, and `content` can be read more than once.
+ * Encodes a multipart form (RFC 7578). `Response` can do that too, but does not give the length.
+ * Files are streamed and never read whole, and `content` can be read more than once.
  */
 export function encodeMultipart(form: FormData): {
   contentType: string;

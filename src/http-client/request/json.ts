@@ -1,6 +1,9 @@
 import { types } from 'node:util';
 
-/** `JSON.stringify`, which refuses by name what that would turn into `null` or `{}`. */
+/**
+ * Like `JSON.stringify`, but throws, naming the field, for a value that would silently become
+ * `null` or `{}`.
+ */
 export function toJson(value: unknown): string {
   const json: string | undefined = JSON.stringify(value, refuseLoss);
   if (json === undefined) throw new Error('the body has no JSON form');
@@ -31,7 +34,7 @@ function kindWithoutJson(value: unknown): string | undefined {
   if (Symbol.asyncIterator in Object(value)) return 'a stream';
   const tag = Object.prototype.toString.call(value).slice(8, -1);
   if (tag === 'Object' || types.isBoxedPrimitive(value)) return undefined;
-  // All that a `Map`, an `Error` or an iterator holds lies outside its fields.
+  // A `Map`, an `Error` or an iterator has no enumerable fields, so it would become `{}`.
   const isOpaque =
     /^(Blob|File|FormData)$/.test(tag) ||
     Object.keys(Object(value)).length === 0;

@@ -19,13 +19,13 @@ import { CallersStream } from '../transport/callers-stream.js';
 import { Download } from '../transport/download.js';
 import { isBlob } from './form.js';
 
-/** A form of the package form-data, which is a stream of the oldest kind. */
+/** A form from the package form-data. It is a legacy `Stream`, and not a `Readable`. */
 interface PackagedForm extends Stream {
   getBoundary(): string;
   getLength(done: (error: Error | null, length: number) => void): void;
 }
 
-/** What a file's stream has, beyond its type. */
+/** The fields of `fs.ReadStream` that its type declaration leaves out. */
 interface FileRange {
   fd: number;
   start?: number;
@@ -73,10 +73,17 @@ export function sourceOf(body: unknown): Source | undefined {
   return undefined;
 }
 
-/** The check reads ahead, so an attempt after one that never left must go on with the same one. */
+/**
+ * The checking stream of each source. It buffers chunks from the source, so the retry of an attempt
+ * that was never sent must reuse it, or those chunks would be lost.
+ */
 const checks = new WeakMap<Readable, Readable>();
 
-/** Writing anything else to a connection is a network error at best, and with HTTP/2 ends the process. */
+/**
+ * Wraps a stream in object mode, and fails it at a chunk that is neither bytes nor text. Writing
+ * such a chunk to a connection would be a network error at best, and with HTTP/2 would end the
+ * process.
+ */
 export function onlyBytes(source: Readable): Readable {
   const existing = checks.get(source);
   if (existing) return existing;
@@ -101,18 +108,20 @@ async function lengthOf(stream: Readable): Promise<number | undefined> {
     return Number(stream.headers['content-length']) || undefined;
   if (!(stream instanceof ReadStream)) return undefined;
   const { start, end = Infinity, fd } = stream as ReadStream & FileRange;
-  // A file that was open already is read from wherever it was left, which nothing tells.
+  // A file that was already open is read from its current position, which cannot be queried.
   if (!stream.path && start === undefined) return undefined;
   const file = stream.path ? stat(stream.path) : promisify(fstat)(fd);
-  // A missing file fails the stream itself. Pipes, and the files that the system makes up, say 0.
+  // For a missing file, the stream reports the error. Pipes and virtual files have the size 0,
+  // which means unknown here.
   const { size } = await file.catch(() => ({ size: 0 }));
   return size ? Math.max(0, Math.min(size, end + 1) - (start ?? 0)) : undefined;
 }
 
 /**
- * The stream that is sent in place of a source, which closes with it. A failure of the source is
- * not the upstream's, so it cancels the call and the breaker does not count it. The length is kept
- * here and not in a header, so that it leaves with the body when a handler replaces that.
+ * Wraps the stream of a request's body. Destroying the upload also destroys that source. If the
+ * source fails, the upstream is not at fault, so the call is cancelled and the breaker does not
+ * count it. The length is kept here and not in a header, so that no stale `Content-Length` remains
+ * when a handler replaces the body.
  */
 export class Upload extends CallersStream {
   readonly length: Source['length'];

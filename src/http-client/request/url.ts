@@ -8,7 +8,10 @@ export function isHttpUrl(text: string): boolean {
   return URL.canParse(text) && /^https?:/i.test(text);
 }
 
-/** The path without its query, and without a host if it wrongly has one: what logs may show. */
+/**
+ * The path as logs may show it: without its query, or a placeholder if the path is invalid, as an
+ * absolute URL is.
+ */
 export function routeOf(path: string): string {
   return LEAVES_BASE.test(path)
     ? '(invalid path)'

@@ -94,7 +94,10 @@ export class CircuitBreaker implements HttpHandler {
       );
   }
 
-  /** Attempts that end while it is open began before that, and are no news. */
+  /**
+   * Records an attempt's result. An attempt that ends while the breaker is open began before it
+   * opened, so it is ignored.
+   */
   private record(failed: boolean): void {
     if (!this.open && this.recent.push(failed) > this.options.window)
       this.recent.shift();

@@ -27,7 +27,10 @@ export function isInProgress(
   );
 }
 
-/** A gateway's reply, which says nothing about what the server behind it is doing. */
+/**
+ * Whether the status is a gateway's error, after which the server behind the gateway may still be
+ * working on the request.
+ */
 export function hidesResult({ status }: HttpResponse): boolean {
   return status === 502 || status === 504 || status === 524;
 }

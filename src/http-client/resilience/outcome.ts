@@ -12,17 +12,21 @@ import { isRateLimit } from '../reply/retry-after.js';
 
 export const ASKED_WAIT = 'the end of the wait that the upstream asked for';
 
-/** A reply that says the upstream is unwell. The breaker counts it. */
+/** Whether the reply shows a temporary failure of the upstream. The breaker counts such replies. */
 export function isUnwell({ status }: HttpResponse): boolean {
   return status === 408 || (status >= 500 && !isLastingStatus(status));
 }
 
-/** A reply that is worth a retry: the upstream is unwell, or it limits the rate. */
+/** Whether the reply is worth a retry: a temporary failure of the upstream, or a rate limit. */
 export function isPassingReply(response: HttpResponse): boolean {
   return isUnwell(response) || isRateLimit(response);
 }
 
-/** The same for an error. One that has a status is thrown here only by a call for a token. */
+/**
+ * Whether the error is worth a retry. Inside the pipeline, an error with a status can only come
+ * from a token request. An `HttpRateLimitedError` without a status comes from the client's own
+ * limits, and is not retried.
+ */
 export function isPassingError(error: unknown): error is HttpClientError {
   if (error instanceof HttpRateLimitedError) return error.status !== undefined;
   return [HttpNetworkError, HttpTimeoutError, HttpServerError].some(
@@ -31,8 +35,9 @@ export function isPassingError(error: unknown): error is HttpClientError {
 }
 
 /**
- * The details of an error for a call that the client itself holds back. Where nothing tells how
- * long that will last, a second keeps those who wait from asking without pause.
+ * The details of an error for a call that the client's own breaker or limits hold back. If the
+ * length of the wait is unknown, `retryAfterMs` is one second, so that callers do not retry in a
+ * tight loop.
  */
 export function heldBack(
   { sent }: HttpCall,

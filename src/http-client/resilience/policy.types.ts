@@ -8,7 +8,10 @@ export interface CallResilience {
   attemptTimeoutMs?: number;
   /** `retries` counts the attempts after the first. */
   retry?: false | Partial<Backoff & { retries: number }>;
-  /** Gives the reply when the call fails for a passing reason. It is checked like a real one. */
+  /**
+   * Gives a substitute reply when the call fails with a `retryable` error other than a
+   * cancellation. It is validated like a real reply.
+   */
   fallback?: (error: HttpClientError) => unknown;
 }
 
@@ -27,11 +30,11 @@ export interface Resilience extends CallResilience {
   concurrency?: false | { max?: number; queue?: number };
   /** Opens when `failures` of the last `window` attempts failed, however long ago they were. */
   breaker?: false | { failures?: number; window?: number; openMs?: number };
-  /** With several limits, an attempt needs a turn under each. */
+  /** With several limits, an attempt waits until each of them allows it. */
   rateLimit?: false | RateLimitOptions | readonly RateLimitOptions[];
 }
 
-/** The resilience of one call, with nothing left open. */
+/** The resilience settings of one call, with all defaults filled in. */
 export interface CallPolicy {
   deadlineMs: number;
   attemptTimeoutMs: number;

@@ -13,7 +13,7 @@ import { isPassingError, isPassingReply } from './outcome.js';
 
 const IDEMPOTENT = new Set(['GET', 'HEAD', 'OPTIONS', 'PUT', 'DELETE']);
 
-/** Repeats attempts that failed for a passing reason, where repeating can do no harm. */
+/** Retries an attempt after a temporary failure, if sending the request again can do no harm. */
 export const retry: HttpHandler = {
   async handle(request, next) {
     const { call, cancellation } = request;
@@ -32,7 +32,8 @@ export const retry: HttpHandler = {
         if (waitMs === undefined) return response;
         mayStillRun ||= call.isInProgress || hidesResult(response);
       } catch (error) {
-        // `fetch` resolves for every status, also when the client's limits then stop the retry.
+        // `fetch` must resolve for every status. So if the breaker or a limit stops the retry,
+        // return the previous attempt's reply.
         if (call.asFetch && previous && isHeldBack(error)) return previous;
         // This attempt may have taken effect, so an earlier reply no longer tells what became of the call.
         previous = undefined;
@@ -59,12 +60,18 @@ export function isRepeatable(request: HttpRequest): boolean {
   return idempotent && canResend(request);
 }
 
-/** Only the errors of the client's own breaker and limits say whether the call is unsent. */
+/**
+ * Whether the client's own breaker or limits raised the error. Only their errors have `unsent`,
+ * whether true or false.
+ */
 function isHeldBack(error: unknown): boolean {
   return error instanceof HttpClientError && error.unsent !== undefined;
 }
 
-/** `undefined` when there is to be no further attempt. A wait that would outlast the deadline is not begun. */
+/**
+ * The wait before the next attempt. `undefined` if the retries are used up, or if the wait would
+ * outlast the deadline.
+ */
 function nextWait(call: HttpCall, askedMs = 0): number | undefined {
   if (call.attempts > call.policy.retry.retries) return undefined;
   const waitMs = Math.max(

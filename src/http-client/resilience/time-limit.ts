@@ -21,7 +21,10 @@ export function stoppedBy(reason: unknown, call: HttpCall): HttpClientError {
     : new HttpCancelledError(call, 'was cancelled', { cause: reason });
 }
 
-/** Ends the inner steps when time is up or the caller cancels, even steps that take no notice. */
+/**
+ * Runs `next`, and rejects after `ms` or when the caller cancels, even if the inner steps ignore
+ * the cancellation.
+ */
 function within(
   ms: number,
   limit: string,
@@ -38,7 +41,8 @@ function within(
       reject(error);
     };
     const timer = setTimeout(() => {
-      // Before its first attempt, a call waits for nothing but its turn under the client's limits or a pause.
+      // A call that has made no attempt was waiting for the client's limits or for the pause after
+      // a 429, so its error is `unsent`.
       const details = call.attempts === 0 ? heldBack(call) : undefined;
       stop(
         new HttpTimeoutError(call, `outran its ${limit} of ${ms} ms`, details),

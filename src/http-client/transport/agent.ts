@@ -16,7 +16,7 @@ import { Tunnels } from './tunnels.js';
 export function createAgent(link: Link, proxy?: URL): Dispatcher {
   const { connectTimeoutMs: timeout, http2 = false, tls, publicOnly } = link;
   const direct = { ...tls, timeout, allowH2: http2 };
-  // The agent gives a function to connect with only where that leads through a proxy.
+  // undici's agent passes a `connect` function only for connections through a proxy.
   const factory = (origin: string | URL, given: Pool.Options): Dispatcher => {
     const url = new URL(origin);
     const connect =
@@ -42,7 +42,10 @@ export function createAgent(link: Link, proxy?: URL): Dispatcher {
   });
 }
 
-/** undici sends none if the user or the password is empty, as it is where the other is an API key. */
+/**
+ * The `Proxy-Authorization` value. undici itself sends none if the user or the password is empty,
+ * but some proxies take an API key as one and leave the other empty.
+ */
 function credentialsOf({ username, password }: URL): string | undefined {
   if (!username && !password) return undefined;
   const pair = `${unescape(username)}:${unescape(password)}`;
@@ -62,7 +65,8 @@ function http1Pool(
     maxHeaderSize: maxHeaderBytes,
     factory: (url, options) => new Http1Connection(url, options),
   });
-  // An agent that hears of a pool's last connection closing starts a second pool, while the first
-  // still works off its backlog. Together they would exceed the limit.
+  // Hide `disconnect` events from the agent. When a pool's last connection closes, the agent would
+  // start a second pool while the first still works off its queue, and together they would exceed
+  // `max`.
   return pool.once('connect', () => pool.removeAllListeners('disconnect'));
 }

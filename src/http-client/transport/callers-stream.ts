@@ -2,8 +2,9 @@ import { PassThrough } from 'node:stream';
 import { withAmbient, type Ambient } from '../../scope/index.js';
 
 /**
- * A stream between one call and a pooled connection. The connection drives the stream and belongs
- * to nobody, so each event is emitted as `owner`: the caller and transaction that made the call.
+ * A stream between one call and a pooled connection. The connection triggers the stream's events,
+ * and has no caller in its async context. So each event is emitted in the context `owner`, and
+ * listeners see the caller and the transaction that made the call.
  */
 export class CallersStream extends PassThrough {
   constructor(

@@ -16,7 +16,7 @@ import { ProxySettings } from './proxy-settings.js';
  */
 export class ConnectionPool {
   private readonly proxies: ProxySettings;
-  /** By the proxy that they lead through. */
+  /** One agent for each proxy. The key `undefined` stands for direct connections. */
   private readonly agents = new Map<URL | undefined, Dispatcher>();
   private retireAt = 0;
   /**
@@ -49,7 +49,10 @@ export class ConnectionPool {
       : this.enqueue(request, wire);
   }
 
-  /** Cancel the calls first: a retired agent closes only when its own have ended. */
+  /**
+   * Cancel the calls before this. It destroys only the current agents, and a replaced agent stays
+   * open until its calls have ended.
+   */
   async close(): Promise<void> {
     await Promise.all([...this.agents.values()].map((one) => one.destroy()));
   }
@@ -74,7 +77,8 @@ export class ConnectionPool {
       headers,
       // undici takes any async iterable, though its types name only streams.
       body: body as Dispatcher.DispatchOptions['body'],
-      // The pipeline bounds a reply that is gathered. A stream may go on, but not fall silent.
+      // The attempt timeout already limits a buffered reply. A streamed reply may take any time, so
+      // only its silences are limited.
       headersTimeout: 0,
       bodyTimeout: call.streamsReply ? call.policy.attemptTimeoutMs : 0,
     };
@@ -112,7 +116,10 @@ export class ConnectionPool {
   }
 }
 
-/** The last check before a request is handed to the network. It throws if the request must stay. */
+/**
+ * The last check before a request is handed to the network. It throws if the call was cancelled or
+ * a 429 has paused it, and otherwise records the request as sent.
+ */
 export function clearToSend(request: HttpRequest): void {
   request.cancellation.throwIfCancelled();
   request.call.departure?.confirm();

@@ -7,10 +7,11 @@ import {
 import type { HttpHeaders } from '../message.types.js';
 
 const NO_CODING = new Set(['', 'identity', 'none', 'chunked']);
-/** Each one holds a window of its own in memory. */
+/** The most codings that one reply may have, since each decoder holds a buffer in memory. */
 export const MAX_CODINGS = 5;
 
-// zlib itself, since undici's interceptor is experimental and says so on stderr at each start.
+// These use zlib directly, because undici's decompress interceptor is experimental and prints a
+// warning at each start.
 const DECODERS = new Map<string, (start: Buffer) => Transform>([
   ['gzip', () => createUnzip()],
   ['x-gzip', () => createUnzip()],
@@ -21,7 +22,9 @@ const DECODERS = new Map<string, (start: Buffer) => Transform>([
   ['br', () => createBrotliDecompress()],
 ]);
 
-/** The other codings in IANA's registry. A body in one of these is of no use as it is. */
+/**
+ * The other codings in IANA's registry. The client cannot decode them, so it refuses such a body.
+ */
 const UNSUPPORTED = /^((x-)?compress|zstd|dcb|dcz|exi|pack200-gzip|aes128gcm)$/;
 
 /**
@@ -41,7 +44,10 @@ export function contentCodingsOf(
   );
 }
 
-/** The same for transfer codings, which are undone first. */
+/**
+ * The transfer codings of a reply, in the order in which to undo them. They are undone before the
+ * content codings.
+ */
 export function transferCodingsOf(headers: HttpHeaders): string[] {
   return labelsIn(headers['transfer-encoding']);
 }
@@ -56,8 +62,9 @@ function labelsIn(header = ''): string[] {
 }
 
 /**
- * Undoes one coding, or fails for one that it does not know. It waits for the first bytes, since an
- * empty body is in no coding, whatever its label says, and `deflate` comes in two forms.
+ * Decodes one coding, or fails if the coding is unknown. It chooses the decoder only after the
+ * first bytes, because an empty body needs no decoding whatever its header says, and because
+ * `deflate` comes with or without a zlib header.
  */
 export class Decoder extends Duplex {
   private start = Buffer.alloc(0);

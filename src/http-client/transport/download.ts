@@ -2,7 +2,10 @@ import type { Ambient } from '../../scope/index.js';
 import type { HttpHeaders } from '../message.types.js';
 import { CallersStream } from './callers-stream.js';
 
-/** A reply's body as a stream. It keeps its headers, so that it has a length when it is sent on. */
+/**
+ * A reply's body as a stream. It keeps the reply's headers, so that its length is known if it
+ * becomes the body of another request.
+ */
 export class Download extends CallersStream {
   constructor(
     readonly headers: HttpHeaders,

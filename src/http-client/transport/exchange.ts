@@ -53,7 +53,8 @@ export class Exchange implements Dispatcher.DispatchHandler {
     this.departure = request.call.departure;
     // undici can abort a request only once it has a connection, but the caller must not wait for that.
     request.cancellation.subscribe((reason) => {
-      // undici will destroy the stream when it aborts this request, so no retry can send it.
+      // undici will destroy the body's stream when it aborts this request. Mark the attempt as
+      // sent, so that it is not retried.
       if (request.body instanceof Readable && this.holdsSlot)
         this.departure?.leave();
       this.fail(reason as Error);
@@ -120,7 +121,8 @@ export class Exchange implements Dispatcher.DispatchHandler {
     }
     if (this.stages.length === 0) return;
     this.stages.reduce((from, to) => from.pipe(to));
-    // A connection that resumes or aborts goes on to serve other calls, so that is done as nobody.
+    // The connection goes on to serve other calls, so resume it outside this caller's async
+    // context.
     this.stages[0].on('drain', () => detached(() => controller.resume()));
   }
 
@@ -131,7 +133,8 @@ export class Exchange implements Dispatcher.DispatchHandler {
     const [sink] = this.stages;
     this.outstanding -= chunk.length;
     if (!sink) this.gather(chunk);
-    // Paused on the last byte, undici would take the server's closing for a cut.
+    // Do not pause on the last byte: if the server then closed the connection, undici would report
+    // a truncated reply.
     else if (!sink.write(chunk) && this.outstanding !== 0) controller.pause();
   }
 
@@ -153,7 +156,10 @@ export class Exchange implements Dispatcher.DispatchHandler {
     this.callbacks.freeSlot();
   }
 
-  /** An error keeps only the start of a failed reply, but `fetch` hands on all of it. */
+  /**
+   * Whether all of the body is needed. An error keeps only the start of a failed reply, but `fetch`
+   * returns all of it.
+   */
   private get needsWholeBody(): boolean {
     return this.succeeded || this.request.call.asFetch !== undefined;
   }
@@ -169,7 +175,8 @@ export class Exchange implements Dispatcher.DispatchHandler {
     }
     const cookies = headers['set-cookie'];
     if (cookies) this.cookies = [cookies].flat();
-    // Joined, two would make a URL that neither is. A proxy and its server often both set it.
+    // A proxy and its server often both set `Location`, and joining the two would give a wrong URL.
+    // Keep the value if they agree, and drop the header otherwise.
     if (Array.isArray(headers.location)) {
       const [first, ...others] = new Set<string>(headers.location);
       if (others.length === 0) this.headers.location = first;

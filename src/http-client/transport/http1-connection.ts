@@ -3,12 +3,15 @@ import { Client, type buildConnector, type Dispatcher } from 'undici';
 import { detached, isTracing } from '../../scope/index.js';
 import { correctParser } from './http1-parser.js';
 
-/** The key by which OpenTelemetry's own packages tell each other to stand back. */
+/** The context key with which OpenTelemetry's packages turn off automatic instrumentation. */
 const SUPPRESS_TRACING = createContextKey(
   'OpenTelemetry SDK Context Key SUPPRESS_TRACING',
 );
 
-/** One connection of an undici pool, which always hands it a function to connect with. */
+/**
+ * One HTTP/1.1 connection of an undici pool. The pool always passes `options.connect` as a
+ * function.
+ */
 export class Http1Connection extends Client {
   constructor(origin: URL, options: Client.Options) {
     const connect = options.connect as buildConnector.connector;
@@ -28,7 +31,10 @@ export class Http1Connection extends Client {
     });
   }
 
-  /** The call has its span and `traceparent` already. An instrumentation of undici would add a second. */
+  /**
+   * Suppresses tracing in undici. The call already has a span and a `traceparent` header, and an
+   * instrumentation of undici would add a second of each.
+   */
   override dispatch(
     options: Dispatcher.DispatchOptions,
     handler: Dispatcher.DispatchHandler,

@@ -1,6 +1,9 @@
 import type { Socket } from 'node:net';
 
-/** What is used here of undici's own parser. The framing tests fail if a release changes it. */
+/**
+ * The parts of undici's internal parser that this file uses. The framing tests fail if a release of
+ * undici changes them.
+ */
 interface Parser {
   ptr: number | null;
   llhttp: { llhttp_message_needs_eof?(ptr: number): number };
@@ -30,8 +33,9 @@ function acceptContinue(parser: Parser): void {
 }
 
 /**
- * A reply that ends with its connection is whole only if that closes without an error (RFC 9112,
- * 8). undici takes a reset for its end, except on a connection that was to be kept.
+ * A reply without a length ends when its connection closes, and is complete only if the connection
+ * closes without an error (RFC 9112, 8). undici treats a reset as the normal end unless the
+ * connection is keep-alive. So mark the connection as keep-alive, and undici reports the error.
  */
 function refuseCut(parser: Parser): void {
   if (parser.ptr && parser.llhttp.llhttp_message_needs_eof?.(parser.ptr))

@@ -17,11 +17,15 @@ interface Connection extends Peer {
 }
 
 /**
- * The HTTP/2 connections to one origin, as an undici dispatcher on `node:http2`. undici's own
- * HTTP/2 takes a reset for the end of a reply, and fails the calls that a GOAWAY lets finish.
+ * The HTTP/2 connections to one origin, as an undici dispatcher built on `node:http2`. undici's own
+ * HTTP/2 is not used, because it treats a stream reset as the end of a reply, and fails calls that
+ * a GOAWAY allows to finish.
  */
 export class Http2Pool extends Dispatcher {
-  /** Those that take new requests. One that has left closes when its own have ended. */
+  /**
+   * The connections that take new requests. A connection that is removed from this set closes when
+   * its streams have ended.
+   */
   private readonly usable = new Set<Connection>();
   private readonly requests = new InFlight();
   private connecting?: Promise<void>;
@@ -88,7 +92,9 @@ export class Http2Pool extends Dispatcher {
         // The connection may be dead, and would then swallow every later request too.
         if (outcome === 'unanswered') this.usable.delete(connection);
         if (outcome !== 'refused') return;
-        // A server that takes so many requests on a connection, and then closes it, is getting on.
+        // Some servers close each connection after a fixed number of requests. Such a server is
+        // making progress, so a refusal by a closing connection counts only if it was that
+        // connection's first request.
         if (isFirst || !connection.session.closed) refusals++;
       } finally {
         connection.streams--;
@@ -120,7 +126,10 @@ export class Http2Pool extends Dispatcher {
     ).unref();
   }
 
-  /** For one without streams. `close` would wait for the server, which may be gone. */
+  /**
+   * Destroys a connection that has no streams. `session.close` would wait for the server, which may
+   * be gone.
+   */
   private retire(connection: Connection): void {
     this.usable.delete(connection);
     clearTimeout(connection.idleTimer);
@@ -159,7 +168,8 @@ export class Http2Pool extends Dispatcher {
       this.http1 ??= this.createHttp1();
       return;
     }
-    // Node would only reset a stream whose headers are too large, so its limits lie beyond ours.
+    // For headers over its limit, Node resets the stream without giving a reason. Set its limits
+    // above ours, so that our check comes first and gives a clear error.
     const headerBytes = 8 * this.link.maxHeaderBytes;
     const session = openSession(this.origin, {
       createConnection: () => socket,

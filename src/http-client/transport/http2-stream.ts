@@ -23,7 +23,10 @@ export interface Peer {
 
 /** One request on a stream of its own. It hands the reply to `handler`, and fails unless that is whole. */
 export class Http2Stream {
-  /** `close` on a stream would end its body first, and half an upload would pass for a whole one. */
+  /**
+   * Resets the stream. `stream.close` would first end the request's body, and the server could take
+   * half an upload for a whole one.
+   */
   private readonly reset = new AbortController();
   private stream?: ClientHttp2Stream;
   private silence?: NodeJS.Timeout;
@@ -107,7 +110,10 @@ export class Http2Stream {
     this.deliver();
   }
 
-  /** Once the reply is whole, the rest of it is taken at once: a closing connection would drop it. */
+  /**
+   * Passes buffered chunks to the handler. Once the server has sent everything, this ignores a
+   * pause, because a closing connection would drop the rest.
+   */
   private deliver(): void {
     if (this.state !== 'over') this.silence?.refresh();
     while (
@@ -181,8 +187,9 @@ function sendBody(
 }
 
 /**
- * Calls `listener` when the server ends its reply with END_STREAM. Node emits `end` for a reset
- * with NO_ERROR too. The one difference is that the stream has closed by the time it is told.
+ * Calls `listener` when the server ends its reply with END_STREAM. The event `end` cannot tell
+ * that, because Node also emits it for a reset with NO_ERROR. The only difference is that after a
+ * reset, the stream is already closed when Node calls `push(null)`.
  */
 function onEndOfStream(stream: ClientHttp2Stream, listener: () => void): void {
   const push = stream.push.bind(stream);

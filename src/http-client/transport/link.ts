@@ -7,7 +7,7 @@ export type Link = ClientSettings['connection'] & {
   publicOnly: boolean;
 };
 
-/** For the origins that a client's calls name. */
+/** The connection settings for the origins that a client's calls name. */
 export function ownLink(settings: ClientSettings): Link {
   return {
     ...settings.connection,
@@ -16,7 +16,10 @@ export function ownLink(settings: ClientSettings): Link {
   };
 }
 
-/** For the other origins that redirects lead to. A client certificate is a credential too. */
+/**
+ * The connection settings for other origins that redirects lead to. A client certificate is a
+ * credential, so it is left out.
+ */
 export function redirectLink(settings: ClientSettings): Link {
   const link = ownLink(settings);
   return {

@@ -24,7 +24,10 @@ export interface ReplyLimits {
   maxReplyHeaderBytes: number;
 }
 
-/** The client's error for one of undici or the network. It does not keep that, which may hold secrets. */
+/**
+ * Converts an error of undici or the network to the client's error. The original may hold secrets,
+ * so it is not kept as `cause`.
+ */
 export function transportError(
   error: Error & { code?: string },
   request: HttpRequest,

@@ -11,7 +11,10 @@ export class TunnelRefusedError extends Error {
 
 type Tunnel = Dispatcher.ConnectData;
 
-/** What undici's `ProxyAgent` opens its tunnels with. Its own would wait five minutes for a silent proxy. */
+/**
+ * The pool through which undici's `ProxyAgent` opens CONNECT tunnels. undici's default pool would
+ * wait five minutes for a silent proxy.
+ */
 export class Tunnels extends Pool {
   constructor(
     private readonly proxy: URL,
@@ -28,7 +31,7 @@ export class Tunnels extends Pool {
       signal,
       // The target of a CONNECT always has its port, and Host must repeat it (RFC 9112, 3.2).
       headers: { ...(options.headers as HttpHeaders), host: options.path },
-      // TLS allows no address as a server's name.
+      // TLS does not allow an IP address as the server name.
       servername: isIP(this.proxy.hostname.replace(/[[\]]/g, ''))
         ? ''
         : this.proxy.hostname,
