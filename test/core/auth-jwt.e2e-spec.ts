@@ -155,3 +155,27 @@ describe('a provider', () => {
     await me(token).expect(200);
   });
 });
+
+describe('a JWT with OPERATOR_ROLE and VIEWER_ROLE', () => {
+  beforeAll(() => {
+    answer = publish;
+    return start({ OPERATOR_ROLE: 'ops', VIEWER_ROLE: 'support' });
+  });
+  afterAll(() => app.close());
+
+  it('reaches the console by the roles in its claim', async () => {
+    const callerWith = async (roles: string) =>
+      request(app.url)
+        .get('/v1/console/caller')
+        .auth(await sign({ roles }), { type: 'bearer' });
+    expect((await callerWith('user ops')).body).toEqual({
+      subject: 'ann',
+      mayAct: true,
+    });
+    expect((await callerWith('support')).body).toEqual({
+      subject: 'ann',
+      mayAct: false,
+    });
+    expect((await callerWith('admin')).status).toBe(403);
+  });
+});
