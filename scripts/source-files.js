@@ -51,13 +51,7 @@ export function addToList(path, text, list, entry, imports) {
 export async function saveAll(files) {
   const changes = [];
   for (const [path, text] of files) {
-    const file = ts.createSourceFile(path, text, ts.ScriptTarget.Latest);
-    for (const { name } of file.statements.filter(ts.isClassDeclaration)) {
-      const clashes = (node) =>
-        node.name !== name && declares(node, name?.text);
-      if (name && find(file, clashes))
-        throw new UsageError(`${path} already has another ${name.text}.`);
-    }
+    if (path.endsWith('.ts')) refuseClashingClasses(path, text);
     const options = { ...(await resolveConfig(path)), filepath: path };
     const before = fs.existsSync(path) ? fs.readFileSync(path) : undefined;
     changes.push({ path, before, after: await format(text, options) });
@@ -80,6 +74,16 @@ export async function saveAll(files) {
   }
   for (const { path, before } of changes)
     console.log(before ? 'Updated' : 'Created', path);
+}
+
+/** Throws if the file declares a class under a name that it also imports or declares elsewhere. */
+function refuseClashingClasses(path, text) {
+  const file = ts.createSourceFile(path, text, ts.ScriptTarget.Latest);
+  for (const { name } of file.statements.filter(ts.isClassDeclaration)) {
+    const clashes = (node) => node.name !== name && declares(node, name?.text);
+    if (name && find(file, clashes))
+      throw new UsageError(`${path} already has another ${name.text}.`);
+  }
 }
 
 /** `../database/index.js` and `nest-tasks-starter/database` are the same module in a clone. */
