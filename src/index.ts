@@ -36,9 +36,11 @@ export {
   TaskTimeoutError,
   LockLostError,
   WriteBehind,
+  type ActionRecord,
   type AttemptRecord,
   type AttemptReport,
   type BackgroundTaskOptions,
+  type Backlog,
   type BatchProgress,
   type BulkFilter,
   type BulkProgress,
@@ -179,4 +181,5 @@ export {
   type ScopeModuleOptions,
   type ScopeOptions,
   type ShutdownStep,
+  type TimelineEntry,
 } from './scope/index.js';

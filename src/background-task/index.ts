@@ -22,6 +22,7 @@ export * from './running/background-task.consumer.js';
 export type { AttemptReport } from './running/job-processor.service.js';
 export * from './schedules/task-schedules.service.js';
 export { cronFault } from './schedules/cron.js';
+export type { ActionRecord } from './storage/actions.repository.js';
 export type { AttemptRecord } from './storage/stored-attempt.js';
 export type { QueueOptions } from './storage/task-queues.service.js';
 export { TaskFailed } from './task-failed.event.js';

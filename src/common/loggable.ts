@@ -16,7 +16,7 @@ export function loggable(value: unknown, parents: object[] = []): unknown {
   return copy(value, [...parents], MAX_LOGGED_DEPTH);
 }
 
-/** Strikes out what `loggable` does, but keeps deep objects. It is for stored data, whose size is bounded. */
+/** Strikes out what `loggable` does, but keeps dates and deep objects. It is for stored data, whose size is bounded. */
 export function withoutSecrets(data: unknown): unknown {
   return copy(data, [], MAX_DATA_DEPTH);
 }
@@ -24,6 +24,7 @@ export function withoutSecrets(data: unknown): unknown {
 function copy(value: unknown, parents: object[], maxDepth: number): unknown {
   if (typeof value === 'string') return strikeOut(value);
   if (typeof value !== 'object' || value === null) return value;
+  if (maxDepth === MAX_DATA_DEPTH && types.isDate(value)) return value;
   if (parents.includes(value)) return '[Circular]';
   if (parents.length >= maxDepth) return '[Too deep]';
   if (value instanceof URL) return value.origin + value.pathname;

@@ -6,7 +6,7 @@ import {
   type Interceptor,
   type ServiceError,
 } from '@grpc/grpc-js';
-import { messageOf } from '../common/index.js';
+import { isError, messageOf } from '../common/index.js';
 import {
   ambient,
   callerToCarry,
@@ -37,6 +37,8 @@ export class GrpcCall {
   };
   private readonly cleanups: (() => void)[] = [];
   private sent = new Metadata();
+  private startedAt = Date.now();
+  private failure: string | null = null;
 
   constructor(
     private readonly client: string,
@@ -52,7 +54,8 @@ export class GrpcCall {
    */
   async begin(): Promise<[Metadata, CallOptions]> {
     const timeoutMs = inRange('timeoutMs', this.own.timeoutMs);
-    const deadline = Date.now() + timeoutMs;
+    this.startedAt = Date.now();
+    const deadline = this.startedAt + timeoutMs;
     // gRPC's own deadline does not cover a metadata function or an interceptor that stalls.
     const timer = setTimeout(
       () =>
@@ -107,12 +110,32 @@ export class GrpcCall {
     };
   }
 
+  /** Inside a task, this adds the call to the attempt's timeline. */
   end(): void {
+    this.cleanUp();
+    this.context.scope?.timeline?.addCall(this.startedAt, {
+      client: this.client,
+      method: 'gRPC',
+      route: this.method,
+      status: null,
+      error: this.failure,
+    });
+  }
+
+  /** The error that the call ends with, given what was thrown. */
+  fail(thrown: unknown): unknown {
+    const error = this.explain(thrown);
+    if (error instanceof GrpcClientError) this.failure = error.code;
+    else this.failure = isError(error) ? error.name : 'Error';
+    return error;
+  }
+
+  private cleanUp(): void {
     for (const cleanup of this.cleanups) cleanup();
   }
 
   /** Turns a gRPC status into a `GrpcClientError`. The application's own errors pass through. */
-  explain(thrown: unknown): unknown {
+  private explain(thrown: unknown): unknown {
     if (messageOf(thrown).startsWith('Metadata string value')) {
       // The error of grpc-js quotes the value, which may be a secret.
       return new TypeError(
@@ -131,7 +154,7 @@ export class GrpcCall {
 
   private stop(code: GrpcCode, details: string): void {
     this.stopped.cancel(this.error(code, details));
-    this.end(); // a stream that nobody reads any more would never call `end` itself
+    this.cleanUp(); // a stream that nobody reads any more would never reach `end`
   }
 
   private error(

@@ -72,7 +72,7 @@ export class GrpcClient<Service> {
         });
       });
     } catch (error) {
-      throw call.explain(error);
+      throw call.fail(error);
     } finally {
       call.end();
     }
@@ -117,7 +117,7 @@ export class GrpcClient<Service> {
       call.stopped.subscribe((reason) => stream.destroy(reason as Error));
       yield* stream;
     } catch (error) {
-      throw call.explain(call.stopped.reason ?? error);
+      throw call.fail(call.stopped.reason ?? error);
     } finally {
       call.end();
     }

@@ -18,7 +18,13 @@ import { inspect } from 'node:util';
 import request from 'supertest';
 import { createCoreApp } from '../../test/support/core.js';
 import { StartupError } from '../common/index.js';
-import { ambient, ScopeRunner } from '../scope/index.js';
+import {
+  ambient,
+  Cancellation,
+  ScopeRunner,
+  Timeline,
+  withAmbient,
+} from '../scope/index.js';
 import { eventually } from '../testing/index.js';
 import type {
   OrdersClient as Orders,
@@ -557,6 +563,29 @@ describe('in an application', () => {
     }
     expect(calls[0].metadata.get('order').join(', ')).toBe('first, second');
     expect(seen).toEqual(['one', 'two']);
+  });
+
+  it("adds each call to its attempt's timeline", async () => {
+    const { grpc } = await setUp({
+      PlaceOrder: failWith(status.NOT_FOUND, 'no'),
+    });
+    const timeline = new Timeline();
+    const caller = { roles: [], correlationId: 'one' };
+    await withAmbient(
+      { scope: { caller, cancellation: new Cancellation(), timeline } },
+      async () => {
+        await grpc.call('GetOrder', {});
+        await failure(grpc.call('PlaceOrder', {}));
+      },
+    );
+    expect(timeline.entries).toMatchObject([
+      {
+        client: 'OrdersClient',
+        route: expect.stringMatching(/GetOrder$/),
+        error: null,
+      },
+      { method: 'gRPC', error: 'NOT_FOUND' },
+    ]);
   });
 
   it('connects as nobody, and gives each of many callers its own stream', async () => {

@@ -1,7 +1,7 @@
 import { Injectable, type LoggerService } from '@nestjs/common';
 import { pino, type Level, type Logger } from 'pino';
 import pretty from 'pino-pretty';
-import { isError, loggable, messageOf } from '../common/index.js';
+import { isError, loggable, messageOf, strikeOut } from '../common/index.js';
 import { Settings } from '../config/index.js';
 import { ambient } from '../scope/index.js';
 
@@ -12,6 +12,7 @@ const CHATTY = new Set([
   'RouterExplorer',
   'RoutesResolver',
 ]);
+const DETAILED: Level[] = ['debug', 'trace'];
 /** A field with one of these names would pass for the line's own. */
 const RESERVED = ['level', 'time', 'msg'];
 /** Nest's convention is `logger.error(message, error.stack)`. */
@@ -63,33 +64,64 @@ export class AppLogger implements LoggerService {
   }
 
   private write(level: Level, parts: unknown[]): void {
-    if (!this.pino.isLevelEnabled(level)) return;
     const { scope } = ambient();
-    const last = parts.at(-1);
-    // Nest appends the logger's name.
-    const named =
-      parts.length > 1 && typeof last === 'string' && !STACK.test(last);
-    const fields: Record<string, unknown> = {
-      context: named ? parts.pop() : undefined,
+    const isEnabled = this.pino.isLevelEnabled(level);
+    // A failed attempt keeps its `info` lines even where `LOG_LEVEL` leaves them out of the log.
+    const timeline =
+      isEnabled || !DETAILED.includes(level) ? scope?.timeline : undefined;
+    if (!isEnabled && !timeline) return;
+    const line = toLine(parts);
+    timeline?.addLog(level, line.context ?? null, toText(line));
+    if (!isEnabled) return;
+    const fields = {
+      context: line.context,
       correlationId: scope?.caller.correlationId,
       ...scope?.logFields,
+      ...line.fields,
     };
-    const texts: string[] = [];
-    for (const part of parts) {
-      if (isError(part)) fields.err = part;
-      else if (typeof part === 'object') Object.assign(fields, part);
-      else if (texts.length > 0 && typeof part === 'string' && STACK.test(part))
-        fields.err = { stack: part };
-      else if (part !== undefined) texts.push(String(part as string));
-    }
-    for (const name of RESERVED) {
-      if (!(name in fields)) continue;
-      fields[`_${name}`] = fields[name];
-      delete fields[name];
-    }
-    const message = texts.join(' ') || messageOf(fields.err ?? '');
-    this.pino[level](loggable(fields), message);
+    this.pino[level](fields, line.message);
   }
+}
+
+/** One call of the logger, with its secrets struck out. */
+interface Line {
+  context?: string;
+  message: string;
+  fields: object;
+}
+
+function toLine(parts: unknown[]): Line {
+  const last = parts.at(-1);
+  // Nest appends the logger's name.
+  const isNamed =
+    parts.length > 1 && typeof last === 'string' && !STACK.test(last);
+  const fields: Record<string, unknown> = {};
+  const texts: string[] = [];
+  for (const part of isNamed ? parts.slice(0, -1) : parts) {
+    if (isError(part)) fields.err = part;
+    else if (typeof part === 'object') Object.assign(fields, part);
+    else if (texts.length > 0 && typeof part === 'string' && STACK.test(part))
+      fields.err = { stack: part };
+    else if (part !== undefined) texts.push(String(part as string));
+  }
+  for (const name of RESERVED) {
+    if (!(name in fields)) continue;
+    fields[`_${name}`] = fields[name];
+    delete fields[name];
+  }
+  return {
+    context: isNamed ? last : undefined,
+    message: strikeOut(texts.join(' ') || messageOf(fields.err ?? '')),
+    fields: loggable(fields) ?? {},
+  };
+}
+
+function toText({ message, fields }: Line): string {
+  if (Object.keys(fields).length === 0) return message;
+  const json = JSON.stringify(fields, (_name, value: unknown) =>
+    typeof value === 'bigint' ? String(value) : value,
+  );
+  return `${message} ${json}`.trimStart();
 }
 
 /** Turns JSON lines into text in which users' text can neither forge a line nor steer the terminal. */

@@ -1,6 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import type { Cancellation } from './cancellation.js';
 import type { Lease } from './lease.js';
+import type { Timeline } from './timeline.js';
 
 /** Who asked for the work. These plain fields are all that crosses from a request into a task. */
 export interface Caller {
@@ -24,6 +25,8 @@ export interface ScopeState {
   abandoned?: boolean;
   /** Set when another process may take the work over. Writes are refused once the lease is lost. */
   readonly lease?: Lease;
+  /** Set in an attempt of a task. The logger and the clients note there what the attempt did. */
+  readonly timeline?: Timeline;
 }
 
 /** The state that code can read through `ambient()`, without receiving it as an argument. */

@@ -11,5 +11,6 @@ export * from './scope-runner.service.js';
 export * from './scope.module.js';
 export type { ScopeModuleOptions } from './scope.options.js';
 export { handshakeOf } from './socket-connections.service.js';
+export * from './timeline.js';
 export * from './tracing.js';
 export * from './transport-error.js';

@@ -79,6 +79,7 @@ export class ScopeRunner {
       caller: options.caller ?? callerToCarry(),
       trace: ambient().scope?.trace,
       lease: ambient().scope?.lease,
+      timeline: ambient().scope?.timeline,
       cancellation,
     };
     try {

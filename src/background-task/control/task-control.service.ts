@@ -1,7 +1,11 @@
 import { Injectable } from '@nestjs/common';
+import { FailureStreak } from '../../common/index.js';
+import { Transaction } from '../../database/index.js';
 import { callerToCarry, detached } from '../../scope/index.js';
+import { TaskActions, type ActionRecord } from '../storage/actions.repository.js';
 import { announce } from '../storage/chunk-log.js';
 import { BULK } from '../storage/ids.js';
+import { answered } from '../storage/outage.js';
 import type { StoredTask } from '../storage/stored-task.js';
 import { TaskQueues } from '../storage/task-queues.service.js';
 import { TaskReader } from '../storage/task-reader.service.js';
@@ -49,6 +53,8 @@ export function objectionTo(
 /** What can be done to a task from outside, and in which states. Each resolves with the task afterwards. */
 @Injectable()
 export class TaskControl {
+  private readonly records = new FailureStreak('BackgroundTask', 'Cannot record who acted on a task');
+
   constructor(
     private readonly reader: TaskReader,
     private readonly canceller: TaskCanceller,
@@ -56,6 +62,7 @@ export class TaskControl {
     private readonly deleter: TaskDeleter,
     private readonly wakeUps: WakeUps,
     private readonly debouncer: Debouncer,
+    private readonly actions: TaskActions,
     private readonly queues: TaskQueues,
   ) {}
 
@@ -100,11 +107,26 @@ export class TaskControl {
       if (!task) throw new TaskNotFoundError();
       const objection = objectionTo(action, task);
       if (objection) throw new TaskConflictError(objection);
+      const at = new Date();
       await work(task);
       logAction(caller, action, { taskId: id, task: task.name });
+      if (action !== 'delete')
+        await this.record(task.id, { action, by: caller.subject ?? null, at });
       if (action === 'cancel' || action === 'retry')
         await announce(this.queues.get(task.queue), task.id);
       return (await this.reader.find(id, task.queue)) ?? task;
     };
+  }
+
+  /**
+   * The action has happened, so a failure to record it only warns. Inside a transaction the record is written
+   * after the commit, because two transactions that trim one task's records would wait for each other.
+   */
+  private async record(id: string, record: ActionRecord): Promise<void> {
+    const write = (): Promise<void> =>
+      this.records.watch(answered(this.actions.add([id], record)));
+    const transaction = Transaction.current();
+    if (transaction) transaction.afterCommit(() => void write());
+    else await write();
   }
 }

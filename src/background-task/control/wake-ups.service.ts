@@ -106,19 +106,21 @@ export class WakeUps {
     const members = await this.releases.membersWithJobs(ids);
     await this.outbox.forward(await this.outbox.find(ids));
     for (const [queue, page] of toQueuePages([...tasks, ...members])) {
-      const jobs = await this.jobs.locate(queue, idsOf(page));
-      const [delayed, due] = [true, false].map((wanted) =>
-        idsOf(jobs.filter(({ place }) => (place === 'delayed') === wanted)),
-      );
-      await this.wakeJobs(queue, delayed, reason);
-      await this.wakeJobs(
-        queue,
-        due,
-        reason === 'woken' ? 'wokenEarly' : reason,
-      );
+      await (reason === 'woken'
+        ? this.runJobsNow(queue, idsOf(page))
+        : this.wakeJobs(queue, idsOf(page), reason));
     }
     this.dispatcher.wake();
     return tasks.filter(({ id }) => locked.includes(id));
+  }
+
+  /** A job that is not delayed has no sleep to end yet, so it gets the flag that ends its next one. */
+  private async runJobsNow(queue: string, ids: string[]): Promise<void> {
+    const jobs = await this.jobs.locate(queue, ids);
+    const delayed = jobs.filter(({ place }) => place === 'delayed');
+    const others = jobs.filter(({ place }) => place !== 'delayed');
+    await this.wakeJobs(queue, idsOf(delayed), 'woken');
+    await this.wakeJobs(queue, idsOf(others), 'wokenEarly');
   }
 
   /** The requests are removed in a transaction, so they come back if the waking fails. */

@@ -8,6 +8,7 @@ import { demand } from '../enqueue/option-checks.js';
 import { newJob } from '../enqueue/task-drafts.service.js';
 import type { Loop } from '../loop.js';
 import { idsOf } from '../storage/pages.js';
+import { TaskActions } from '../storage/actions.repository.js';
 import { announce } from '../storage/chunk-log.js';
 import { AT_ONCE, toHold, type Hold } from '../storage/holds/hold.js';
 import {
@@ -18,7 +19,7 @@ import { BATCH, BULK } from '../storage/ids.js';
 import { answered } from '../storage/outage.js';
 import { decode, encode } from '../storage/plain-data.js';
 import { Poller } from '../storage/poller.service.js';
-import { fromHold, type Run, type StoredTask } from '../storage/stored-task.js';
+import { callerOf, fromHold, type Run, type StoredTask } from '../storage/stored-task.js';
 import { onceCommitted } from '../storage/task-database.js';
 import { DEFAULT_QUEUE, TaskQueues } from '../storage/task-queues.service.js';
 import { TaskReader } from '../storage/task-reader.service.js';
@@ -48,6 +49,7 @@ export class BulkActions {
     private readonly retrier: TaskRetrier,
     private readonly canceller: TaskCanceller,
     private readonly deleter: TaskDeleter,
+    private readonly actions: TaskActions,
     private readonly queues: TaskQueues,
     private readonly lifetime: ApplicationLifetime,
     poller: Poller,
@@ -67,6 +69,10 @@ export class BulkActions {
     demand(
       !filter.state || STATES_FOR[action].includes(filter.state),
       `The state for a bulk ${action} must be ${STATES_FOR[action].join(' or ')}`,
+    );
+    demand(
+      !filter.unfinished || action === 'cancel',
+      `A bulk ${action} reaches no unfinished task`,
     );
     const kind = {
       name: BULK + action,
@@ -101,7 +107,8 @@ export class BulkActions {
 
   private async work(lease: BulkLease): Promise<void> {
     const { hold } = lease;
-    const { name, data, run, createdAt } = fromHold(hold);
+    const bulk = fromHold(hold);
+    const { name, data, run, createdAt } = bulk;
     const action = name.slice(BULK.length) as BulkAction;
     const filter = decode(data.payload) as BulkFilter;
     // A task that was cancelled on purpose is retried only if the filter asks for it.
@@ -109,7 +116,7 @@ export class BulkActions {
       action === 'retry' && !filter.ids
         ? (['failed'] as const)
         : STATES_FOR[action];
-    const found = (await this.finder.find(filter, states)).filter(
+    const found = (await this.finder.find(filter, { states })).filter(
       (task) =>
         Math.max(task.createdAt, task.finishedAt) <= createdAt &&
         !task.name.startsWith(BULK) &&
@@ -128,7 +135,7 @@ export class BulkActions {
       if (!(await this.save(lease, Date.now() + LEASE_MS))) return; // it was cancelled, or taken over
       if (this.lifetime.stopping.cancelled) return;
       const page = idsOf(found.slice(from, from + PAGE_SIZE));
-      const done = await this.act(action, page, createdAt);
+      const done = await this.act(action, page, bulk);
       progress.done = Math.min(progress.done + done, total);
     }
     progress.skipped = total - progress.done;
@@ -147,19 +154,27 @@ export class BulkActions {
   private async act(
     action: BulkAction,
     ids: string[],
-    startedAt: number,
+    bulk: StoredTask,
   ): Promise<number> {
     const found = await this.reader.findMany(ids);
     const tasks = ids
       .flatMap((id) => found.get(id) ?? [])
       .filter((task) => !objectionTo(action, task))
-      .filter(({ run }) => (run.finishedAt ?? 0) <= startedAt);
-    if (action === 'retry')
-      return tasks.length - (await this.retrier.retry(tasks)).size;
-    await (action === 'cancel'
-      ? this.canceller.cancel(tasks)
-      : this.deleter.delete(tasks));
-    return tasks.length;
+      .filter(({ run }) => (run.finishedAt ?? 0) <= bulk.createdAt);
+    if (action === 'delete') {
+      await this.deleter.delete(tasks);
+      return tasks.length;
+    }
+    const at = new Date();
+    let done = idsOf(tasks);
+    if (action === 'cancel') await this.canceller.cancel(tasks);
+    else {
+      const refused = await this.retrier.retry(tasks);
+      done = done.filter((id) => !refused.has(id));
+    }
+    const by = callerOf(bulk).subject ?? null;
+    await this.actions.add(done, { action, by, at });
+    return done.length;
   }
 
   /** Resolves with `false` if this process no longer has the lease. */

@@ -4,6 +4,7 @@ import { Transform } from 'class-transformer';
 import {
   ArrayMaxSize,
   ArrayNotEmpty,
+  Equals,
   IsDate,
   IsIn,
   IsString,
@@ -38,11 +39,24 @@ function IsFilter(description: string): PropertyDecorator {
   );
 }
 
+/** `false` is refused, since it could mean either "no matter" or the opposite. */
+function IsFlag(description: string): PropertyDecorator {
+  return applyDecorators(
+    ApiPropertyOptional({ type: Boolean, description }),
+    MayBeAbsent(),
+    Transform(({ value }) => value === 'true' || value),
+    Equals(true, { message: '$property must be true, or be left out' }),
+  );
+}
+
 class TaskFilterDto implements TaskFilter {
   @ApiPropertyOptional({ enum: TASK_STATES, enumName: 'TaskState' })
   @MayBeAbsent()
   @IsIn(TASK_STATES)
   state?: TaskState;
+
+  @IsFlag('Only queued and running tasks')
+  unfinished?: true;
 
   @IsFilter("The task's name")
   name?: string;
@@ -53,8 +67,14 @@ class TaskFilterDto implements TaskFilter {
   @IsFilter('The name of its last error')
   error?: string;
 
+  @IsFilter('The cause of a group of failures')
+  cause?: string;
+
   @IsFilter("Its caller's tenant")
   tenant?: string;
+
+  @IsFlag('Only tasks whose caller has no tenant')
+  noTenant?: true;
 
   @IsFilter('The id of the request that it came from')
   correlationId?: string;
@@ -64,6 +84,9 @@ class TaskFilterDto implements TaskFilter {
 
   @IsFilter('One of its tags')
   tag?: string;
+
+  @IsFilter('A piece of its payload, in any letter case')
+  text?: string;
 
   @ApiPropertyOptional({
     type: Date,

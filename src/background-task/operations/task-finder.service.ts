@@ -1,12 +1,10 @@
 import { Injectable } from '@nestjs/common';
 import { detached } from '../../scope/index.js';
-import { distinct } from '../storage/pages.js';
 import { HoldSearch } from '../storage/holds/hold-search.repository.js';
-import { Jobs, type ScanFilter } from '../storage/jobs.js';
+import { Jobs, type ScannedTask } from '../storage/jobs.js';
 import { Outbox } from '../storage/outbox.service.js';
-import { fromStoredError } from '../storage/stored-error.js';
+import { distinct, toPages } from '../storage/pages.js';
 import {
-  callerOf,
   fromNewJob,
   stateOf,
   type StoredTask,
@@ -14,27 +12,19 @@ import {
 import { TaskQueues } from '../storage/task-queues.service.js';
 import { TaskReader } from '../storage/task-reader.service.js';
 import {
-  isFinal,
   STAGES,
   TASK_STATES,
   type Place,
   type TaskState,
 } from '../task-life.js';
 import { Debouncer } from '../waiting/debouncer.service.js';
+import { briefOf, toBrief, type Brief } from './brief.js';
 import type { BulkFilter } from './operations.types.js';
 import { TagSearch } from './tag-search.service.js';
+import { TaskMatcher } from './task-matcher.js';
 
-/** What a search keeps of a task. */
-export interface Brief {
-  id: string;
-  queue: string;
-  name: string;
-  state: TaskState;
-  createdAt: number;
-  finishedAt: number;
-  /** The name of its last error. */
-  error?: string;
-}
+/** How many tasks are in memory at once with their payloads. */
+const READ_PAGE = 100;
 
 /** Where the job of a task in each state can be, in the order that jobs move. The first release left a cancelled job where it was. */
 const PLACES_OF: Record<TaskState, Place[]> = {
@@ -45,14 +35,45 @@ const PLACES_OF: Record<TaskState, Place[]> = {
   cancelled: ['delayed', 'waiting', 'failed'],
 };
 
+export interface FindOptions {
+  /** The states to find if the filter has no state. All by default. */
+  states?: readonly TaskState[];
+  /** Narrows where jobs are searched. */
+  places?: Place[];
+  /** Whether each brief must have its task's tenant. */
+  withTenants?: boolean;
+}
+
+/** The tasks that one search has found so far. */
+class Findings {
+  readonly briefs = new Map<string, Brief>();
+  /** The tasks whose payloads were too large to come with the scan. A text search must still read those. */
+  readonly unread: string[] = [];
+
+  constructor(readonly matcher: TaskMatcher) {}
+
+  addTasks(tasks: Iterable<StoredTask>): void {
+    for (const task of tasks)
+      if (this.matcher.matchesTask(task))
+        this.briefs.set(task.id, briefOf(task));
+  }
+
+  addScanned(task: ScannedTask, queue: string, state: TaskState): void {
+    const { text } = this.matcher;
+    if (text && !task.payload) this.unread.push(task.id);
+    else if (!task.payload || text?.matches(task.payload))
+      this.briefs.set(task.id, toBrief(task, queue, state));
+  }
+}
+
 /**
- * Searches all the committed tasks that are kept, without their payloads. It reads holds, outbox and queues
- * in the order that tasks move through them, so that a moving task is not missed. The searches of one process
+ * Searches all the committed tasks that are kept. A filter with ids, a tag or a batch is looked up in an
+ * index. Any other filter takes a scan, which reads a few fields of every task. The scans of one process
  * run one after another, so that they cannot crowd out the workers.
  */
 @Injectable()
 export class TaskFinder {
-  private turn: Promise<unknown> = Promise.resolve();
+  private lastScan: Promise<unknown> = Promise.resolve();
 
   constructor(
     private readonly queues: TaskQueues,
@@ -64,157 +85,95 @@ export class TaskFinder {
     private readonly reader: TaskReader,
   ) {}
 
-  /** Oldest first. `states` apply if the filter has no state. `places` narrows where jobs are searched. */
-  find(
+  /** Oldest first. */
+  async find(
     filter: BulkFilter,
-    states: readonly TaskState[] = TASK_STATES,
-    places?: Place[],
+    { states = TASK_STATES, places, withTenants }: FindOptions = {},
   ): Promise<Brief[]> {
-    const wanted = filter.state ? [filter.state] : states;
-    const where =
-      places ?? distinct(wanted.flatMap((state) => PLACES_OF[state]));
-    const found = detached(() =>
-      this.turn.then(() => this.candidates(filter, wanted, where)),
-    );
-    this.turn = found.then(
-      () => {},
-      () => {},
-    );
-    return found.then((briefs) =>
-      briefs
-        .filter(({ state }) => wanted.includes(state))
-        .filter(({ error }) => error === (filter.error ?? error))
-        .sort((a, b) => a.createdAt - b.createdAt),
-    );
+    const matcher = new TaskMatcher(filter, states, withTenants);
+    if (matcher.states.length === 0) return [];
+    const found = new Findings(matcher);
+    await detached(async () => {
+      if (filter.ids) await this.read(filter.ids, found);
+      else if (filter.tag) {
+        for await (const task of this.tagSearch.find(filter.tag))
+          found.addTasks([task]);
+      } else if (filter.batch) {
+        for await (const task of this.reader.members(filter.batch))
+          found.addTasks([task]);
+      } else {
+        const scan = this.lastScan.then(() => this.scan(found, places));
+        this.lastScan = scan.catch(() => {});
+        await scan;
+      }
+    });
+    return [...found.briefs.values()]
+      .filter((brief) => matcher.matchesBrief(brief))
+      .sort((a, b) => a.createdAt - b.createdAt);
   }
 
-  /** The tasks that match every field of the filter except its state and its error. */
-  private async candidates(
-    filter: BulkFilter,
-    states: readonly TaskState[],
-    places: Place[],
-  ): Promise<Brief[]> {
-    const found = new Map<string, Brief>();
-    const add = (tasks: Iterable<StoredTask>): void => {
-      for (const task of tasks)
-        if (matches(task, filter)) found.set(task.id, briefOf(task));
-    };
-    const read = async (ids: string[]): Promise<void> =>
-      add((await this.reader.findMany(ids)).values());
-
-    if (filter.ids) await read(filter.ids);
-    else if (filter.tag) {
-      for await (const task of this.tagSearch.find(filter.tag)) add([task]);
-    } else if (filter.batch) {
-      for await (const task of this.reader.members(filter.batch)) add([task]);
-    } else {
-      await this.debouncer.catchUp();
-      const all = [...this.queues.names, ...(await this.queues.unregistered())];
-      const names = all.filter((name) => name === (filter.queue ?? name));
-      const scanFilter = scanFilterOf(filter);
-      const released = await this.findHolds(names, states, scanFilter, found);
-      add((await this.outbox.oldest()).map(fromNewJob));
-      for (const name of names)
-        await this.findJobs(name, places, scanFilter, found);
-      // On its way to the queue, a task has no job yet, or still the one from before its retry.
-      await read(
-        released.filter((id) => {
-          const { state } = found.get(id) ?? {};
-          if (!state) return states.includes('queued');
-          return state === 'failed' || state === 'cancelled';
-        }),
-      );
-      // A task that no request led to has its own id as its correlation id.
-      if (filter.correlationId) await read([filter.correlationId]);
+  /** Reads holds, outbox and queues in the order that tasks move through them, so that a moving task is not missed. */
+  private async scan(found: Findings, places?: Place[]): Promise<void> {
+    const { filter, states, scanFilter } = found.matcher;
+    await this.debouncer.catchUp();
+    const all = [...this.queues.names, ...(await this.queues.unregistered())];
+    const queues = all.filter((name) => name === (filter.queue ?? name));
+    const released = await this.scanHolds(queues, found);
+    found.addTasks((await this.outbox.oldest()).map(fromNewJob));
+    places ??= distinct(states.flatMap((state) => PLACES_OF[state]));
+    for (const queue of queues) {
+      for await (const page of this.jobs.scan(queue, places, scanFilter)) {
+        for (const job of page.filter(({ id }) => !found.briefs.has(id)))
+          found.addScanned(
+            job,
+            queue,
+            stateOf(job.place, job.cancel, job.error),
+          );
+      }
     }
-    return [...found.values()];
+    await this.read(found.unread, found);
+    // On its way to the queue, a task has no job yet, or still the job from before its retry.
+    const onTheirWay = released.filter((id) => {
+      const { state } = found.briefs.get(id) ?? {};
+      if (!state) return states.includes('queued');
+      return state === 'failed' || state === 'cancelled';
+    });
+    await this.read(onTheirWay, found);
+    // A task that no request led to has its own id as its correlation id.
+    if (filter.correlationId) await this.read([filter.correlationId], found);
   }
 
   /** Adds the held and ended tasks to `found`. Resolves with the ids of the released ones, which may not have a job yet. */
-  private async findHolds(
+  private async scanHolds(
     queues: string[],
-    states: readonly TaskState[],
-    filter: ScanFilter,
-    found: Map<string, Brief>,
+    found: Findings,
   ): Promise<string[]> {
+    const { states, scanFilter } = found.matcher;
     const stages = Object.entries(STAGES).flatMap(([stage, state]) =>
       (states.includes(state) && stage !== 'standby') || stage === 'open'
         ? stage
         : [],
     );
-    const holds = await this.holds.briefs(queues, stages, filter);
-    const busy = new Set<string>();
-    for (const queue of holds.some(({ stage }) => stage === 'open')
-      ? queues
-      : [])
-      for (const id of await this.reader.busyBatches(queue)) busy.add(id);
+    const holds = await this.holds.scan(queues, stages, scanFilter);
+    const busyBatches = new Set<string>();
+    if (holds.some(({ stage }) => stage === 'open')) {
+      for (const queue of queues)
+        for (const id of await this.reader.busyBatches(queue))
+          busyBatches.add(id);
+    }
 
     const released: string[] = [];
-    for (const { stage, hasBegun, error, ...hold } of holds) {
-      const runs = stage === 'open' && (hasBegun || busy.has(hold.id));
-      const state = runs ? 'running' : STAGES[stage];
-      if (stage === 'released') released.push(hold.id);
-      else found.set(hold.id, { ...hold, state, error: nameOf(error, state) });
+    for (const hold of holds) {
+      const { id, queue, stage, hasBegun } = hold;
+      const runs = stage === 'open' && (hasBegun || busyBatches.has(id));
+      if (stage === 'released') released.push(id);
+      else found.addScanned(hold, queue, runs ? 'running' : STAGES[stage]);
     }
     return released;
   }
 
-  private async findJobs(
-    queue: string,
-    places: Place[],
-    scanFilter: ScanFilter,
-    found: Map<string, Brief>,
-  ): Promise<void> {
-    for await (const page of this.jobs.scan(queue, places, scanFilter)) {
-      for (const job of page) {
-        const { id, name, createdAt } = job;
-        if (found.has(id)) continue;
-        const state = stateOf(job.place, job.cancel, job.error);
-        const finishedAt = job.finishedAt ?? 0;
-        const error = nameOf(job.error, state);
-        found.set(id, { id, queue, name, state, createdAt, finishedAt, error });
-      }
-    }
+  private async read(ids: string[], found: Findings): Promise<void> {
+    for (const page of toPages(ids, undefined, READ_PAGE))
+      found.addTasks((await this.reader.findMany(page)).values());
   }
-}
-
-/** The caller is matched as JSON text. Quotes inside values are escaped there, so each piece can match only its own field. */
-function scanFilterOf({
-  name,
-  since,
-  tenant,
-  correlationId,
-}: BulkFilter): ScanFilter {
-  const caller = Object.entries({ tenant, correlationId })
-    .filter(([, value]) => value !== undefined)
-    .map(([field, value]) => `"${field}":${JSON.stringify(value)}`);
-  return { name, since: since?.getTime(), caller };
-}
-
-function matches(task: StoredTask, filter: BulkFilter): boolean {
-  const fields = { ...callerOf(task), ...task, batch: task.data.batch };
-  return (
-    task.createdAt >= (filter.since?.getTime() ?? 0) &&
-    (!filter.tag || Boolean(task.data.tags?.includes(filter.tag))) &&
-    (['name', 'queue', 'tenant', 'correlationId', 'batch'] as const).every(
-      (field) => fields[field] === (filter[field] ?? fields[field]),
-    )
-  );
-}
-
-function briefOf(task: StoredTask): Brief {
-  const { id, queue, name, state, createdAt, run } = task;
-  const finishedAt = isFinal(state) ? (run.finishedAt ?? 0) : 0;
-  const error = nameOf(run.error, state);
-  return { id, queue, name, state, createdAt, finishedAt, error };
-}
-
-function nameOf(
-  stored: string | null | undefined,
-  state: TaskState,
-): string | undefined {
-  if (state === 'cancelled') return 'TaskCancelledError';
-  return stored && state !== 'succeeded'
-    ? fromStoredError(stored).name
-    : undefined;
 }

@@ -1,4 +1,4 @@
-import { Injectable, NotFoundException } from '@nestjs/common';
+import { Injectable } from '@nestjs/common';
 import {
   describeFaults,
   toPage,
@@ -10,17 +10,15 @@ import { callerToCarry } from '../../scope/index.js';
 import { logAction } from '../control/action-log.js';
 import { demand } from '../enqueue/option-checks.js';
 import { idsOf } from '../storage/pages.js';
-import type { JobQueue } from '../storage/envelope.js';
-import { Jobs } from '../storage/jobs.js';
-import { answered } from '../storage/outage.js';
 import { toTaskInfo } from '../storage/stored-task.js';
-import { TaskQueues } from '../storage/task-queues.service.js';
 import { TaskReader } from '../storage/task-reader.service.js';
-import { TaskMonitor } from '../task-monitor.service.js';
 import type { TaskInfo } from '../task.types.js';
+import type { Brief } from './brief.js';
 import { BulkActions, type BulkAction } from './bulk-actions.service.js';
+import { groupFailures } from './failure-groups.js';
 import { BulkDto, TaskListQuery } from './filters.dto.js';
 import type {
+  Backlog,
   BulkFilter,
   FailureGroup,
   QueueInfo,
@@ -29,9 +27,11 @@ import type {
   TaskFilter,
   TaskSummary,
 } from './operations.types.js';
+import { QueueBoard } from './queue-board.service.js';
 import { ScheduleBoard } from './schedule-board.service.js';
-import { TaskExaminer, toSummary } from './task-examiner.service.js';
-import { TaskFinder, type Brief } from './task-finder.service.js';
+import { toSummary } from './shown.js';
+import { TaskExaminer } from './task-examiner.service.js';
+import { TaskFinder } from './task-finder.service.js';
 
 const MAX_FAILURE_GROUPS = 100;
 
@@ -42,11 +42,9 @@ export class TaskOperations {
     private readonly finder: TaskFinder,
     private readonly examiner: TaskExaminer,
     private readonly bulk: BulkActions,
-    private readonly board: ScheduleBoard,
-    private readonly monitor: TaskMonitor,
+    private readonly scheduleBoard: ScheduleBoard,
+    private readonly queueBoard: QueueBoard,
     private readonly reader: TaskReader,
-    private readonly taskQueues: TaskQueues,
-    private readonly jobs: Jobs,
   ) {}
 
   /** A page of the tasks that match, newest first. */
@@ -59,24 +57,23 @@ export class TaskOperations {
     return toPage([...tasks.values()], found.length, { skip, take });
   }
 
-  /** The failed tasks by name and error: the 100 largest groups, largest first. */
+  /** The failed tasks by name, error and cause: the 100 largest groups, largest first. */
   async failures(): Promise<FailureGroup[]> {
-    const groups = new Map<string, { count: number; last: Brief }>();
-    for (const task of await this.finder.find({ state: 'failed' })) {
-      const key = `${task.name} ${task.error}`;
-      const { count = 0, last = task } = groups.get(key) ?? {};
-      groups.set(key, {
-        count: count + 1,
-        last: task.finishedAt < last.finishedAt ? last : task,
-      });
-    }
-    const largest = [...groups.values()]
-      .sort((a, b) => b.count - a.count)
-      .slice(0, MAX_FAILURE_GROUPS);
-    const samples = await this.read(largest.map(({ last }) => last));
-    return largest.flatMap(({ count, last: { id, name, error = 'Error' } }) => {
-      const sample = samples.get(id);
-      return sample ? { name, error, count, sample } : [];
+    const failed = await this.finder.find({ state: 'failed' });
+    const groups = groupFailures(failed).slice(0, MAX_FAILURE_GROUPS);
+    const samples = await this.read(groups.map(({ last }) => last));
+    return groups.flatMap(({ cause, count, firstFailedAt, last }) => {
+      const sample = samples.get(last.id);
+      if (!sample) return [];
+      return {
+        name: last.name,
+        error: last.error ?? 'Error',
+        cause,
+        count,
+        firstFailedAt: new Date(firstFailedAt),
+        lastFailedAt: new Date(last.finishedAt),
+        sample,
+      };
     });
   }
 
@@ -101,40 +98,34 @@ export class TaskOperations {
   }
 
   /** The registered queues, and then any other queue of the application that has unfinished tasks. */
-  async queues(): Promise<QueueInfo[]> {
-    const infos: QueueInfo[] = [];
-    for (const name of this.taskQueues.names)
-      infos.push(await this.queue(name));
-    for (const name of await this.taskQueues.unregistered()) {
-      const info = await this.queue(name);
-      if (info.waiting + info.delayed + info.running > 0) infos.push(info);
-    }
-    return infos;
+  queues(): Promise<QueueInfo[]> {
+    return this.queueBoard.list();
+  }
+
+  /** What fills a queue: its unfinished tasks by name and by tenant. */
+  backlog(queue: string): Promise<Backlog> {
+    return this.queueBoard.backlog(queue);
   }
 
   /** No worker of the fleet starts a task of the queue until `resume`. Running ones finish. */
-  async pause(name: string): Promise<QueueInfo> {
-    await answered((await this.named(name)).pause());
-    logAction(callerToCarry(), 'pause', { queue: name });
-    return this.queue(name);
+  pause(name: string): Promise<QueueInfo> {
+    return this.queueBoard.act(name, 'pause');
   }
 
-  async resume(name: string): Promise<QueueInfo> {
-    await answered((await this.named(name)).resume());
-    logAction(callerToCarry(), 'resume', { queue: name });
-    return this.queue(name);
+  resume(name: string): Promise<QueueInfo> {
+    return this.queueBoard.act(name, 'resume');
   }
 
   /** The declared schedules, and then those set at run time. */
   async schedules(
     page: Partial<PageQuery> = {},
   ): Promise<Page<ScheduleSummary>> {
-    return this.board.page(checked(PageQuery, page));
+    return this.scheduleBoard.page(checked(PageQuery, page));
   }
 
   /** Runs a schedule once more, now. Its next tick stays as it is. */
   async runSchedule(id: string): Promise<TaskInfo> {
-    const task = await this.board.run(id);
+    const task = await this.scheduleBoard.run(id);
     logAction(callerToCarry(), 'runSchedule', {
       schedule: id,
       taskId: task.id,
@@ -151,39 +142,6 @@ export class TaskOperations {
     const task = await this.bulk.start(action, filter);
     logAction(callerToCarry(), `${action}All`, { taskId: task.id, filter });
     return toTaskInfo(task);
-  }
-
-  private async queue(name: string): Promise<QueueInfo> {
-    const queue = await this.named(name);
-    const { queue: _name, ...depth } = await answered(
-      this.monitor.depthOf(queue),
-    );
-    // The backlog is not searched. Only the first release left cancelled tasks there.
-    const ended = await this.finder.find(
-      { queue: name },
-      ['failed', 'cancelled'],
-      ['failed'],
-    );
-    const failed = ended.filter(({ state }) => state === 'failed').length;
-    return {
-      name,
-      paused: await answered(queue.isPaused()),
-      workers: (await this.monitor.liveWorkers()).get(name) ?? 0,
-      ...depth,
-      succeeded: await this.jobs.count(name, 'completed'),
-      failed,
-      cancelled: ended.length - failed,
-    };
-  }
-
-  private async named(name: string): Promise<JobQueue> {
-    const { taskQueues } = this;
-    if (
-      taskQueues.names.includes(name) ||
-      (await taskQueues.unregistered()).includes(name)
-    )
-      return taskQueues.get(name);
-    throw new NotFoundException('There is no queue with this name.');
   }
 
   /** The tasks in the given order, without any that retention has just removed. */

@@ -24,11 +24,10 @@ import { AcceptsTask } from './accepts-task.decorator.js';
 import { ForOperators } from './for-operators.decorator.js';
 import {
   FailureGroupDto,
-  QueueDto,
-  ScheduleDto,
   TaskDetailsDto,
   TaskSummaryDto,
 } from './operations.dto.js';
+import { BacklogDto, QueueDto, ScheduleDto } from './queues.dto.js';
 
 /** `TaskOperations` over HTTP. */
 @ApiTags('operations')
@@ -114,6 +113,16 @@ export class OperationsController {
   @ApiOkResponse({ type: [QueueDto], description: 'Every registered queue' })
   queues(): Promise<QueueDto[]> {
     return this.operations.queues();
+  }
+
+  @Get('queues/:name/backlog')
+  @ApiOperation({
+    summary:
+      "Count a queue's unfinished tasks by name and by tenant (operator or viewer)",
+  })
+  @ApiOkResponse({ type: BacklogDto, description: 'Largest first' })
+  backlog(@Param('name') name: string): Promise<BacklogDto> {
+    return this.operations.backlog(name);
   }
 
   @Post('queues/:name/pause')

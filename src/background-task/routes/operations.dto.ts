@@ -1,15 +1,15 @@
-import { ApiProperty, ApiPropertyOptional } from '@nestjs/swagger';
-import type { Caller } from '../../scope/index.js';
+import { ApiExtraModels, ApiProperty, ApiPropertyOptional, refs } from '@nestjs/swagger';
+import type { Caller, CallEntry, LogEntry, TimelineEntry } from '../../scope/index.js';
 import type {
   FailureGroup,
-  QueueInfo,
-  ScheduleSummary,
   StepRecord,
   TaskDetails,
   TaskSummary,
   Wait,
 } from '../operations/operations.types.js';
+import type { ActionRecord } from '../storage/actions.repository.js';
 import type { AttemptRecord } from '../storage/stored-attempt.js';
+import { TASK_STATES, type TaskState } from '../task-life.js';
 import { ANY_JSON, TaskDto, TaskFailureDto } from './task.dto.js';
 
 class CallerDto implements Caller {
@@ -33,8 +33,58 @@ export class TaskSummaryDto extends TaskDto implements TaskSummary {
 
   @ApiProperty({ type: CallerDto })
   caller: CallerDto;
+
+  @ApiProperty({ type: [String] })
+  tags: string[];
+
+  @ApiProperty()
+  payloadStart: string;
 }
 
+class LogEntryDto implements LogEntry {
+  @ApiProperty({ enum: ['log'] })
+  kind: 'log';
+
+  @ApiProperty({ type: Date })
+  at: Date;
+
+  @ApiProperty()
+  level: string;
+
+  @ApiProperty({ type: String, nullable: true })
+  context: string | null;
+
+  @ApiProperty()
+  message: string;
+}
+
+class CallEntryDto implements CallEntry {
+  @ApiProperty({ enum: ['call'] })
+  kind: 'call';
+
+  @ApiProperty({ type: Date })
+  at: Date;
+
+  @ApiProperty()
+  client: string;
+
+  @ApiProperty()
+  method: string;
+
+  @ApiProperty()
+  route: string;
+
+  @ApiProperty({ type: 'integer', nullable: true })
+  status: number | null;
+
+  @ApiProperty({ type: String, nullable: true })
+  error: string | null;
+
+  @ApiProperty({ type: 'integer' })
+  durationMs: number;
+}
+
+@ApiExtraModels(LogEntryDto, CallEntryDto)
 class AttemptDto implements AttemptRecord {
   @ApiProperty({ type: 'integer', nullable: true })
   attempt: number | null;
@@ -50,6 +100,36 @@ class AttemptDto implements AttemptRecord {
 
   @ApiProperty({ type: String, nullable: true })
   stack: string | null;
+
+  @ApiProperty({ type: String, nullable: true })
+  worker: string | null;
+
+  @ApiProperty({ type: 'array', items: { oneOf: refs(LogEntryDto, CallEntryDto) } })
+  timeline: TimelineEntry[];
+
+  @ApiProperty({ type: 'integer' })
+  timelineDropped: number;
+}
+
+export class ActionDto {
+  @ApiProperty({ type: String, nullable: true })
+  by: string | null;
+
+  @ApiProperty({ type: Date })
+  at: Date;
+}
+
+class TaskActionDto extends ActionDto implements ActionRecord {
+  @ApiProperty({ enum: ['cancel', 'retry', 'runNow'] })
+  action: ActionRecord['action'];
+}
+
+class ChunksDto {
+  @ApiProperty({ type: 'integer' })
+  total: number;
+
+  @ApiProperty({ type: 'array', items: {} })
+  last: unknown[];
 }
 
 class WaitDto implements Wait {
@@ -61,6 +141,9 @@ class WaitDto implements Wait {
       'series',
       'members',
       'paused',
+      'concurrency',
+      'rateLimit',
+      'noWorker',
       'worker',
       'release',
     ],
@@ -98,6 +181,9 @@ class StepDto implements StepRecord {
 
   @ApiProperty({ type: String, nullable: true })
   undoTaskId: string | null;
+
+  @ApiProperty({ enum: TASK_STATES, nullable: true })
+  undoState: TaskState | null;
 }
 
 export class TaskDetailsDto extends TaskSummaryDto implements TaskDetails {
@@ -119,11 +205,14 @@ export class TaskDetailsDto extends TaskSummaryDto implements TaskDetails {
   @ApiProperty({ type: [WaitDto] })
   waitingFor: WaitDto[];
 
-  @ApiProperty({ type: [String] })
-  tags: string[];
-
   @ApiProperty({ type: [StepDto] })
   steps: StepDto[];
+
+  @ApiProperty({ type: ChunksDto })
+  chunks: ChunksDto;
+
+  @ApiProperty({ type: [TaskActionDto] })
+  actions: TaskActionDto[];
 }
 
 export class FailureGroupDto implements FailureGroup {
@@ -133,76 +222,19 @@ export class FailureGroupDto implements FailureGroup {
   @ApiProperty()
   error: string;
 
+  @ApiProperty()
+  cause: string;
+
   @ApiProperty({ type: 'integer' })
   count: number;
+
+  @ApiProperty({ type: Date })
+  firstFailedAt: Date;
+
+  @ApiProperty({ type: Date })
+  lastFailedAt: Date;
 
   @ApiProperty({ type: TaskSummaryDto })
   sample: TaskSummaryDto;
 }
 
-export class QueueDto implements QueueInfo {
-  @ApiProperty()
-  name: string;
-
-  @ApiProperty()
-  paused: boolean;
-
-  @ApiProperty({ type: 'integer' })
-  workers: number;
-
-  @ApiProperty({ type: 'integer' })
-  waiting: number;
-
-  @ApiProperty({ type: 'integer' })
-  delayed: number;
-
-  @ApiProperty({ type: 'integer' })
-  held: number;
-
-  @ApiProperty({ type: 'integer' })
-  running: number;
-
-  @ApiProperty({ type: 'integer' })
-  succeeded: number;
-
-  @ApiProperty({ type: 'integer' })
-  failed: number;
-
-  @ApiProperty({ type: 'integer' })
-  cancelled: number;
-
-  @ApiProperty({ type: 'integer' })
-  oldestWaitingMs: number;
-}
-
-export class ScheduleDto implements ScheduleSummary {
-  @ApiProperty()
-  id: string;
-
-  @ApiProperty({ type: String, nullable: true })
-  key: string | null;
-
-  @ApiProperty({ type: String, nullable: true })
-  tenant: string | null;
-
-  @ApiProperty()
-  name: string;
-
-  @ApiPropertyOptional()
-  cron?: string;
-
-  @ApiPropertyOptional()
-  timeZone?: string;
-
-  @ApiPropertyOptional({ type: 'integer' })
-  everyMs?: number;
-
-  @ApiProperty({ type: Date, nullable: true })
-  nextRunAt: Date | null;
-
-  @ApiProperty({ type: Date, nullable: true })
-  lastRunAt: Date | null;
-
-  @ApiProperty({ type: String, nullable: true })
-  lastTaskId: string | null;
-}

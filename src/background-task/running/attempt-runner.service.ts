@@ -8,6 +8,7 @@ import {
   type Lease,
   type Resolve,
   type ScopeState,
+  type Timeline,
 } from '../../scope/index.js';
 import { TaskSettings } from '../background-task.options.js';
 import type { Envelope } from '../storage/envelope.js';
@@ -31,6 +32,7 @@ export interface Attempt {
   cancellation: Cancellation;
   /** The lock on the task's job. A trial run in a test has none. */
   lease?: Lease;
+  timeline?: Timeline;
 }
 
 export interface AttemptEnd {
@@ -61,6 +63,7 @@ export class AttemptRunner {
       caller,
       cancellation,
       lease: attempt.lease,
+      timeline: attempt.timeline,
       trace: data.trace,
       logFields,
     };

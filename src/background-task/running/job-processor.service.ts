@@ -1,7 +1,7 @@
 import { Injectable, Logger } from '@nestjs/common';
 import { Subject } from 'rxjs';
 import { messageOf } from '../../common/index.js';
-import { ApplicationLifetime, ShutdownError } from '../../scope/index.js';
+import { ApplicationLifetime, ShutdownError, Timeline } from '../../scope/index.js';
 import { TaskSettings } from '../background-task.options.js';
 import { tickOf } from '../schedules/ticks.js';
 import { overdueMs, type TaskJob } from '../storage/envelope.js';
@@ -100,13 +100,15 @@ export class JobProcessor {
       });
     };
 
+    let timeline: Timeline | undefined;
     try {
       this.lifetime.stopping.throwIfCancelled();
       const verdict = await this.gate.admit(job);
       if (typeof verdict === 'number') throw new PutBack(verdict);
       if ('result' in verdict) return verdict.result;
       if ('error' in verdict) return failAgain(job, verdict.error);
-      const { result, snoozeUntil } = await this.run(verdict, lock);
+      timeline = new Timeline();
+      const { result, snoozeUntil } = await this.run(verdict, lock, timeline);
       report(snoozeUntil ? 'snoozed' : 'succeeded', snoozeUntil);
       if (!snoozeUntil) return result;
       const woken = await this.reporter.wasWoken(job);
@@ -121,7 +123,7 @@ export class JobProcessor {
         this.logger.warn(message, logFieldsOf(job));
         throw lock.lost ?? new PutBack();
       }
-      const [outcome, thrown] = await this.retries.plan(job, error);
+      const [outcome, thrown] = await this.retries.plan(job, error, timeline);
       const mayStore =
         outcome !== 'failed' ||
         (await this.failures.prepare(job, thrown.message));
@@ -132,7 +134,7 @@ export class JobProcessor {
     }
   }
 
-  private run(task: TaskDefinition, lock: JobLock): Promise<AttemptEnd> {
+  private run(task: TaskDefinition, lock: JobLock, timeline: Timeline): Promise<AttemptEnd> {
     const { job, cancellation } = lock;
     const store = new JobAttemptStore(
       lock,
@@ -151,6 +153,7 @@ export class JobProcessor {
       store,
       cancellation,
       lease: lock,
+      timeline,
     });
   }
 

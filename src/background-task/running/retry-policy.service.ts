@@ -1,5 +1,6 @@
 import { Injectable, Logger } from '@nestjs/common';
 import { backoffDelay, hintsOf, MAX_TIMER_MS } from '../../common/index.js';
+import type { Timeline } from '../../scope/index.js';
 import { TaskSettings } from '../background-task.options.js';
 import { tickAfter, tickOf } from '../schedules/ticks.js';
 import { recordOf, type TaskJob } from '../storage/envelope.js';
@@ -27,7 +28,8 @@ export class RetryPolicy {
     private readonly settings: TaskSettings,
   ) {}
 
-  async plan(job: TaskJob, error: unknown): Promise<Plan> {
+  /** `timeline` is that of the attempt, if the task got as far as running. */
+  async plan(job: TaskJob, error: unknown, timeline?: Timeline): Promise<Plan> {
     const task = this.registry.named(job.name);
     const { attempts, backoff } = task ?? this.settings;
     const { retryable = true, retryAfterMs, unsent } = hintsOf(error);
@@ -51,7 +53,7 @@ export class RetryPolicy {
     job.opts.attempts = again ? attempts : 0;
     job.opts.backoff = { type: 'fixed', delay };
     job.opts.stackTraceLimit = KEPT_ATTEMPTS;
-    stored.stack = toStoredAttempt(attempt, job.processedOn, stored);
+    stored.stack = toStoredAttempt(attempt, job.processedOn, stored, timeline);
     if (error instanceof TaskCancelledError) {
       this.logger.log(`${job.name} was cancelled`, logFieldsOf(job));
       return ['cancelled', stored];

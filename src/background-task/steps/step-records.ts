@@ -1,11 +1,11 @@
-import { loggable } from '../../common/index.js';
+import { withoutSecrets } from '../../common/index.js';
 import type { StepRecord } from '../operations/operations.types.js';
 import { decode } from '../storage/plain-data.js';
 import type { StepEvent } from '../storage/steps.repository.js';
 import type { SleepStart } from './step-store.js';
 
 /** A task's steps as an operator sees them, in the order in which they started. */
-export function toStepRecords(events: StepEvent[]): StepRecord[] {
+export function toStepRecords(events: StepEvent[]): Omit<StepRecord, 'undoState'>[] {
   const isUndone = events.some(({ event }) => event === 'undone');
   const ends = new Map(
     events
@@ -22,7 +22,7 @@ export function toStepRecords(events: StepEvent[]): StepRecord[] {
         state: end ? 'finished' : 'unfinished',
         startedAt: new Date(at),
         finishedAt: end ? new Date(end.at) : null,
-        result: end?.value ? loggable(decode(end.value)) : null,
+        result: end?.value ? withoutSecrets(decode(end.value)) : null,
         sleepsUntil: start ? new Date(start.until) : null,
         undoTaskId: (isUndone && end?.undoTask) || null,
       };

@@ -24,10 +24,15 @@ export class ChunkLog {
 
   /** The index of the newest chunk, or 0. */
   async lastIndex(): Promise<number> {
+    return (await this.last(1))[0]?.index ?? 0;
+  }
+
+  /** The newest chunks, oldest first. */
+  async last(count: number): Promise<Chunk[]> {
     const { logs } = await answered(
-      this.queue.getJobLogs(this.id, 0, 0, false),
+      this.queue.getJobLogs(this.id, 0, count - 1, false),
     );
-    return logs.length > 0 ? parseInt(logs[0], 10) : 0;
+    return logs.map(toChunk).sort((a, b) => a.index - b.index);
   }
 
   /** The next page of retained chunks after `index`. */

@@ -31,15 +31,22 @@ export type JobRecord = Pick<
 
 export type PlacedJob = JobRecord & { place: Place };
 
-/** What a search needs of a job. */
-export interface JobBrief {
+/** What a scan reads of a task, from its job or from its hold. */
+export interface ScannedTask {
   id: string;
   name: string;
-  place: Place;
   createdAt: number;
   finishedAt?: number | null;
-  /** The start of its stored error, which has the error's name. */
+  /** The first `ERROR_START` characters of its stored error, or more. */
   error?: string | null;
+  /** The caller as JSON, if the filter has `withCaller`. */
+  caller?: string | null;
+  /** The stored payload, if the filter has `payload` and it is no longer than `SMALL_PAYLOAD`. */
+  payload?: string | null;
+}
+
+export interface ScannedJob extends ScannedTask {
+  place: Place;
   cancel?: CancelFlag | null;
 }
 
@@ -49,10 +56,14 @@ export interface ScanFilter {
   since?: number;
   /** Up to two pieces of text that the caller's JSON must contain. */
   caller: string[];
+  withCaller: boolean;
+  /** Set for a search by text: up to two pieces, of which the payload in lower case must contain one. None means any payload. */
+  payload?: string[];
 }
 
-/** How many characters of a stored error are sure to hold its name. */
-export const ERROR_START = 110;
+/** A scan may read every task, so these two bound the characters that it holds of each. */
+export const ERROR_START = 500;
+export const SMALL_PAYLOAD = 1000;
 
 export interface Location {
   id: string;
@@ -118,7 +129,7 @@ export abstract class Jobs {
     queue: string,
     places: Place[],
     filter: ScanFilter,
-  ): AsyncIterable<JobBrief[]>;
+  ): AsyncIterable<ScannedJob[]>;
   /** When a delayed job is next due. */
   abstract dueAt(queue: string, id: string): Promise<number>;
   abstract count(queue: string, place: Place): Promise<number>;

@@ -2,6 +2,7 @@ import type { Provider } from '@nestjs/common';
 import { Database } from '../../database/index.js';
 import { ApplicationLifetime } from '../../scope/index.js';
 import { TaskSettings } from '../background-task.options.js';
+import { TaskActions } from './actions.repository.js';
 import { FleetLocks } from './fleet-locks.service.js';
 import { BulkLeases } from './holds/bulk-leases.repository.js';
 import { Edits } from './holds/edits.repository.js';
@@ -66,4 +67,5 @@ export const STORAGE_PROVIDERS: Provider[] = [
   UniqueKeys,
   TaskRemains,
   DeletionRequests,
+  TaskActions,
 ];

@@ -6,6 +6,7 @@ import {
   isError,
   loggable,
   messageOf,
+  strikeOut,
 } from '../../common/index.js';
 import { TaskCancelledError } from '../task.errors.js';
 import type { TaskFailure } from '../task.types.js';
@@ -69,7 +70,7 @@ function ownReasonOf(thrown: unknown): string {
 }
 
 function storable(text: string): string {
-  return text
+  return strikeOut(text)
     .slice(0, MAX_ERROR_LENGTH)
     .toWellFormed()
     .replaceAll('\0', '\uFFFD');

@@ -3,7 +3,7 @@ import type { FinalState } from '../task-life.js';
 import { QueueBackend } from './queue-backend.js';
 import { TaskDatabase } from './task-database.js';
 
-/** Removes what is stored of a task besides its job and its hold: steps, tags, the unique key and merged edits. */
+/** Removes what is stored of a task besides its job and its hold: steps, tags, actions, the unique key and merged edits. */
 @Injectable()
 export class TaskRemains {
   constructor(
@@ -20,6 +20,7 @@ export class TaskRemains {
     await this.database.query(
       `with steps as (delete from task_steps where realm = $1 and task = any($2)),
             tags as (delete from task_tags where realm = $1 and task = any($2)),
+            actions as (delete from task_actions where realm = $1 and task = any($2)),
             edits as (delete from task_edits where realm = $1 and "mergedInto" = any($2)),
             keys as materialized (
               select key, coalesce($3::text is not null and until > $4, false) as stays from task_unique_keys

@@ -1,4 +1,6 @@
 import { Logger } from '@nestjs/common';
+import { isError } from '../../common/index.js';
+import { ambient } from '../../scope/index.js';
 import {
   HttpCancelledError,
   HttpCircuitOpenError,
@@ -11,14 +13,16 @@ const logger = new Logger('HttpClient');
 
 /**
  * One line per call: `warn` when the upstream is at fault or a retry was needed, else `debug`. It
- * names the route, never the URL, a header or a body, so there is no secret to leak.
+ * names the route, never the URL, a header or a body, so there is no secret to leak. Inside a task, the
+ * call is also added to the attempt's timeline.
  */
 export const logging: HttpHandler = {
   async handle(request, next) {
-    const startedAt = performance.now();
+    const startedAt = Date.now();
     try {
       const response = await next(request);
       const { status } = response;
+      addToTimeline(request, startedAt, status, null);
       log(
         request,
         startedAt,
@@ -27,6 +31,7 @@ export const logging: HttpHandler = {
       );
       return response;
     } catch (error) {
+      addToTimeline(request, startedAt, null, isError(error) ? error.name : 'Error');
       log(
         request,
         startedAt,
@@ -46,6 +51,15 @@ function kindOf(error: unknown): string {
     : error.name;
 }
 
+function addToTimeline(
+  { call: { client, method, route } }: HttpRequest,
+  startedAt: number,
+  status: number | null,
+  error: string | null,
+): void {
+  ambient().scope?.timeline?.addCall(startedAt, { client, method, route, status, error });
+}
+
 function log(
   { call }: HttpRequest,
   startedAt: number,
@@ -53,7 +67,7 @@ function log(
   troubled: boolean,
 ): void {
   const { client, method, route, origin, attempts } = call;
-  const durationMs = Math.round(performance.now() - startedAt);
+  const durationMs = Date.now() - startedAt;
   logger[troubled ? 'warn' : 'debug'](
     `${client}: ${method} ${route} ${outcome}`,
     { ...(origin && { origin }), attempts, durationMs },

@@ -135,6 +135,7 @@ describeOnBackends('Operating', (backend) => {
     expect((await get(app, '/queues')).body).toContainEqual({
       name: 'tasks',
       paused: false,
+      lastAction: null,
       workers: 1,
       waiting: 0,
       delayed: 2,
@@ -381,7 +382,7 @@ describeOnBackends('Operating', (backend) => {
     await queue.waitFor(flaky);
     const { payload, history } = await details(flaky);
     expect(payload.data).toEqual({ user: 'ann', password: '[Redacted]' });
-    expect(history).toEqual(
+    expect(history).toMatchObject(
       [1, 2, 3].map((attempt) => ({
         attempt,
         startedAt: expect.any(String),

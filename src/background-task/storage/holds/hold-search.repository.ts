@@ -1,23 +1,23 @@
 import { Injectable } from '@nestjs/common';
 import { HELD, type Stage } from '../../task-life.js';
-import { ERROR_START, type ScanFilter } from '../jobs.js';
+import type { ScanFilter, ScannedTask } from '../jobs.js';
 import { idsOf } from '../pages.js';
+import { scanSql, type ScanSource } from '../scan-sql.js';
 import { HoldTable } from './hold-table.js';
 import type { Hold } from './hold.js';
 
-/** What a search needs of a hold. */
-export interface HoldBrief {
-  id: string;
+const SCAN_SOURCE: ScanSource = {
+  createdAt: '"createdAt"',
+  error: `case when stage <> 'succeeded' then run::json ->> 'error' end`,
+  caller: `data::json ->> 'caller'`,
+  payload: `data::json ->> 'payload'`,
+};
+
+export interface ScannedHold extends ScannedTask {
   queue: string;
-  name: string;
   stage: Stage;
-  createdAt: number;
-  /** 0 until it has ended. */
-  finishedAt: number;
   /** For a batch: whether a member has run to its end. */
   hasBegun: boolean | null;
-  /** The start of its stored error, which has the error's name. */
-  error: string | null;
 }
 
 /** Questions about holds that operators and limits ask. None of them changes a hold. */
@@ -40,29 +40,22 @@ export class HoldSearch {
    * The matching holds in these stages. Whatever their stage, it also gives the holds of tasks that
    * were retried or have a sleeping job, since the job of such a task may show a state that is out of date.
    */
-  briefs(
+  scan(
     queues: string[],
     stages: string[],
-    { name, since, caller }: ScanFilter,
-  ): Promise<HoldBrief[]> {
-    const callerHas = (part: string): string =>
-      `(${part}::text is null or strpos(data::json ->> 'caller', ${part}) > 0)`;
+    filter: ScanFilter,
+  ): Promise<ScannedHold[]> {
+    const { columns, where, values } = scanSql(filter, SCAN_SOURCE, 4);
     return this.table.query(
-      `select id, queue, name, stage, "createdAt"::float8, coalesce("endedAt", 0)::float8 as "finishedAt",
-              (counts ->> 'succeeded')::int + (counts ->> 'failed')::int > 0 as "hasBegun",
-              case when stage <> 'succeeded' then left(run::json ->> 'error', ${ERROR_START}) end as error
+      `select id, queue, name, stage, "createdAt"::float8, "endedAt"::float8 as "finishedAt",
+              (counts ->> 'succeeded')::int + (counts ->> 'failed')::int > 0 as "hasBegun", ${columns}
          from task_holds
         where realm = $1 and queue = any($2) and adopted is null
-          and (stage = any($3) or (round > 1 and stage <> 'succeeded') or parked)
-          and ($4::text is null or name = $4) and ($5::bigint is null or "createdAt" >= $5)
-          and ${callerHas('$6')} and ${callerHas('$7')}
+          and (stage = any($3) or (round > 1 and stage <> 'succeeded') or parked) and ${where}
         order by position`,
       queues,
       stages,
-      name,
-      since,
-      caller[0],
-      caller[1],
+      ...values,
     );
   }
 

@@ -1,4 +1,5 @@
 import type { Migration } from '../../../database/index.js';
+import { createTaskActions } from './actions.migration.js';
 import { createTaskEditsAndWorkers } from './edits-and-workers.migration.js';
 import { createTaskHolds } from './holds.migration.js';
 import { createTaskOutbox } from './outbox.migration.js';
@@ -9,4 +10,5 @@ export const TASK_MIGRATIONS: Migration[] = [
   createTaskHolds,
   createTaskEditsAndWorkers,
   createTaskStepsAndTags,
+  createTaskActions,
 ];

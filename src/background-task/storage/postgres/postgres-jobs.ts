@@ -2,19 +2,25 @@ import { setImmediate } from 'node:timers/promises';
 import type { Place } from '../../task-life.js';
 import { type NewJob, type RunRecord, type TaskJob } from '../envelope.js';
 import {
-  ERROR_START,
   Jobs,
   type Amendment,
-  type JobBrief,
   type EndPlace,
   type PlacedJob,
   type Location,
   type ScanFilter,
+  type ScannedJob,
 } from '../jobs.js';
 import { answered } from '../outage.js';
+import { scanSql, type ScanSource } from '../scan-sql.js';
 import type { TaskDatabase } from '../task-database.js';
 
 const SCAN_PAGE = 2000;
+const SCAN_SOURCE: ScanSource = {
+  createdAt: 'added_at_ms',
+  error: 'failed_reason',
+  caller: `data ->> 'caller'`,
+  payload: `data ->> 'payload'`,
+};
 const ROUND = `coalesce((data ->> 'round')::int, 0)`;
 
 /** Jobs as rows of BullMQ's table. Every statement joins the surrounding transaction. */
@@ -178,22 +184,19 @@ export class PostgresJobs extends Jobs {
   async *scan(
     queue: string,
     places: Place[],
-    { name, since, caller }: ScanFilter,
-  ): AsyncIterable<JobBrief[]> {
-    const briefs = await this.database.query<JobBrief>(
+    filter: ScanFilter,
+  ): AsyncIterable<ScannedJob[]> {
+    const { columns, where, values } = scanSql(filter, SCAN_SOURCE, 2);
+    const jobs = await this.database.query<ScannedJob>(
       `select id, name, state as place, added_at_ms::float8 as "createdAt", finished_at_ms::float8 as "finishedAt",
-              left(failed_reason, ${ERROR_START}) as error,
-              case when state <> 'completed' then data -> 'cancel' end as cancel
+              case when state <> 'completed' then data -> 'cancel' end as cancel, ${columns}
          from ${this.schema}.job
-        where queue = $1 and (${places.map((place) => `state = '${place}'`).join(' or ')})
-          and ($2::text is null or name = $2) and ($3::bigint is null or added_at_ms >= $3)
-          and coalesce(strpos(data ->> 'caller', $4) > 0, $4 is null)
-          and coalesce(strpos(data ->> 'caller', $5) > 0, $5 is null)`,
-      [queue, name, since, caller[0], caller[1]],
+        where queue = $1 and (${places.map((place) => `state = '${place}'`).join(' or ')}) and ${where}`,
+      [queue, ...values],
     );
     // Running tasks get the thread between the pages.
-    for (let from = 0; from < briefs.length; from += SCAN_PAGE)
-      yield await setImmediate(briefs.slice(from, from + SCAN_PAGE));
+    for (let from = 0; from < jobs.length; from += SCAN_PAGE)
+      yield await setImmediate(jobs.slice(from, from + SCAN_PAGE));
   }
 
   async dueAt(queue: string, id: string): Promise<number> {

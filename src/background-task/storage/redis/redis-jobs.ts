@@ -4,11 +4,11 @@ import type { NewJob, RunRecord, TaskJob } from '../envelope.js';
 import {
   Jobs,
   type Amendment,
-  type JobBrief,
   type EndPlace,
   type PlacedJob,
   type Location,
   type ScanFilter,
+  type ScannedJob,
 } from '../jobs.js';
 import { inTime, rethrowAsUnavailable } from '../outage.js';
 import { SCRIPTS } from './redis-scripts.js';
@@ -148,7 +148,7 @@ export class RedisJobs extends Jobs {
     queue: string,
     places: Place[],
     filter: ScanFilter,
-  ): AsyncIterable<JobBrief[]> {
+  ): AsyncIterable<ScannedJob[]> {
     for (const place of places) {
       for (const key of place === 'waiting'
         ? ['prioritized', 'wait']

@@ -1,4 +1,4 @@
-import { ERROR_START } from '../jobs.js';
+import { ERROR_START, SMALL_PAYLOAD } from '../jobs.js';
 
 // Lua for `RedisJobs`, on BullMQ's own keys. In every script ARGV[1] is the queue's key prefix, and the
 // comment above a script lists the arguments that follow it.
@@ -88,10 +88,10 @@ end
 return found
 `;
 
-/** A place, its key, a cursor and the `ScanFilter` as JSON. Gives the next cursor, and any briefs as JSON. */
+/** A place, its key, a cursor and the `ScanFilter` as JSON. Gives the next cursor, and any `ScannedJob`s as JSON. */
 const scanJobs = `
 local place, key, filter = ARGV[2], ARGV[3], cjson.decode(ARGV[5])
-local cursor, ids, step, briefs = '0', nil, 1, {}
+local cursor, ids, step, found = '0', nil, 1, {}
 if key == 'active' or key == 'wait' then
   ids = redis.call('LRANGE', base .. key, 0, -1)
 else
@@ -103,19 +103,31 @@ local function has(text, part)
   return not part or string.find(text or '', part, 1, true)
 end
 
+-- The whole envelope is searched, since decoding it for its payload would take longer.
+local function mayHaveText(text)
+  local pieces = filter.payload or {}
+  if not pieces[1] then return true end
+  text = string.lower(text)
+  return has(text, pieces[1]) or (pieces[2] and has(text, pieces[2]))
+end
+
+local needsEnvelope = filter.caller[1] or filter.withCaller or filter.payload
 for i = 1, #ids, step do
-  local job = base .. ids[i]
-  local name, timestamp, finished, reason = unpack(redis.call('HMGET', job, 'name', 'timestamp', 'finishedOn', 'failedReason'))
-  if name and name == (filter.name or name) and tonumber(timestamp) >= (filter.since or 0) then
-    local text = (filter.caller[1] or place ~= 'completed') and redis.call('HGET', job, 'data')
-    local data = text and (filter.caller[1] or has(text, '"cancel":')) and cjson.decode(text) or {}
+  local name, timestamp, finished, reason, text = unpack(redis.call('HMGET', base .. ids[i],
+    'name', 'timestamp', 'finishedOn', 'failedReason', (needsEnvelope or place ~= 'completed') and 'data' or 'name'))
+  if name and name == (filter.name or name) and tonumber(timestamp) >= (filter.since or 0) and mayHaveText(text) then
+    local data = (needsEnvelope or has(text, '"cancel":')) and cjson.decode(text) or {}
     if has(data.caller, filter.caller[1]) and has(data.caller, filter.caller[2]) then
-      briefs[#briefs + 1] = { id = ids[i], name = name, place = place, createdAt = tonumber(timestamp),
-        finishedAt = tonumber(finished), error = reason and string.sub(reason, 1, ${ERROR_START}) or nil, cancel = data.cancel }
+      found[#found + 1] = { id = ids[i], name = name, place = place, createdAt = tonumber(timestamp),
+        finishedAt = tonumber(finished), cancel = data.cancel,
+        -- Lua counts bytes, and a character has up to three.
+        error = reason and string.sub(reason, 1, ${3 * ERROR_START}) or nil,
+        caller = filter.withCaller and data.caller or nil,
+        payload = filter.payload and #(data.payload or '') <= ${SMALL_PAYLOAD} and data.payload or nil }
     end
   end
 end
-return { cursor, #briefs > 0 and cjson.encode(briefs) }
+return { cursor, #found > 0 and cjson.encode(found) }
 `;
 
 /** The `Amendment` as JSON, the time, and the ids. Gives the ids of those that were moved. */

@@ -1,0 +1,66 @@
+import type { ScanFilter } from '../storage/jobs.js';
+import { callerOf, type StoredTask } from '../storage/stored-task.js';
+import { isFinal, type TaskState } from '../task-life.js';
+import type { Brief } from './brief.js';
+import { causeOf } from './failure-groups.js';
+import type { TaskFilter } from './operations.types.js';
+import { TextSearch } from './text-search.js';
+
+/**
+ * Applies a filter in two stages. The first is about what a task was enqueued with, which never changes. A
+ * server applies it by `scanFilter`, and `matchesTask` applies it to a task that has been read whole. The
+ * second stage, `matchesBrief`, comes last, when the search has settled which state each task is in.
+ */
+export class TaskMatcher {
+  /** The states that a matching task can be in. */
+  readonly states: readonly TaskState[];
+  readonly text?: TextSearch;
+  readonly scanFilter: ScanFilter;
+
+  /** `states` apply if the filter has no state. */
+  constructor(
+    readonly filter: TaskFilter,
+    states: readonly TaskState[],
+    withTenants = false,
+  ) {
+    const { state, unfinished, name, since, tenant, correlationId } = filter;
+    this.states = (state ? [state] : states).filter(
+      (each) => !(unfinished && isFinal(each)),
+    );
+    if (filter.text) this.text = new TextSearch(filter.text);
+    this.scanFilter = {
+      name,
+      since: since?.getTime(),
+      // Quotes inside the values of the caller's JSON are escaped, so each piece can match only its own field.
+      caller: Object.entries({ tenant, correlationId })
+        .filter(([, value]) => value !== undefined)
+        .map(([field, value]) => `"${field}":${JSON.stringify(value)}`),
+      withCaller: withTenants || Boolean(filter.noTenant),
+      payload: this.text?.pieces,
+    };
+  }
+
+  matchesTask(task: StoredTask): boolean {
+    const { filter } = this;
+    const fields = { ...callerOf(task), ...task, batch: task.data.batch };
+    return (
+      task.createdAt >= (filter.since?.getTime() ?? 0) &&
+      (!filter.tag || Boolean(task.data.tags?.includes(filter.tag))) &&
+      (['name', 'queue', 'tenant', 'correlationId', 'batch'] as const).every(
+        (field) => fields[field] === (filter[field] ?? fields[field]),
+      ) &&
+      (this.text?.matches(task.data.payload) ?? true)
+    );
+  }
+
+  matchesBrief({ state, error, storedError, tenant }: Brief): boolean {
+    const { filter } = this;
+    return (
+      this.states.includes(state) &&
+      error === (filter.error ?? error) &&
+      !(filter.noTenant && tenant) &&
+      (!filter.cause ||
+        (storedError !== undefined && causeOf(storedError) === filter.cause))
+    );
+  }
+}
