@@ -72,8 +72,9 @@ export class BackgroundTaskQueue {
   }
 
   /**
-   * `enqueueMany` with one more task that stands for them all: it counts their ends, and ends when
-   * they have. An `idempotencyKey` in options that are not a function is the batch's own.
+   * Like `enqueueMany`, but also stores and returns a batch: a task that counts how its members have ended,
+   * and ends when they all have. If `options` is an object, its `idempotencyKey` belongs to the batch and not
+   * to the members.
    */
   async enqueueBatch<T extends TaskHandler>(
     type: Type<T>,

@@ -98,7 +98,10 @@ export class Nested {
     return [Map, Set].includes(this.metadata.reflectedType);
   }
 
-  /** The discriminator, which names the subclass in plain data, if an instance does not keep that field. */
+  /**
+   * The name of `@Type`'s discriminator field, if class-transformer drops that field from the instance. The
+   * stored data still needs the field, since it names the subclass.
+   */
   get droppedTag(): string | undefined {
     const { discriminator, keepDiscriminatorProperty } = this.metadata.options;
     return keepDiscriminatorProperty ? undefined : discriminator?.property;

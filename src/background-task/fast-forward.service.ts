@@ -19,9 +19,9 @@ const MAX_EQUAL_SNOOZES = 25;
 const RECENT_MS = 1000;
 
 export interface FastForwardOptions {
-  /** The real time after which it gives up. 15 seconds by default. */
+  /** The real time after which `fastForward` gives up. 15 seconds by default. */
   timeoutMs?: number;
-  /** How often it may wake the task. No limit by default. */
+  /** How often `fastForward` may wake the task. No limit by default. */
   maxSkips?: number;
 }
 

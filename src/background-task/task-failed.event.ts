@@ -21,5 +21,9 @@ export class TaskFailed {
   payload: unknown;
 }
 
-/** The `failures` of each running task's envelope, by the task's caller object. Every task that it enqueues inherits the number. */
+/**
+ * For each running task that descends from a subscriber of `TaskFailed`: how many failures in a row led to
+ * it. The key is the task's caller object, so that a task which it enqueues can inherit the count.
+ * `FailurePublisher` uses the count to end a chain of failures.
+ */
 export const failuresBefore = new WeakMap<Caller, number>();

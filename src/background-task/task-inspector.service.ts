@@ -30,11 +30,14 @@ type Given<T extends TaskHandler> = Parameters<T['run']>[0];
 export interface TrialOptions {
   caller?: Partial<Caller>;
   attempt?: number;
-  /** What an earlier attempt is to have left. */
+  /** The value for `task.lastCheckpoint`, as if an earlier attempt had stored it. */
   checkpoint?: unknown;
-  /** The results of the steps that earlier attempts are to have finished, by name. For a sleep, `'elapsed'` or `'woken'`. */
+  /**
+   * The results of steps by name, as if earlier attempts had finished those steps. For a sleep, `'elapsed'`
+   * or `'woken'`.
+   */
   steps?: Record<string, unknown>;
-  /** The tick that it is to be for. */
+  /** The value for `task.scheduledFor`. */
   scheduledFor?: Date;
 }
 
@@ -44,9 +47,15 @@ export interface Trial<Result> {
   chunks: unknown[];
   progress: unknown;
   checkpoint: unknown;
-  /** Set when it has steps: their results by name. A sleep that it stopped at is here as `'elapsed'`. */
+  /**
+   * The results of the finished steps by name, if the task has any. A sleep at which the attempt stopped is
+   * listed as `'elapsed'`.
+   */
   steps?: Record<string, unknown>;
-  /** Set when it snoozed or stopped at a sleep. Pass this trial to `run` as its options to see what the task does next. */
+  /**
+   * Set when the attempt snoozed or stopped at a sleep. Pass this object to `run` as its options to see what
+   * the task does next.
+   */
   snoozedUntil?: Date;
 }
 

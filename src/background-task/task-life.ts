@@ -25,7 +25,10 @@ export const PLACES = {
   /** Claimed by a worker, which holds its lock. It moves to any other place, by how the attempt ends. */
   active: 'running',
   completed: 'succeeded',
-  /** BullMQ has no cancelled state, so a cancelled job is here too, with its `cancel` flag. A `retry` gives it a hold, whose release moves it to `waiting`. */
+  /**
+   * BullMQ has no cancelled state, so a cancelled job is here too, with its `cancel` flag. After a `retry`,
+   * the dispatcher moves the job to `waiting`.
+   */
   failed: 'failed',
 } as const satisfies Record<string, TaskState>;
 
@@ -42,17 +45,23 @@ export const STAGES = {
   awaiting: 'queued',
   /** The task waits for its edits to stop. A later enqueue with the same debounce key replaces its payload. */
   debouncing: 'queued',
-  /** The task waits until it is due, and until the task before it in its series has ended. */
+  /**
+   * The task waits until it is due. If it has a debounce key or a schedule, it also waits until the previous
+   * task of that key or schedule has ended.
+   */
   scheduled: 'queued',
   /** The task waits for room in its concurrency key. */
   blocked: 'queued',
-  /** The task is a job in BullMQ, or is about to be. The job has its state, and it counts against its key's limit. */
+  /**
+   * The task is a job in BullMQ, or is about to be, and its state is read from that job. It counts against
+   * the limit of its concurrency key.
+   */
   released: 'queued',
   /** Only for an undo task: the task whose step it undoes has not ended. Searches and counts leave it out. */
   standby: 'queued',
   /** Only for a batch: some of its members have not ended. `TaskReader` shows it as running once one of them has begun. */
   open: 'queued',
-  /** Only for a bulk retry or cancel: it has not got through its tasks. */
+  /** Only for a bulk retry, cancel or delete that has not yet handled all its tasks. */
   working: 'running',
   succeeded: 'succeeded',
   failed: 'failed',

@@ -28,9 +28,9 @@ export interface TaskConcurrency<Payload = unknown> {
 export interface TaskDebounce<Payload = unknown> {
   /** Enqueues of one tenant that give the same key are merged. `undefined` means that this enqueue is not debounced. */
   key(payload: Payload, caller: Caller): string | number | undefined;
-  /** It runs once no enqueue has come for this long. */
+  /** The task runs once no enqueue with its key has come for this long. */
   quietMs: number;
-  /** It runs this long after the first enqueue at the latest. No limit by default. */
+  /** The task runs this long after the first enqueue at the latest. No limit by default. */
   maxWaitMs?: number;
 }
 
@@ -47,7 +47,7 @@ export type TaskAccess = 'owner' | 'read' | 'admin';
 export interface TaskOptions<Payload = unknown, Input = Payload> {
   /** Stored with each task, so keep it when the class is renamed. */
   name: string;
-  /** Names that it had before, for the tasks that are still stored under them. */
+  /** The task's earlier names, so that tasks which are still stored under them can run. */
   formerNames?: string[];
   /** A class-validator class, or a Standard Schema such as zod's. It is checked at enqueue and again at run. */
   payload?: Type<Payload> | Schema<Payload, Input>;
@@ -61,7 +61,7 @@ export interface TaskOptions<Payload = unknown, Input = Payload> {
   backoff?: Partial<Backoff>;
   /** For each attempt. 5 minutes by default. */
   timeoutMs?: number;
-  /** Who reaches it under `/v1/tasks`. `owner` by default. */
+  /** Who may read or change the task under `/v1/tasks`. `owner` by default. */
   access?: TaskAccess;
   schedule?: TaskSchedule<NoInfer<Input>>;
   concurrency?: TaskConcurrency<NoInfer<Payload>>;

@@ -3,14 +3,17 @@ import type { StandardSchemaV1 } from '@standard-schema/spec';
 import type { Caller } from '../scope/index.js';
 import type { TaskState } from './task-life.js';
 
-/** What a `@Task` class is. */
+/** The shape that a `@Task` class must have. */
 export interface TaskHandler {
   run(payload: never, task: never): unknown;
 }
 
 declare const INPUT: unique symbol;
 
-/** The type for `run`'s payload: what the schema gives. `enqueue` then takes what the schema takes. */
+/**
+ * The type of `run`'s payload for a task with a schema. `run` gets the schema's output, and `enqueue` takes
+ * the schema's input.
+ */
 export type Parsed<S extends StandardSchemaV1> = From<
   StandardSchemaV1.InferOutput<S>,
   StandardSchemaV1.InferInput<S>
@@ -87,7 +90,7 @@ export interface StepOptions<Undo = Type<TaskHandler>> {
 type UndoOf<Result, Undo extends TaskHandler> = Type<Undo> &
   (Parameters<Undo['run']> extends []
     ? unknown
-    : // TypeScript first checks the call without a function whose parameter has no annotation, and so without a result.
+    : // If the step's function has an unannotated parameter, TypeScript first checks the call without that function. `Result` is then `unknown`, which must pass.
       unknown extends Result
       ? unknown
       : [Result] extends [PayloadOf<Undo>]
@@ -156,7 +159,10 @@ export interface TaskInfo<Result = unknown> {
 }
 
 export interface EnqueuedTask<Result = unknown> extends TaskInfo<Result> {
-  /** `true` when this is an earlier task: it has the same idempotency key or unique key, or it is debounced. */
+  /**
+   * `true` if the enqueue stored no new task and returned an earlier one: a task with the same idempotency
+   * key or unique key, or the debounced task that it was merged into.
+   */
   repeated: boolean;
 }
 
@@ -167,7 +173,7 @@ export interface BatchProgress {
   cancelled: number;
 }
 
-/** A task that stands for its members, whose results are of type `Result`. */
+/** A batch: the task that ends when all its members have ended. `Result` is the type of a member's result. */
 export interface EnqueuedBatch<Result = unknown> extends EnqueuedTask<null> {
   progress: BatchProgress;
   /** Never set. It only carries the type to `tasksOf`. */

@@ -50,7 +50,8 @@ export class TaskCanceller {
     await this.outbox.forward(await this.outbox.find(inOutbox));
     await this.cancelJobs([...withJobs, ...ordinary]);
 
-    // No worker reports these ends. An ordinary task may have got a hold meanwhile, for a new continuation.
+    // These jobs ended without a worker, so this code has to tell the dispatcher. The holds are read again,
+    // since a task that had none gets one when a continuation starts to wait for it.
     const holds = [...withJobs, ...(await this.holds.find(idsOf(ordinary)))];
     await this.dispatcher.record(
       await this.delivery.reconcile(holds.filter(isReleased)),

@@ -2,7 +2,10 @@ import { Injectable } from '@nestjs/common';
 import { FailureStreak } from '../../common/index.js';
 import { Transaction } from '../../database/index.js';
 import { callerToCarry, detached } from '../../scope/index.js';
-import { TaskActions, type ActionRecord } from '../storage/actions.repository.js';
+import {
+  TaskActions,
+  type ActionRecord,
+} from '../storage/actions.repository.js';
 import { announce } from '../storage/chunk-log.js';
 import { BULK } from '../storage/ids.js';
 import { answered } from '../storage/outage.js';
@@ -53,7 +56,10 @@ export function objectionTo(
 /** What can be done to a task from outside, and in which states. Each resolves with the task afterwards. */
 @Injectable()
 export class TaskControl {
-  private readonly records = new FailureStreak('BackgroundTask', 'Cannot record who acted on a task');
+  private readonly records = new FailureStreak(
+    'BackgroundTask',
+    'Cannot record who acted on a task',
+  );
 
   constructor(
     private readonly reader: TaskReader,
@@ -99,7 +105,8 @@ export class TaskControl {
     const caller = callerToCarry();
     return async () => {
       let task = (await this.reader.findMany([id])).get(id);
-      // The task may still be an edit, which only a hold can cancel.
+      // A debounced task that was enqueued in a transaction may still be a row of `task_edits`. Such a row
+      // cannot be cancelled, so it is merged into its hold first.
       if (action === 'cancel' && task?.hold?.stage === 'debouncing') {
         await this.debouncer.resolve([task.id]);
         task = await this.reader.find(id);

@@ -86,7 +86,8 @@ export class TaskDeleter {
       for await (const members of this.holds.members(id))
         await this.erase(members);
     }
-    // The first release left a cancelled job among the unfinished ones.
+    // The starter's first version only flagged a cancelled job, and left it waiting or delayed. Only ended
+    // jobs can be removed, so such a job is ended first.
     for (const { id, queue, place, state } of tasks) {
       if (state === 'cancelled' && (place === 'waiting' || place === 'delayed'))
         await this.delivery.cancelJobs(queue, [id], cancelReasonOf());

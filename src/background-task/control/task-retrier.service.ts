@@ -95,7 +95,9 @@ export class TaskRetrier {
     return this.holds.exclusively(async () => {
       const blockers = await this.uniqueness.reclaim(tasks);
       const isFree = ({ id }: { id: string }): boolean => !blockers.has(id);
-      // A hold that was added for a continuation or for a sleeping job knows nothing of the end, and is replaced.
+      // Two kinds of hold do not record how their task ended: one that exists only because a continuation
+      // waits for the task, and an unfinished one whose job was already in the queue. These are replaced with
+      // new holds.
       const own = (await this.holds.find(idsOf(tasks.filter(isFree)))).filter(
         (hold) =>
           !hold.predecessorOnly && (!hold.hasSleepingJob || hold.endedAt),
@@ -104,7 +106,8 @@ export class TaskRetrier {
       const added = newHolds.filter(isFree).filter(({ id }) => !hasOwn.has(id));
       await this.holds.remove(idsOf(added));
       await this.holds.insert(added);
-      // A hold that is not among these has just been retried by another caller.
+      // Only holds that have ended without success are restarted. Any other has just been retried by another
+      // caller.
       const ended = [...own, ...added].filter(
         ({ endedAt, stage }) => endedAt && stage !== 'succeeded',
       );

@@ -90,7 +90,10 @@ export class WakeUps {
     });
   }
 
-  /** A batch stands for its members. Resolves with the tasks that must be woken again, because a row of theirs was locked. */
+  /**
+   * Waking a batch wakes its members. Resolves with the tasks that must be woken again later, because another
+   * transaction had locked one of their rows.
+   */
   private async wake(
     requested: Sleeper[],
     reason?: WakeReason,

@@ -74,7 +74,8 @@ export class BacklogLimit {
     estimate: Estimate,
     maxAgeMs: number,
   ): Promise<void> | undefined {
-    // A small backlog is quick to count, whatever made the last count slow.
+    // The rest is also capped by the backlog's size. A count of a small backlog is cheap, so one that
+    // happened to be slow must not delay the next.
     const restMs = Math.min(
       estimate.tookMs * REST_PER_COUNT,
       estimate.size / 100,

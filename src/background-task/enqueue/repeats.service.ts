@@ -15,8 +15,9 @@ export class RepeatFinder {
   constructor(private readonly reader: TaskReader) {}
 
   /**
-   * Throws the 409 for a key that came with another payload. The check before the drafts are `written`
-   * only spares work. Of simultaneous enqueues the server keeps the first, and the check afterwards tells which that was.
+   * Throws a 409 for a key that was used before with another payload. This is called twice. The call before
+   * the drafts are `written` only saves work. The call afterwards decides: of simultaneous enqueues the
+   * server keeps the first, and the stored `nonce` shows which that was.
    */
   async find(drafts: Draft[], written: boolean): Promise<Repeats> {
     const keyed = drafts.filter(({ job }) => job.data.nonce);

@@ -27,7 +27,11 @@ export interface TaskOrder {
   options?: EnqueueOptions;
 }
 
-/** A checked task, ready to be stored. If it has a `hold`, only that is stored for now. Otherwise the job goes to its queue. */
+/**
+ * A checked task, ready to be stored. A task that must wait for other tasks has a `hold`, a row of
+ * `task_holds`, and its job is added only when that wait is over. Any other task's job goes straight to its
+ * queue.
+ */
 export interface Draft {
   job: NewJob;
   hold?: Hold;

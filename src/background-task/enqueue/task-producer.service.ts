@@ -46,14 +46,19 @@ export class TaskProducer {
     });
   }
 
-  /** The batch's idempotency key is the one in `shared`. Without that, if every member has a key, it is made from the members' keys. */
+  /**
+   * The batch's idempotency key is `shared.idempotencyKey`. If that is unset and every member has a key, the
+   * batch's key is a hash of the members' keys. A second call with the same keys then returns the first
+   * batch.
+   */
   produceBatch(
     task: TaskDefinition,
     orders: TaskOrder[],
     shared: EnqueueOptions = {},
   ): Promise<EnqueuedTask> {
     let { idempotencyKey } = shared;
-    // The members wait for a predecessor. An empty batch has none, and so waits for it itself.
+    // Normally each member waits for the task in `after`. An empty batch has no members, so the batch itself
+    // waits for that task.
     const whole = { task, payload: undefined, options: shared };
     return this.begin(
       orders.length > 0 ? orders : [whole],
@@ -113,7 +118,11 @@ export class TaskProducer {
   }
 }
 
-/** `made` has the ids that this call may have made and has not yet answered with. */
+/**
+ * What the enqueue returns for one draft. `made` has the ids of the tasks that this call created. Each id is
+ * removed when it is first returned, so a later draft that was merged into the same task gets `repeated:
+ * true`.
+ */
 function answer(
   draft: Draft,
   caller: Caller,

@@ -55,7 +55,10 @@ export class TaskWriter {
     return new Map([...repeats, ...late]);
   }
 
-  /** Either the whole batch is a repeat, or all its members must be new. */
+  /**
+   * If the batch's idempotency key is taken, this stores nothing and resolves with the earlier batch.
+   * Otherwise it stores the batch, and throws a 409 if a task outside the batch has a member's key.
+   */
   async writeBatch(batch: Draft, members: Draft[]): Promise<Repeats> {
     const earlier = this.ifKept(await this.finder.find([batch], false));
     if (earlier.size > 0) return earlier;
@@ -73,7 +76,10 @@ export class TaskWriter {
     });
   }
 
-  /** An enqueue must not be answered with a task that the commit will delete, or nothing would run. */
+  /**
+   * Throws a 409 if an enqueue would return an earlier task that the surrounding transaction deletes.
+   * Otherwise the caller would count on a task that is gone after the commit.
+   */
   private ifKept(repeats: Repeats): Repeats {
     for (const { id } of repeats.values()) {
       if (!this.deletions.isDeletedAtCommit(id)) continue;

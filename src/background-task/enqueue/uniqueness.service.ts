@@ -55,7 +55,10 @@ export class Uniqueness {
     return repeats;
   }
 
-  /** Takes the keys back, in the transaction that retries these tasks. Resolves with the unfinished task in the way of each that cannot have its key. */
+  /**
+   * Gives ended tasks their unique keys again, in the transaction that retries them. If another unfinished
+   * task has a key by now, the result maps the id of the task to retry to that other task.
+   */
   async reclaim(tasks: StoredTask[]): Promise<Map<string, StoredTask>> {
     const blockers = new Map<string, StoredTask>();
     const reclaimed = new Map<string | undefined, StoredTask>();

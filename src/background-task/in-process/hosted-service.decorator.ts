@@ -5,7 +5,10 @@ const HOSTED_SERVICE = Symbol('hosted service');
 export interface HostedServiceHandler {
   /** Runs before `run`. Until it first succeeds, the application is live but not ready. */
   warmUp?(signal: AbortSignal): Promise<void>;
-  /** The signal aborts when shutdown begins. If it throws it is started again; if it returns, not. */
+  /**
+   * The signal aborts when shutdown begins. If `run` throws, the service is started again. If `run` returns,
+   * the service stays stopped.
+   */
   run(signal: AbortSignal): Promise<void>;
 }
 

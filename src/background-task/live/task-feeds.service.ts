@@ -33,7 +33,10 @@ export interface Snapshot {
 class TaskFeed {
   watchers = 0;
   queue?: string;
-  /** Cancelled, and replaced, when the snapshot may be out of date. */
+  /**
+   * Watchers wait on this. It is cancelled, and replaced with a new one, when the task may have changed since
+   * the snapshot was read.
+   */
   freshness = new Cancellation();
   private snapshot?: Promise<Snapshot>;
   private timer?: NodeJS.Timeout;

@@ -19,7 +19,12 @@ import { BATCH, BULK } from '../storage/ids.js';
 import { answered } from '../storage/outage.js';
 import { decode, encode } from '../storage/plain-data.js';
 import { Poller } from '../storage/poller.service.js';
-import { callerOf, fromHold, type Run, type StoredTask } from '../storage/stored-task.js';
+import {
+  callerOf,
+  fromHold,
+  type Run,
+  type StoredTask,
+} from '../storage/stored-task.js';
 import { onceCommitted } from '../storage/task-database.js';
 import { DEFAULT_QUEUE, TaskQueues } from '../storage/task-queues.service.js';
 import { TaskReader } from '../storage/task-reader.service.js';
@@ -27,7 +32,10 @@ import { Dispatcher } from '../waiting/dispatcher.service.js';
 import type { BulkFilter, BulkProgress } from './operations.types.js';
 import { TaskFinder } from './task-finder.service.js';
 
-/** Another process takes over from one that has not finished a page for this long. */
+/**
+ * A process works on a bulk action under a lease. If it finishes no page of tasks for this long, another
+ * process takes the action over.
+ */
 const LEASE_MS = 10_000;
 const PAGE_SIZE = 200;
 
@@ -150,7 +158,7 @@ export class BulkActions {
     this.dispatcher.wake();
   }
 
-  /** Resolves with how many of the tasks were still as they had been found. */
+  /** Acts on the tasks whose state has not changed since the search, and resolves with their number. */
   private async act(
     action: BulkAction,
     ids: string[],

@@ -149,7 +149,7 @@ export interface QueueInfo {
   oldestWaitingMs: number;
 }
 
-/** A schedule of either kind. It has `cron` and `timeZone`, or `everyMs`. */
+/** A schedule that is declared in the code or set at run time. It has `cron` and `timeZone`, or `everyMs`. */
 export interface ScheduleSummary {
   /** For a declared schedule, its task's name. */
   id: string;

@@ -7,7 +7,7 @@ import type { ScheduleSummary } from './operations.types.js';
 
 const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/;
 
-/** The schedules of both kinds and of all tenants, as an operator sees them. */
+/** The schedules of all tenants, whether declared in the code or set at run time, as an operator sees them. */
 @Injectable()
 export class ScheduleBoard {
   constructor(

@@ -132,7 +132,8 @@ export class TaskFinder {
       }
     }
     await this.read(found.unread, found);
-    // On its way to the queue, a task has no job yet, or still the job from before its retry.
+    // A task whose hold has just been released may have no job yet, or still the ended job from before its
+    // retry. So these tasks are read by id.
     const onTheirWay = released.filter((id) => {
       const { state } = found.briefs.get(id) ?? {};
       if (!state) return states.includes('queued');

@@ -82,17 +82,20 @@ export class TaskOperations {
     return this.examiner.examine(id);
   }
 
-  /** Retries the failed tasks that match, or with that `state` the cancelled ones. Resolves with a task that stands for it. */
+  /**
+   * Retries the failed tasks that match. With `state: 'cancelled'` it retries cancelled tasks instead.
+   * Resolves with a task that tracks the action's progress.
+   */
   retryAll(filter: BulkFilter): Promise<TaskInfo> {
     return this.startBulk('retry', filter);
   }
 
-  /** Cancels the queued and running tasks that match. Resolves with a task that stands for it. */
+  /** Cancels the queued and running tasks that match. Resolves with a task that tracks the action's progress. */
   cancelAll(filter: BulkFilter): Promise<TaskInfo> {
     return this.startBulk('cancel', filter);
   }
 
-  /** Deletes the ended tasks that match. Resolves with a task that stands for it. */
+  /** Deletes the ended tasks that match. Resolves with a task that tracks the action's progress. */
   deleteAll(filter: BulkFilter): Promise<TaskInfo> {
     return this.startBulk('delete', filter);
   }

@@ -124,7 +124,10 @@ export class ClassCodec extends PayloadCodec {
   }
 }
 
-/** Whether the field has a default that building leaves as it is. */
+/**
+ * Whether the field's default can be stored as it is, because the field has no `@Transform` or `@Type` that a
+ * run would apply to it.
+ */
 function isFixedDefault(type: Type<object>, field: string): boolean {
   return !isTransformed(type, field) && !Nested.of(type, field, {});
 }

@@ -90,8 +90,9 @@ export class SchemaCodec extends PayloadCodec {
   }
 
   /**
-   * Whether this schema made the value. For a part of another schema's output, such as `body.items[0]`, that
-   * is taken to be so if this schema makes the same of that part's input, apart from defaults.
+   * Whether the value is already an output of this schema. It may be part of another schema's output, such as
+   * `body.items[0]`. It then counts as this schema's output if parsing that part's input with this schema
+   * gives the same value, apart from defaults.
    */
   private async hasMade({
     schema,
@@ -158,7 +159,10 @@ export class SchemaCodec extends PayloadCodec {
   }
 }
 
-/** An absent payload is stored as `null`, and is not settled. */
+/**
+ * Decodes a stored payload. An absent payload is stored as `null` without the flag `settled`, and comes back
+ * as `undefined`. With the flag, `null` is a real output of the schema.
+ */
 function dataOf({ settled, payload }: StoredPayload): unknown {
   const data = decode(payload);
   return settled ? data : (data ?? undefined);

@@ -179,7 +179,7 @@ export class AttemptContext implements TaskContext {
     );
   }
 
-  /** Changes made while a save waits for its turn go with that save. */
+  /** Saves are stored one at a time. Changes that are made while a save is queued are added to that save. */
   private save(change: RunRecord): Promise<void> {
     this.record = { ...this.record, ...change };
     return (this.nextSave ??= this.write(() => {

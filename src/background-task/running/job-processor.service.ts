@@ -1,7 +1,11 @@
 import { Injectable, Logger } from '@nestjs/common';
 import { Subject } from 'rxjs';
 import { messageOf } from '../../common/index.js';
-import { ApplicationLifetime, ShutdownError, Timeline } from '../../scope/index.js';
+import {
+  ApplicationLifetime,
+  ShutdownError,
+  Timeline,
+} from '../../scope/index.js';
 import { TaskSettings } from '../background-task.options.js';
 import { tickOf } from '../schedules/ticks.js';
 import { overdueMs, type TaskJob } from '../storage/envelope.js';
@@ -71,7 +75,8 @@ export class JobProcessor {
   /** `claimedAt` is when the worker sent its claim, by `performance.now()`. */
   async process(job: TaskJob, claimedAt: number): Promise<string> {
     const lock = this.locks.lockOf(job, claimedAt);
-    // A claim that waited through an outage is answered long after it was sent.
+    // A lock's age counts from when the claim was sent. If the claim waited through an outage, the lock may
+    // be nearly over, so it is renewed before the task starts.
     if (this.locks.isOld(lock)) {
       await this.locks.renew([lock]);
       if (lock.confirmedAt === claimedAt) throw lock.lost ?? new PutBack();
@@ -134,7 +139,11 @@ export class JobProcessor {
     }
   }
 
-  private run(task: TaskDefinition, lock: JobLock, timeline: Timeline): Promise<AttemptEnd> {
+  private run(
+    task: TaskDefinition,
+    lock: JobLock,
+    timeline: Timeline,
+  ): Promise<AttemptEnd> {
     const { job, cancellation } = lock;
     const store = new JobAttemptStore(
       lock,
@@ -162,7 +171,10 @@ export class JobProcessor {
   }
 }
 
-/** It rejects rather than throws, so that the failure is not retried, logged or published a second time. */
+/**
+ * Stores a task's earlier failure again. The rejected promise is returned past the `catch` in `process`, so
+ * the failure is not retried, logged or published a second time.
+ */
 function failAgain(job: TaskJob, storedError: string): Promise<never> {
   job.opts.attempts = 0;
   return Promise.reject(new Error(storedError));

@@ -14,7 +14,7 @@ import { TaskQueues } from '../storage/task-queues.service.js';
 import { JobLock } from './job-lock.js';
 import { RunningAttempts } from './running-attempts.service.js';
 
-/** Parts of a lock's length on the server. */
+/** Fractions of `lockMs`: when a lock is renewed, how long the worker trusts it, and how often the worker checks. */
 const RENEW_AFTER = 0.2;
 const TRUST_FOR = 0.9;
 const CHECK_EVERY = 0.04;

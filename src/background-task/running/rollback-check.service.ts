@@ -44,7 +44,8 @@ export class RollbackCheck {
   async check(job: TaskJob): Promise<'run' | 'wait' | PastOutcome> {
     const id = String(job.id);
     const hold = (await this.holdsWith(id)).find((each) => each.id === id);
-    // A hold that is not released, or released again, belongs to a retry that has yet to reach the job.
+    // An unfinished hold that is not released in the job's round means that the task has been retried. The
+    // job waits until that retry is delivered to it.
     if (hold && !hold.endedAt)
       return hold.stage === 'released' && hold.round === job.data.round
         ? 'run'

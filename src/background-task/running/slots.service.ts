@@ -37,7 +37,7 @@ interface Holder {
  */
 @Injectable()
 export class Slots {
-  /** How many waits each running job is in. */
+  /** For each running job, how many of its calls of `waitFor` or `watch` are under way. */
   private readonly waits = new Map<TaskJob, number>();
 
   constructor(

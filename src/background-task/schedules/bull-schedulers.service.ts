@@ -64,9 +64,11 @@ export class BullSchedulers {
       ]),
     );
     if (scheduler) {
-      // Removing it also removes its next tick, unless that has fallen due. The next check sees which.
+      // Removing the scheduler also removes the job of its next tick, unless that job is already due. The
+      // next call of `check` sees whether the job is still there.
       await inTime(queue.removeJobScheduler(name));
-      // BullMQ has run the ticks before its next one, and an interval that it began anew has other times.
+      // BullMQ has run every tick before `scheduler.next`. An old worker that restarted may have begun the
+      // interval anew, so the schedule goes on from the later of the two times.
       return {
         id,
         nextAt:

@@ -44,7 +44,10 @@ export class DeclaredSchedules implements OnApplicationBootstrap {
     return [...this.declared.keys()].map(({ name }) => name);
   }
 
-  /** The same once they are stored. Until then a row may still have an earlier release's rule. */
+  /**
+   * Like `names`, but empty until this process has stored its schedules. Until then a row may still have the
+   * times of an earlier deploy, and must not be fired.
+   */
   get namesToFire(): string[] {
     return this.storedNames;
   }

@@ -127,7 +127,8 @@ export class Scheduler {
         return { id, nextAt };
       }
       const hold = this.holdOf(schedule, at);
-      // The series is free, so a tick without a key needs no pass of the dispatcher before its release.
+      // The schedule's previous task has ended. So unless this tick has a concurrency key, it has nothing to
+      // wait for, and is stored as released.
       holds.push(
         hold.key
           ? hold

@@ -41,9 +41,7 @@ export function toRule(schedule: ScheduleRule): ScheduleRule {
   return { cron, timeZone: zone };
 }
 
-/**
- * The first tick later than `time`. An interval keeps step with the tick at `at`.
- */
+/** The first tick later than `time`. For `everyMs`, that is `at` plus a whole number of intervals. */
 export function tickAfter({ at, rule, seed }: Tick, time: number): number {
   if ('everyMs' in rule)
     return (

@@ -163,7 +163,11 @@ export class AttemptSteps {
     return decode(stored) === 'woken' ? 'woken' : 'elapsed';
   }
 
-  /** A `runNow` that found no wait to end is for one sleep only. The first to ask stores its name under the wake-up's id. */
+  /**
+   * Whether this sleep is the one that a `runNow` ends, where the `runNow` came while the task was not
+   * asleep. It may end only one sleep. So the first sleep to ask stores its name as the result of a step that
+   * is named after the wake-up's id.
+   */
   private async takes(sleep: string, wakeUp?: string): Promise<boolean> {
     const own = JSON.stringify(sleep);
     return !!wakeUp && (await this.store.finish(wakeUp, own)) === own;

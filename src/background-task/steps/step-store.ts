@@ -18,13 +18,16 @@ export interface SleepStart extends WakeFlags {
 export interface StepStore {
   /** Tells this task from any other, and is the same on every attempt. */
   readonly identity: string;
-  /** As the job had them when it was claimed. */
+  /** The job's wake-up flags at the time when the worker claimed it. */
   readonly flags: WakeFlags;
   /** Throws unless the class can be an undo task. */
   checkUndo(type: Type<TaskHandler>): void;
   /** Stores that a step has started, unless it has. Resolves with the step's earlier events, and any `undone` event. */
   start(name: string, value?: string): Promise<StepEvent[]>;
-  /** Stores a step's result, apart from any transaction. Resolves with the result that stands, which is another run's if that came first. */
+  /**
+   * Stores a step's result, outside any transaction. If another run of the task has stored a result first,
+   * this resolves with that result instead.
+   */
   finish(
     name: string,
     result: string,

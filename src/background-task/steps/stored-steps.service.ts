@@ -92,7 +92,10 @@ export class StoredSteps {
     );
   }
 
-  /** None, if the task has been undone. `start` then asks the database, and learns of that. */
+  /**
+   * The task's finished steps by name, without those whose results are large. It is empty if the task's steps
+   * have been undone, so that `start` asks the database and finds the `undone` event.
+   */
   private async finishedOf(owner: StepOwner): Promise<Map<string, StepEvent>> {
     const events = await detached(() => this.events.list(owner));
     if (events.some(({ event }) => event === 'undone')) return new Map();

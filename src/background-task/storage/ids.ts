@@ -4,10 +4,10 @@ import { createHash } from 'node:crypto';
 export const TASK_ID =
   /^([\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}|repeat:[\w.-]{1,100}:\d{1,16})$/;
 
-/** A batch's name is this and the name of its members. */
+/** A batch's name is this prefix followed by its members' task name, such as `batch:import.row`. */
 export const BATCH = 'batch:';
 
-/** A bulk action's name is this and `retry` or `cancel`. */
+/** A bulk action's name is this prefix followed by `retry`, `cancel` or `delete`. */
 export const BULK = 'bulk:';
 
 /** The same parts always give the same id, shaped as a UUID. */

@@ -68,7 +68,7 @@ export const SMALL_PAYLOAD = 1000;
 export interface Location {
   id: string;
   place: Place;
-  /** These two are the job's flags. */
+  /** `round` and `followed` are copied from the job's `Flags`. */
   round: number;
   followed: boolean;
 }
@@ -84,7 +84,10 @@ export interface Amendment {
   flags: { [Flag in keyof Flags]?: Flags[Flag] | null };
   /** A job in one of these places is also moved. */
   from: Place[];
-  /** To the back of the line, where `afresh` gives it all its attempts back. Or to `failed`, with this error. */
+  /**
+   * Where the job is moved: to the back of the waiting jobs, or to `failed` with this error. With `afresh`,
+   * it gets all its attempts back.
+   */
   to:
     { place: 'waiting'; afresh?: boolean } | { place: 'failed'; error: string };
 }

@@ -35,7 +35,10 @@ export abstract class QueueBackend {
     own: IQueueBackend,
   ): Claims;
 
-  /** The query for `Lease.proof`. Only a queue in the application's database has one. */
+  /**
+   * A query that finds a row only while the worker still has the job's lock. A task's transaction runs it
+   * before it commits. Redis has no such query, and gives `undefined`.
+   */
   abstract proofOfLock(job: TaskJob): string | undefined;
 
   /** Calls `listener` whenever a lost connection is back, if the server can have forgotten its locks meanwhile. */

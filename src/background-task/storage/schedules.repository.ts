@@ -36,7 +36,7 @@ export interface Schedule extends NewSchedule {
   lastTask: string | null;
 }
 
-/** What firing changes. The last tick's fields stay as they are where they are unset. */
+/** The fields that change when a schedule fires. If `lastAt` or `lastTask` is unset, its stored value is kept. */
 export type ScheduleProgress = Pick<Schedule, 'id' | 'nextAt'> &
   Partial<Pick<Schedule, 'lastAt' | 'lastTask'>>;
 
@@ -52,7 +52,10 @@ const SUMMARY = `id, prefix like '%${DECLARED}' as declared, tenant, key, name, 
   "nextAt"::float8, "lastAt"::float8, "lastTask"`;
 const COLUMNS = `${SUMMARY}, data`;
 
-/** The table `task_schedules`, which has both kinds of schedule. Each statement joins the surrounding transaction. */
+/**
+ * The table `task_schedules`, which has the schedules that are declared in the code and those that are set at
+ * run time. Each statement joins the surrounding transaction.
+ */
 @Injectable()
 export class Schedules {
   private readonly prefix: string;

@@ -142,8 +142,8 @@ export function fromHold(hold: Hold): StoredTask {
 }
 
 /**
- * For `toPages`: how much of a page under the holds lock the task takes. A page has about a thousand
- * holds, or one large batch, or a few megabytes of payloads.
+ * The task's size for `toPages`, which bounds the work that is done at once under the holds lock. A page then
+ * has about a thousand holds, or one large batch, or a few megabytes of payloads.
  */
 export function weightOf({ data, hold }: StoredTask): number {
   return data.payload.length + (hold?.counts?.total ?? 1) * (PAGE_BYTES / 1000);

@@ -126,8 +126,9 @@ export class TaskDatabase {
   }
 
   /**
-   * Gives a new connection its settings. Behind a pooler they would pass on to other clients, so none
-   * is set there. A pooler shows by the process id, which it makes up for each of its clients.
+   * Gives a new connection its settings. Behind a pooler, settings would leak to the pooler's other clients,
+   * so none is set there. A pooler is detected by the process id: it gives each client a made-up id, which
+   * differs from `pg_backend_pid()`.
    */
   private async prepareSession(client: pg.ClientBase): Promise<void> {
     const { rows } = await client.query(

@@ -42,13 +42,16 @@ export class QueueRegistration {
 /** A field of a queue's metadata, which a worker sets. It tells this module's queues from an application's other BullMQ queues. */
 export const SET_UP = 'setUp';
 
-/** BullMQ's stall check reads these options. `JobGate` counts the stalls, so BullMQ's own limit is out of reach. */
+/**
+ * BullMQ's stall check reads these options. `JobGate` enforces `maxStalls`, so BullMQ's own limit is set too
+ * high to be reached.
+ */
 export const STALL_CHECK = { stalledInterval: 1, maxStalledCount: 2 ** 31 - 1 };
 
 /** The queues that this process has registered, and the others of the same application on the server. */
 @Injectable()
 export class TaskQueues implements OnModuleInit {
-  /** These two are of the registered queues. */
+  /** The options and the names of the queues that this process has registered. */
   readonly options: QueueOptions[];
   readonly names: string[];
   /** The registered queues that this process takes tasks from. */

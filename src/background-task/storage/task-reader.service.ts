@@ -143,7 +143,11 @@ export class TaskReader {
     return jobs.flat().map((job) => fromJob(job, job.place));
   }
 
-  /** Adds the tasks whose holds know more than the jobs in `found`. Without the queue's server, only a hold that was never released is sure to. */
+  /**
+   * Reads these tasks' holds, and puts each task into `found` from its hold or from its job, whichever is
+   * newer. While the queue's server is down, pass `neverReleased`: only a task that has never had a job can
+   * be shown from its hold alone.
+   */
   private async addHeld(
     ids: string[],
     found: Found,

@@ -12,8 +12,9 @@ export class TaskRemains {
   ) {}
 
   /**
-   * With `keepKeysAs`, a unique key whose `forMs` has not passed stays taken, and remembers that state. A
-   * key that an open transaction has locked is being taken by a new task, and is left alone.
+   * Retention passes the tasks' final state as `keepKeysAs`. A unique key whose `forMs` has not passed then
+   * stays taken, and stores that state for a later enqueue to return. A key that an open transaction has
+   * locked is being taken by a new task, and is left alone.
    */
   async remove(ids: string[], keepKeysAs?: FinalState): Promise<void> {
     if (ids.length === 0) return;
@@ -31,7 +32,10 @@ export class TaskRemains {
     );
   }
 
-  /** Removes the mentions of these tasks that would otherwise go by themselves in time. */
+  /**
+   * Removes these tasks' ids from the wake-up requests and from the schedules' `lastTask`. Both would be
+   * cleared in time anyway, but a delete must leave no trace.
+   */
   async removeMentions(ids: string[]): Promise<void> {
     await this.database.query(
       `with wake_ups as (delete from task_wake_ups where position = any(array(

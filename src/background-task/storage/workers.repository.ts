@@ -29,7 +29,10 @@ export class Workers {
     private readonly settings: TaskSettings,
   ) {}
 
-  /** Records that this process is live for `liveMs` more. It also removes the rows that no longer tell anything. */
+  /**
+   * Records that this process is live for `liveMs` more. It also removes the rows of workers that have been
+   * gone for over `maxStrandedMs`.
+   */
   async announce(offer: WorkerOffer, liveMs: number): Promise<void> {
     const { prefix, maxStrandedMs } = this.settings;
     await this.database.query(

@@ -33,7 +33,7 @@ const MAX_ENDED = 5000;
 export class Rescuer {
   readonly wake: () => void;
   private readonly loop: Loop;
-  /** Where the two sweeps go on. */
+  /** Where the next pass resumes: the position in the released holds, and the last key that it checked. */
   private position = 0;
   private lastKey?: string;
   private lastPassAt = 0;

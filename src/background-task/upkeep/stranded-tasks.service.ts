@@ -33,7 +33,8 @@ export class StrandedTasks {
   /** Fails the stranded tasks among these that hold others up, and tells whether there were any. */
   async failAmong(released: Released[]): Promise<boolean> {
     const { runTasks, maxStrandedMs } = this.settings;
-    // After the whole fleet has been down, the other workers get the same time to come back.
+    // This process may be the first to start after an outage of the whole fleet. So it fails no task until
+    // the other workers have had `maxStrandedMs` to come back.
     if (!runTasks || performance.now() - this.startedAt < maxStrandedMs)
       return false;
 

@@ -7,7 +7,11 @@ import { Holds } from '../storage/holds/holds.repository.js';
 import { distinct, idsOf } from '../storage/pages.js';
 import { withStageOfCounts } from './batches.service.js';
 
-/** A hold that waits for the task before it in its series is checked when that task ends. This check is in case it was locked then. */
+/**
+ * A series is the tasks of one debounce key or schedule, which run one after another. The end of one task
+ * normally triggers a check of the next. That check skips a locked row, so the next task is also checked this
+ * often.
+ */
 const SERIES_RECHECK_MS = 10_000;
 /** An edit is merged within milliseconds of its commit. */
 const MERGE_RECHECK_MS = 50;
@@ -105,7 +109,10 @@ export class Admission {
     return { underWay, scheduled };
   }
 
-  /** An enqueue that was answered with a pending task's id must reach that task before it runs. */
+  /**
+   * The ids of the debounced tasks that have a committed edit which is not merged yet. The enqueue of that
+   * edit returned the task's id, so the task must not run before it has the edit's payload.
+   */
   private async withUnmergedEdits(holds: Hold[]): Promise<Set<string>> {
     const pending = holds.filter(({ stage }) => stage === 'debouncing');
     return new Set(idsOf(await this.edits.find(idsOf(pending))));

@@ -156,7 +156,8 @@ function end(hold: Hold, stage: FinalState, run: Run): Hold {
 
 /**
  * Whether an ended hold is kept until retention removes it. That is so for a batch and its members, for a
- * task that never had a job to tell its end, and for a task that did not succeed and so may be retried.
+ * task that never had a job, so that only the hold records its end, and for a task that did not succeed and
+ * so may be retried.
  */
 function isStillNeeded(hold: Hold): boolean {
   const { predecessorOnly, batch, counts, round, stage } = hold;

@@ -35,7 +35,10 @@ export class LateHolds {
     );
   }
 
-  /** Tells whether the job has to sleep. */
+  /**
+   * Gives the job a hold if it has to wait for its key or predecessor. Resolves with `true` in that case, and
+   * the worker then puts the job back.
+   */
   async hold(job: TaskJob, definition: TaskDefinition): Promise<boolean> {
     const task = fromJob(job, 'active');
     const terms: Terms = this.keys.limitOf(definition, task);

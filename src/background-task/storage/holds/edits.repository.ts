@@ -84,8 +84,9 @@ export class Edits {
 
   /** Merges edits, one for each series, straight into their pending tasks. Only for a short transaction of the task system's own. */
   async apply(edits: Hold[]): Promise<PendingTask[]> {
-    // Edits that follow each other closely keep the row locked, and the dispatcher out. So they close an overdue
-    // task themselves. The inner lock waits for other edits. The outer one skips a task that an open transaction has edited.
+    // A steady stream of edits keeps the pending task's row locked, so the dispatcher might never get to move
+    // the task on at its deadline. The edit therefore moves an overdue task to `scheduled` itself. The inner
+    // lock waits for other edits. The outer lock skips a task that an open transaction has edited.
     await this.table.query(
       `update task_holds set stage = 'scheduled', "lookAt" = "runAt"
         where realm = $1 and id = any(array(

@@ -11,7 +11,7 @@ const TO_END = [
   ...(['key', 'series', 'batch', 'predecessorOnly'] as const),
 ];
 
-/** The undo tasks on standby of the tasks in `$2`. */
+/** A SQL condition for the undo tasks, not yet started, of the tasks whose ids are in `$2`. */
 const STANDBY = `realm = $1 and follows = any($2) and "endedAt" is null and stage = 'standby'`;
 
 /**
@@ -59,7 +59,10 @@ export class HoldMoves {
     );
   }
 
-  /** Starts the undo tasks of these tasks. The newest of each task is due now, and every other waits for the one that is next newer. */
+  /**
+   * Starts the undo tasks of these tasks. For each task, the undo of its last step is due now, and every
+   * other undo waits for the undo of the step after it.
+   */
   async startUndos(tasks: string[]): Promise<void> {
     await this.table.query(
       `with undo as (
@@ -107,7 +110,10 @@ export class HoldMoves {
     );
   }
 
-  /** Has the dispatcher check the next tasks of these series. A locked one keeps the later check that it has. */
+  /**
+   * Has the dispatcher check the next tasks of these series. A row that another transaction has locked is
+   * skipped, and is checked at its existing `checkAt` instead.
+   */
   async checkSeries(series: string[]): Promise<void> {
     if (series.length === 0) return;
     await this.table.query(
@@ -141,8 +147,9 @@ export class HoldMoves {
   }
 
   /**
-   * These holds, and all the holds that were cancelled because one of them did not succeed, down every
-   * chain of continuations. A continuation of a member's batch counts as the member's. A chain stops before a hold in `except`.
+   * These holds, and every hold that was cancelled because one of them did not succeed, directly or through a
+   * chain of continuations. For a member of a batch, that includes the batch's continuations. A chain stops
+   * before a hold in `except`.
    */
   withCancelledContinuations(
     ids: string[],

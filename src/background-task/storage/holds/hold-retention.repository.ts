@@ -10,7 +10,7 @@ export interface RetentionRules {
   /** A task that ended before these times is removed. */
   succeededBefore: number;
   failedBefore: number;
-  /** So is a task with this many newer ones in its queue, if it ended before `excessBefore`. */
+  /** A task is also removed if its queue has this many newer ended tasks, provided that it ended before `excessBefore`. */
   keepCount: number;
   excessBefore: number;
 }
@@ -41,7 +41,10 @@ export class HoldRetention {
     );
   }
 
-  /** The holds to remove. A batch stands for its members, and `tasks` is their number. */
+  /**
+   * The holds to remove. A batch's members are not listed, since they are removed with the batch. `tasks` is
+   * their number, or 1 for any other hold.
+   */
   expired(rules: RetentionRules): Promise<{ id: string; tasks: number }[]> {
     return this.table.query(
       `select id, tasks from (

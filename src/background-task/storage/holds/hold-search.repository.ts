@@ -67,7 +67,7 @@ export class HoldSearch {
     );
   }
 
-  /** The ids of the tasks of a series that have got their turn and have not ended. */
+  /** The ids of the unfinished tasks of a debounce key or schedule that are no longer waiting for an earlier task of it. */
   async underWayInSeries(series: string): Promise<string[]> {
     return idsOf(
       await this.table.query(

@@ -13,7 +13,10 @@ export interface Terms {
     /** Run only if the predecessor fails. Any other end removes this hold without a trace. */
     ifFailed?: boolean;
   };
-  /** The predecessor's id, which stays. Retention keeps the predecessor until this task has ended. */
+  /**
+   * The predecessor's id. Unlike `after`, it is never cleared, so that retention keeps the predecessor until
+   * this task has ended.
+   */
   follows?: string;
   /** The hash of the task's concurrency key. */
   key?: string;
@@ -57,13 +60,19 @@ export interface Hold extends Terms {
   counts?: BatchProgress & { cancelAsked?: boolean };
   /** The `Envelope` as JSON. It can be large, so it is loaded only where it is needed. */
   data?: string;
-  /** The envelope's tags, for the index. Only a new hold has them, and they are no column. */
+  /**
+   * The envelope's tags, which the insert adds to `task_tags`. They are no column of `task_holds`, so a
+   * loaded hold lacks them.
+   */
   tags?: string[];
   /** Once the task has ended: its `Run` as JSON. It is loaded with `data`. */
   run?: string;
 }
 
-/** A `checkAt` that goes ahead of all the holds which merely fall due. */
+/**
+ * A `checkAt` that sorts before every real time, so the dispatcher checks the hold ahead of those that have
+ * merely fallen due.
+ */
 export const AT_ONCE = 0;
 
 /** The hold of a task that begins to wait on these terms. */

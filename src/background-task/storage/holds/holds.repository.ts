@@ -16,7 +16,7 @@ import { AT_ONCE, type Hold } from './hold.js';
 /** A hold with the size in bytes of the payload and result that were not loaded. */
 export type SizedHold = Hold & { size: number };
 
-/** The length of a stored text is read without the text itself. */
+/** The SQL for `size`. PostgreSQL gets `octet_length` from a value's header, without loading the value. */
 export const SIZE = `coalesce(octet_length(data), 0) + coalesce(octet_length(run), 0) as size`;
 
 /** Reads and writes holds by id. */
@@ -47,7 +47,7 @@ export class Holds {
     return this.byId(WHOLE, ids);
   }
 
-  /** Only these fields, for a path on which reading the others would show. */
+  /** Reads only these fields. It is for hot paths, where reading every field would cost throughput. */
   findFields<Field extends keyof Hold>(
     ids: string[],
     names: Field[],
@@ -85,9 +85,9 @@ export class Holds {
   }
 
   /**
-   * Adds the hold of a job that is in its queue already. It replaces a hold that keeps no limit: one
-   * that exists only for a continuation, or one that released the job before its class had a key.
-   * Resolves with `false` if the job has any other hold.
+   * Adds a hold for a job that is already in its queue. The new hold may replace one that enforces no
+   * concurrency limit: a hold that exists only because a continuation waits for the job, or one that released
+   * the job before its class had a key. Resolves with `false` if the job has any other hold.
    */
   async insertForSleepingJob(hold: Hold): Promise<boolean> {
     const columns = `name, stage, priority, "createdAt", "runAt", "lookAt", after, key, max, parked, data`;

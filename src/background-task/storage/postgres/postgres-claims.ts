@@ -17,7 +17,7 @@ type Reply = ExchangeReply & { hasLimits: boolean };
 
 /** An exchange on PostgreSQL is one statement and one commit. */
 export class PostgresClaims extends Claims {
-  /** These two are as the last reply told them. */
+  /** `nextDue` and `hasLimits` are the values in the server's last reply. */
   private nextDue = 0;
   private hasLimits: boolean;
   private eventsSinceTrim = 0;

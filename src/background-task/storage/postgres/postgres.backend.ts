@@ -95,9 +95,10 @@ export class PostgresBackend extends QueueBackend {
   }
 
   /**
-   * A stall check takes its rows `for update`, which conflicts with this lock. Renewals and other
-   * changes to a running job must use a weaker row lock, or they would fail the commit of a task at a
-   * stricter isolation level.
+   * The query locks the job's row `for key share` until the task's transaction commits. A stall check locks
+   * rows `for update`, so it cannot give the job to another worker meanwhile. Renewals and other changes to a
+   * running job must use a weaker row lock than `for update`, or they would fail that commit at a stricter
+   * isolation level.
    */
   proofOfLock({ queueName, id = '', token = '' }: TaskJob): string {
     const [queue, job, lock] = [queueName, id, token].map(pg.escapeLiteral);
