@@ -23,7 +23,9 @@ export function toSummary(task: StoredTask): TaskSummary {
 
 /** A stored payload as JSON without its secrets. It is empty for a task that has no payload. */
 export function shownJson(stored: string): string {
-  return stored === 'null' ? '' : JSON.stringify(withoutSecrets(decode(stored)));
+  return stored === 'null'
+    ? ''
+    : JSON.stringify(withoutSecrets(decode(stored)));
 }
 
 /** Secrets are struck out before an error is stored, but earlier releases did not do that. */

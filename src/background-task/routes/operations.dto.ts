@@ -1,5 +1,15 @@
-import { ApiExtraModels, ApiProperty, ApiPropertyOptional, refs } from '@nestjs/swagger';
-import type { Caller, CallEntry, LogEntry, TimelineEntry } from '../../scope/index.js';
+import {
+  ApiExtraModels,
+  ApiProperty,
+  ApiPropertyOptional,
+  refs,
+} from '@nestjs/swagger';
+import type {
+  Caller,
+  CallEntry,
+  LogEntry,
+  TimelineEntry,
+} from '../../scope/index.js';
 import type {
   FailureGroup,
   StepRecord,
@@ -104,7 +114,10 @@ class AttemptDto implements AttemptRecord {
   @ApiProperty({ type: String, nullable: true })
   worker: string | null;
 
-  @ApiProperty({ type: 'array', items: { oneOf: refs(LogEntryDto, CallEntryDto) } })
+  @ApiProperty({
+    type: 'array',
+    items: { oneOf: refs(LogEntryDto, CallEntryDto) },
+  })
   timeline: TimelineEntry[];
 
   @ApiProperty({ type: 'integer' })
@@ -237,4 +250,3 @@ export class FailureGroupDto implements FailureGroup {
   @ApiProperty({ type: TaskSummaryDto })
   sample: TaskSummaryDto;
 }
-

@@ -1,5 +1,10 @@
 import { ApiProperty, ApiPropertyOptional } from '@nestjs/swagger';
-import type { Backlog, QueueAction, QueueInfo, ScheduleSummary } from '../operations/operations.types.js';
+import type {
+  Backlog,
+  QueueAction,
+  QueueInfo,
+  ScheduleSummary,
+} from '../operations/operations.types.js';
 import { ActionDto } from './operations.dto.js';
 
 class QueueActionDto extends ActionDto implements QueueAction {

@@ -5,7 +5,9 @@ import type { StepEvent } from '../storage/steps.repository.js';
 import type { SleepStart } from './step-store.js';
 
 /** A task's steps as an operator sees them, in the order in which they started. */
-export function toStepRecords(events: StepEvent[]): Omit<StepRecord, 'undoState'>[] {
+export function toStepRecords(
+  events: StepEvent[],
+): Omit<StepRecord, 'undoState'>[] {
   const isUndone = events.some(({ event }) => event === 'undone');
   const ends = new Map(
     events

@@ -26,7 +26,8 @@ export function scanSql(
   const columns = [`left(${error}, ${ERROR_START}) as error`];
   const conditions = filter.caller.map((piece) => has(caller, piece));
   if (filter.name) conditions.push(`name = ${parameter(filter.name)}`);
-  if (filter.since) conditions.push(`${createdAt} >= ${parameter(filter.since)}`);
+  if (filter.since)
+    conditions.push(`${createdAt} >= ${parameter(filter.since)}`);
   if (filter.withCaller) columns.push(`${caller} as caller`);
   if (filter.payload)
     columns.push(

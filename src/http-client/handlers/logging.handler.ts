@@ -31,7 +31,12 @@ export const logging: HttpHandler = {
       );
       return response;
     } catch (error) {
-      addToTimeline(request, startedAt, null, isError(error) ? error.name : 'Error');
+      addToTimeline(
+        request,
+        startedAt,
+        null,
+        isError(error) ? error.name : 'Error',
+      );
       log(
         request,
         startedAt,
@@ -57,7 +62,13 @@ function addToTimeline(
   status: number | null,
   error: string | null,
 ): void {
-  ambient().scope?.timeline?.addCall(startedAt, { client, method, route, status, error });
+  ambient().scope?.timeline?.addCall(startedAt, {
+    client,
+    method,
+    route,
+    status,
+    error,
+  });
 }
 
 function log(
