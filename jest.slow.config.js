@@ -1,4 +1,4 @@
 import config from './jest.config.js';
 
-/** The specs that start processes, stop servers or wait for clocks. @type {import('jest').Config} */
+/** The specs that start processes, stop servers, run a compiler or wait for clocks. @type {import('jest').Config} */
 export default { ...config, testRegex: '\\.slow-spec\\.ts$' };
