@@ -101,9 +101,15 @@ export function precedes(a: Task, b: Task): boolean {
     : a.order.acknowledgedAt < b.order.sentAt;
 }
 
-/** The starts that a task needs when nothing goes wrong. A checkout starts again after its sleep. */
-export function plannedStarts({ order, retried }: Task): number {
-  return order.kind === 'checkout' || retried ? 2 : 1;
+/**
+ * The starts that a task needs when nothing goes wrong. A checkout starts again after its sleep,
+ * which follows the step `enrol`. If its first run ended before that step, a second start is a repeat.
+ */
+export function plannedStarts({ starts, steps, retried }: Task): number {
+  const slept = steps.some(
+    ({ step, scope }) => step === 'enrol' && scope === starts[0].scope,
+  );
+  return slept || retried ? 2 : 1;
 }
 
 /** An edit whose task took a later payload. */

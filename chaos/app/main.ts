@@ -43,16 +43,10 @@ const createTables: Migration = {
   },
 };
 
-/**
- * While processes start on a busy machine, a worker can need longer than the default to fill its
- * pool. The attempts that then timed out would be taken for the harm of a graceful restart.
- */
-const connectTimeoutMs = process.env.ROLE === 'worker' ? 10_000 : undefined;
-
 @Module({
   imports: [
     ConfigModule.forRoot([Settings]),
-    CoreModule.forRoot({ database: { connectTimeoutMs } }),
+    CoreModule,
     DatabaseModule.forFeature([createTables]),
     HttpClientModule.register(UpstreamClient, {
       baseUrl: String(process.env.UPSTREAM_URL),
