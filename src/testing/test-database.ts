@@ -1,6 +1,5 @@
 import { randomUUID } from 'node:crypto';
 import { resolve } from 'node:path';
-import pg from 'pg';
 import { EmbeddedPostgres } from '../database/index.js';
 
 export interface TestDatabase {
@@ -29,28 +28,23 @@ export async function createTestDatabase(): Promise<TestDatabase> {
   if (leases?.length === 0) leases.push(await acquireTestServer());
   const server = await acquireTestServer();
   const name = `test_${randomUUID().replaceAll('-', '')}`;
-  await execute(
-    server.url,
-    // Nothing on this server has to outlive a power cut.
-    'alter system set fsync = off',
-    'select pg_reload_conf()',
-    `create database ${name}`,
-  );
+  await turnOffFsync(server);
+  await server.query(`create database ${name}`);
+  let dropped: Promise<void> | undefined;
   return {
     url: new URL(name, server.url).href,
-    drop: async () => {
-      await execute(server.url, `drop database if exists ${name} with (force)`);
-      await server.release();
-    },
+    drop: () =>
+      (dropped ??= server
+        .query(`drop database if exists ${name} with (force)`)
+        .then(() => server.release())),
   };
 }
 
-async function execute(url: string, ...statements: string[]): Promise<void> {
-  const client = new pg.Client(url);
-  await client.connect();
-  try {
-    for (const statement of statements) await client.query(statement);
-  } finally {
-    await client.end();
-  }
+/** Nothing on the test server has to outlive a power cut. */
+async function turnOffFsync(server: EmbeddedPostgres): Promise<void> {
+  const { rows } = await server.query<{ fsync: string }>('show fsync');
+  // A reload makes every session on the server read its settings again, so it is done only once.
+  if (rows[0].fsync === 'off') return;
+  await server.query('alter system set fsync = off');
+  await server.query('select pg_reload_conf()');
 }

@@ -56,6 +56,14 @@ export class EmbeddedPostgres {
     for (const server of EmbeddedPostgres.held) await server.release();
   }
 
+  /**
+   * Runs a statement on the lease's connection, because opening another costs more than most statements.
+   * @internal
+   */
+  query<Row extends object>(statement: string): Promise<pg.QueryResult<Row>> {
+    return this.connection.query<Row>(statement);
+  }
+
   async release(): Promise<void> {
     if (!EmbeddedPostgres.held.delete(this)) return;
     try {
