@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Does in a copy what a team does that wants to own the source: make-mine, the tutorial, a generator.
-# Arguments go to Jest, for the inherited specs.
+# Then it runs every inherited spec, the slow ones too. Arguments go to Jest, to choose among them.
 source .ci/support.sh
 copy_repo "$work"
 cd "$work"
@@ -31,4 +31,5 @@ npm run -s lint
 npm run -s build
 paths=/v1/bookmarks serves npm run -s start:prod
 npm test
+npm run -s test:slow
 npm run -s test:inherited -- "$@"

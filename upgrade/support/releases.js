@@ -42,7 +42,26 @@ async function build(commit) {
     '--prefer-offline',
     '--no-audit',
   ]);
-  await run('npm', ['run', '-s', 'build']);
+  // Most of a build's time goes into types, which were checked when the commit was released.
+  writeFileSync(
+    join(root, 'tsconfig.unchecked.json'),
+    JSON.stringify({
+      extends: './tsconfig.build.json',
+      compilerOptions: {
+        noCheck: true,
+        declaration: false,
+        declarationMap: false,
+      },
+    }),
+  );
+  await run('npm', [
+    'run',
+    '-s',
+    'build',
+    '--',
+    '-p',
+    'tsconfig.unchecked.json',
+  ]);
   writeFileSync(done, '');
   return root;
 }
