@@ -68,7 +68,10 @@ export class ApiKeys {
     this.keys = keys;
   }
 
-  /** Compares with every key, so the time taken tells nothing about any of them. */
+  /**
+   * Compares the presented key with every configured key, so that the time taken reveals nothing about
+   * them.
+   */
   identify(presented: string): Identity | undefined {
     const digest = hash('sha256', presented, 'buffer');
     return this.keys.filter((key) => timingSafeEqual(key.digest, digest))[0]

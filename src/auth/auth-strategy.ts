@@ -6,8 +6,8 @@ import type { Identity } from './identity.js';
 
 export interface AuthStrategyHandler {
   /**
-   * Gives `undefined` for credentials that are not its own, and the next is asked. Throw an
-   * `UnauthorizedException` to refuse them for good.
+   * Returns `undefined` if the request has no credentials that this strategy knows. The next strategy
+   * is then asked. Throw an `UnauthorizedException` to refuse the request without asking any other.
    */
   identify(
     request: Request,
@@ -17,8 +17,9 @@ export interface AuthStrategyHandler {
 const AUTH_STRATEGY = Symbol('auth strategy');
 
 /**
- * Marks a provider, in any module, as a login. It is asked before API keys and JWTs, on every
- * closed route, resolver and message handler. With one, there is no local admin.
+ * Marks a provider, in any module, as a login. It is asked before API keys and JWTs, on every route,
+ * resolver and message handler that is not `@Public()`. An application that has such a provider is
+ * never in local mode.
  */
 export function AuthStrategy(): (target: Type<AuthStrategyHandler>) => void {
   return (target) => Reflect.defineMetadata(AUTH_STRATEGY, true, target);

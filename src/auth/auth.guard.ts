@@ -16,10 +16,13 @@ interface SignIn {
   identity: Promise<Identity>;
 }
 
-/** Closes every route, resolver and message handler that is not `@Public()`. */
+/** Demands credentials on every route, resolver and message handler that is not `@Public()`. */
 @Injectable()
 export class AuthGuard implements CanActivate {
-  /** By GraphQL context: an operation signs in once, however many fields it has. */
+  /**
+   * The last sign-in of each GraphQL context, so that an operation signs in once however many fields
+   * it has.
+   */
   private readonly signIns = new WeakMap<object, SignIn>();
 
   constructor(
@@ -46,7 +49,7 @@ export class AuthGuard implements CanActivate {
   private identify(context: ExecutionContext): Promise<Identity> {
     const [, , shared, info] =
       context.getType<string>() === 'graphql' ? context.getArgs() : [];
-    // An application may give all of a socket's operations one context.
+    // Several operations on one socket may share a context, so the operation is compared as well.
     const operation: unknown = info?.operation;
     const last = this.signIns.get(shared);
     if (last && last.operation === operation) return last.identity;

@@ -18,8 +18,8 @@ export interface AuthModuleOptions extends OperatorRoles {
   apiKeys?: readonly string[];
   jwt?: JwtOptions;
   /**
-   * For development: asks for no credentials, and serves only this machine, as an admin and operator. An
-   * `@AuthStrategy()` turns it off.
+   * Local mode, for development: asks for no credentials, serves only this machine, and makes every
+   * caller an admin and an operator. An `@AuthStrategy()` turns it off.
    */
   localAdmin?: boolean;
   /** The pages of other origins that may act as the local admin, or use a browser's cookies. */

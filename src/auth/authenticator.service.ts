@@ -59,8 +59,9 @@ export class Authenticator implements OnModuleInit {
   }
 
   /**
-   * Express middleware that closes what is mounted outside Nest's routes, where guards do not run:
-   * `app.use('/admin', authenticator.requireRole('admin'), router)`. Of several roles, one is enough.
+   * Guards do not run for handlers that are mounted on Express directly. This middleware protects such
+   * a handler, and admits callers with any of the roles: `app.use('/admin',
+   * authenticator.requireRole('admin'), router)`.
    */
   requireRole(...roles: [string, ...string[]]): RequestHandler {
     return async (request, response, next) => {
@@ -86,7 +87,10 @@ export class Authenticator implements OnModuleInit {
     inScopeOf(request, () => this.signIn(identity, roles));
   }
 
-  /** The second half of `admit`, for transports that have no response. @internal */
+  /**
+   * Makes `identity` the current caller and checks its roles, as `admit` does. It is for transports
+   * that have no HTTP response. @internal
+   */
   signIn(identity: Identity, roles: readonly string[]): void {
     this.caller.authenticate(identity);
     if (roles.length > 0 && !roles.some((role) => this.caller.hasRole(role))) {
@@ -96,7 +100,10 @@ export class Authenticator implements OnModuleInit {
     }
   }
 
-  /** Whose credentials the request carries. Rejects with 401 if nobody's. @internal */
+  /**
+   * Finds out whose credentials the request carries. Rejects with 401 if they are missing or wrong.
+   * @internal
+   */
   async identify(request: Request): Promise<Identity> {
     if (this.isLocal) {
       assertLocal(request, this.options.localOrigins);
@@ -147,7 +154,10 @@ export class Authenticator implements OnModuleInit {
     }
   }
 
-  /** Basic opens a browser's sign-in box, which a script that sent its own key must not set off. */
+  /**
+   * The `WWW-Authenticate` values of a 401. A Basic challenge opens the browser's sign-in box, so it
+   * is left out when a script has sent a key or token of its own.
+   */
   private challenges({ headers }: Request): string[] {
     const scripted =
       headers['x-api-key'] || /^bearer/i.test(headers.authorization ?? '');

@@ -9,7 +9,10 @@ interface Claim {
   value: string;
 }
 
-/** `Forwarded` and its forerunners, each under the parameter that a bare value in it stands for. */
+/**
+ * The names of forwarding headers, by the parameter of `Forwarded` that they stand for. For example,
+ * `X-Real-IP: 10.0.0.1` means `for=10.0.0.1`.
+ */
 const HEADERS = Object.entries({
   for: /(forwarded(-for)?|(real|client|connecting)-ip(v6)?|external-address)$/,
   host: /(forwarded|original)-host$/,
@@ -26,7 +29,8 @@ export function foreignForwarding(
   const claims = Object.entries(headers).flatMap(([header, text]) =>
     claimsOf(header, String(text)),
   );
-  // A local proxy may go by the machine's public name, so its own matters only if it gives no caller.
+  // A proxy on this machine may give the machine's public name as `by`. So `by` is checked only when
+  // no header says who the caller is.
   const telling = claims.some(({ parameter }) => parameter === 'for')
     ? ['for', 'host']
     : ['by', 'host'];
@@ -37,8 +41,8 @@ export function foreignForwarding(
 }
 
 /**
- * Looser than the RFC's grammar: proxies leave out the quotes around ports and IPv6 addresses, and
- * a quote that a caller left open must not hide what the proxy added after it.
+ * Parses one header, more loosely than RFC 7239 does. Proxies leave out the quotes around ports and
+ * IPv6 addresses, and a quote that a caller left open must not hide what the proxy added after it.
  */
 function claimsOf(header: string, text: string): Claim[] {
   const [implied] = HEADERS.find(([, name]) => name.test(header)) ?? [];

@@ -20,7 +20,7 @@ const JWKS_TIMEOUT_MS = 2500;
 
 const logger = new Logger('Auth');
 
-/** The token may well be good, so the caller must not be told to throw it away. */
+/** A 503 and not a 401, because the token may be valid, and a 401 would make the client discard it. */
 class KeysUnavailableException extends ServiceUnavailableException {
   readonly retryAfterMs = 5000;
 }
@@ -70,7 +70,8 @@ export class JwtVerifier {
 
   private readonly findKey: JWTVerifyGetKey = async (header, token) => {
     try {
-      // All requests share the fetch and its connection, so those must not carry this request's scope.
+      // All requests share this fetch and its connection, so it must run outside the scope of the
+      // request that happens to start it.
       return await detached(() => this.keySet(header, token));
     } catch (error) {
       const tokenIsAtFault =
@@ -89,7 +90,10 @@ export class JwtVerifier {
   };
 }
 
-/** The whole name is tried first, since some providers name their claims with URLs. */
+/**
+ * Reads a claim by its name or by a dotted path. Some providers name their claims with URLs, which
+ * contain dots, so the whole name is tried first.
+ */
 function claimAt(claims: JWTPayload, path: string): unknown {
   return (
     claims[path] ??

@@ -12,7 +12,7 @@ export function isLoopback(host: string): boolean {
   );
 }
 
-/** The same for a host as headers write it: `localhost:3000`, `[::1]:3000` or a bare `::1`. */
+/** `isLoopback` for a host as headers write it: `localhost:3000`, `[::1]:3000` or a bare `::1`. */
 export function namesLoopback(host: string): boolean {
   if (isIPv6(host)) return isLoopback(host);
   // RFC 7239 lets a proxy hide the port behind a name that starts with "_".

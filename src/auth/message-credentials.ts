@@ -5,8 +5,8 @@ import { Socket } from 'node:net';
 import { handshakeOf } from '../scope/index.js';
 
 /**
- * The credentials of a resolver, gateway or microservice call, as a request, so that one login
- * serves every transport. `pages` are the other origins that may use a browser's cookies.
+ * Presents the credentials of a resolver, gateway or microservice call as an Express request, so that
+ * one login serves every transport. `pages` are the other origins that may use a browser's cookies.
  */
 export function requestOf(
   context: ExecutionContext,
@@ -16,7 +16,8 @@ export function requestOf(
   switch (context.getType<string>()) {
     case 'graphql': {
       const { req } = Object(third);
-      // graphql-ws describes its connection, in the context itself or as its `req`.
+      // graphql-ws puts `extra` and `connectionParams` either in the context itself or in the
+      // context's `req`.
       const { extra, connectionParams } = Object(req?.extra ? req : third);
       if (!extra?.request && req?.res) return req;
       return fromHandshake(extra?.request ?? req, connectionParams, pages);
@@ -37,8 +38,9 @@ export function requestOf(
 }
 
 /**
- * A browser cannot set a WebSocket's headers, so clients send their credentials as `fields`. No
- * other field becomes a header: a login may trust one that only a proxy in front can set.
+ * A browser cannot set a WebSocket's headers, so clients send their credentials in `fields`. Only
+ * `authorization`, `token` and `x-api-key` become headers. Otherwise a client could forge a header
+ * that a login trusts because only a proxy can set it.
  */
 function fromHandshake(
   handshake: Partial<IncomingMessage> = {},
@@ -46,7 +48,8 @@ function fromHandshake(
   pages: readonly string[],
 ): Request {
   const headers = toHeaders(handshake.headers);
-  // No CORS check guards a WebSocket, and a browser signs in for whichever page opens one.
+  // CORS does not apply to WebSockets, and a browser sends its cookies and Basic credentials whichever
+  // page opens the socket. So both are dropped if that page has another origin.
   const { origin, host } = headers;
   if (origin && URL.parse(origin)?.host !== host && !pages.includes(origin)) {
     delete headers.cookie;
@@ -69,7 +72,10 @@ function toHeaders(fields: unknown): IncomingHttpHeaders {
   );
 }
 
-/** It inherits from `source`, and so keeps what a socket's middleware put there, such as a session. */
+/**
+ * The request inherits from `source`, so it keeps what a socket's middleware put there, such as a
+ * session.
+ */
 function toRequest(
   source: Partial<IncomingMessage>,
   headers: IncomingHttpHeaders,

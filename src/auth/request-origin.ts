@@ -4,8 +4,8 @@ import { foreignForwarding } from './forwarding.js';
 import { isLoopback, namesLoopback } from './loopback.js';
 
 /**
- * Refuses all but this machine's own callers. Listening on loopback is not enough: any page in the
- * developer's browser can reach it, directly or under a name of its own (DNS rebinding), and so can
+ * Refuses every caller that is not on this machine. Listening on loopback is not enough: any page in
+ * the developer's browser can call a loopback address, directly or through DNS rebinding, and so can
  * anyone behind a tunnel or a reverse proxy.
  */
 export function assertLocal(
@@ -38,7 +38,10 @@ export function assertNotForged(request: Request): void {
   );
 }
 
-/** The same for cookies, which the pages of `allowedOrigins` may use. */
+/**
+ * Refuses a write with cookies that another site's page made, unless that page's origin is in
+ * `allowedOrigins`.
+ */
 export function assertOwnCookies(
   request: Request,
   allowedOrigins: readonly string[] = [],

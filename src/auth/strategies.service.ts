@@ -15,12 +15,12 @@ export class Strategies {
     private readonly scopes: ScopeRunner,
   ) {}
 
-  /** Read it only once every provider has been made. */
+  /** The list is cached at the first read, so do not read it before Nest has created every provider. */
   get all(): ReturnType<typeof strategiesIn> {
     return (this.found ??= strategiesIn(this.modules));
   }
 
-  /** A request-scoped strategy gets a scope of its own, which ends with its answer. */
+  /** A request-scoped strategy runs in a separate scope, which ends when the strategy has answered. */
   async identify(request: Request): Promise<Identity | undefined> {
     for (const provider of this.all) {
       const identity = await (provider.isDependencyTreeStatic() &&
@@ -41,7 +41,10 @@ export class Strategies {
   }
 }
 
-/** Claims and rows are seldom typed, and a missing subject would sign in a caller who owns nothing. */
+/**
+ * Checks an identity at run time, because a strategy often builds it from untyped claims or rows.
+ * Without a subject, the caller would be signed in but could own no task.
+ */
 function faultOf({ subject, roles, tenant }: Identity): string | undefined {
   if (!isText(subject)) return 'a subject that is a line of text';
   if (!Array.isArray(roles) || !roles.every(isText))

@@ -3,8 +3,9 @@ import { isIPv6 } from 'node:net';
 import { parse } from 'pg-connection-string';
 
 /**
- * What any error may say about itself. The clients set these fields, and the task consumer and the
- * problem filter read them, so neither side has to import the other.
+ * Optional fields by which any error can say how it should be handled. The HTTP and gRPC clients set
+ * them, and the task consumer and the problem filter read them, so neither side has to import the
+ * other.
  */
 export interface ErrorHints {
   /** `false` when trying again cannot help. A task that throws such an error fails at once. */
@@ -13,7 +14,10 @@ export interface ErrorHints {
   readonly retryAfterMs?: number;
   /** `true` when the work was refused before it began, as by an open breaker. It costs a task no attempt. */
   readonly unsent?: boolean;
-  /** `true` on an error that is thrown into a vendor's SDK, which will wrap it in one of its own. */
+  /**
+   * `true` if these hints still apply after a vendor's SDK has wrapped the error in an error of the
+   * SDK's own.
+   */
   readonly holdsWhenWrapped?: boolean;
   /** The answer to give when the error escapes a controller. */
   toHttpException?(): HttpException;
@@ -26,7 +30,10 @@ export class StartupError extends Error {
 
 const MAX_WRAPPINGS = 4;
 
-/** Reads the hints of anything that was thrown. If it has none, a wrapped error's may hold for it. */
+/**
+ * Reads the hints of anything that was thrown. If it does not say whether it is `retryable`, and wraps
+ * an error that has `holdsWhenWrapped`, the wrapped error's hints are returned.
+ */
 export function hintsOf(thrown: unknown): ErrorHints {
   const own: ErrorHints =
     typeof thrown === 'object' && thrown !== null ? thrown : {};
@@ -53,12 +60,13 @@ export function messageOf(thrown: unknown): string {
 }
 
 /**
- * A server's host and port, or its socket's folder, without credentials: safe for logs and errors.
- * It reads a URL as pg does, which takes all that `URL` takes, and sockets too.
+ * A server's host and port, or its socket's folder, without credentials, so it is safe for logs and
+ * errors. It uses pg's parser, which reads the addresses of sockets as well as ordinary URLs.
  */
 export function addressOf(url: string): string {
   const unknown = 'the configured address';
-  // A password with a bare /, ? or # ends the host early, so its start would pass for the address.
+  // An unescaped /, ? or # in a password ends the host early. The start of the password would then be
+  // shown as the address.
   const isAmbiguous = /^[^:]*:\/*[^/?#]*:[^/?#]*[/?#\\].*@/s.test(url);
   if (isAmbiguous || !/^([\w+.-]+:\/\/|socket:|\/[^/])/i.test(url))
     return unknown;

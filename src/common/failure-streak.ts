@@ -1,7 +1,10 @@
 import { Logger } from '@nestjs/common';
 import { messageOf } from './errors.js';
 
-/** For work that is repeated: warns of the first failure in a row, so that an outage takes one line. */
+/**
+ * Watches work that is repeated, and logs only the first of several failures in a row. An outage then
+ * takes one line of the log.
+ */
 export class FailureStreak {
   private failing = false;
 

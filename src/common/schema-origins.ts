@@ -1,16 +1,20 @@
 import type { Schema } from './schema.js';
 
-// Remembers what a schema has made, so that whoever gets it next does not transform it again.
+// Remembers which objects are the output of a schema. A route may validate a body with a schema and
+// then enqueue that body. The task must not apply the schema's transforms a second time.
 
-/** Far enough for `body.items[0]`. */
+/** How many levels of an output are remembered. Two reach `body.items[0]`. */
 const MAX_DEPTH = 2;
 
 export interface Origin {
-  /** Only for a whole output. Which schema made a part of one cannot be known. */
+  /** The schema that made the object. It is unset for a nested object, whose own schema cannot be known. */
   schema?: Schema;
-  /** What stood in its place in the input. */
+  /** The value at the same place in the schema's input. */
   input: unknown;
-  /** The output as it was made, by `show`. */
+  /**
+   * The object as the schema made it, as text from `show`. It reveals whether the object was changed
+   * later.
+   */
   shown?: string;
 }
 
@@ -33,7 +37,7 @@ export function originOf(value: unknown): Origin | undefined {
   return origins.get(Object(value));
 }
 
-/** Text by which to compare two values. Nothing for one that holds itself. */
+/** Text by which two values can be compared. It is `undefined` for a value with a circular reference. */
 export function show(value: unknown): string | undefined {
   try {
     return JSON.stringify(value, (_key, item: unknown) => {

@@ -13,12 +13,15 @@ export interface Checked<T> {
   faults: Fault[];
 }
 
-/** Some libraries' schemas are functions, so ask this before taking one for a class. */
+/**
+ * Some libraries' schemas are functions, as classes are. So call this before you treat a function as a
+ * class.
+ */
 export function isSchema(candidate: unknown): candidate is Schema {
   return '~standard' in Object(candidate);
 }
 
-/** A promise only where the schema is asynchronous. */
+/** Validates `input`. It returns a promise only if the schema is asynchronous. */
 export function checkWith<T>(
   schema: Schema<T>,
   input: unknown,
@@ -31,7 +34,10 @@ export function checkWith<T>(
   return 'then' in result ? result.then(toChecked) : toChecked(result);
 }
 
-/** Libraries quote the text that they refuse. It is left out, since it may be a secret. */
+/**
+ * Schema libraries quote the refused text in their messages. That text may be a secret, so it is
+ * replaced with "…".
+ */
 function toFault(
   { path = [], message }: StandardSchemaV1.Issue,
   input: unknown,

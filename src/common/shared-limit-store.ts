@@ -1,7 +1,8 @@
 /**
- * What one process tells the store about one rate limit. A "turn" is the right to send one request.
- * Each report replaces the holder's last one, so a report that is lost or repeated does no harm.
- * All times count from now, so the clocks of the processes need not agree.
+ * What one process tells the store about one rate limit. A "turn" is the right to send one request,
+ * and a "holder" is a process that has been granted turns. Each report replaces the holder's last one,
+ * so a report that is lost or repeated does no harm. All times count from now, so the clocks of the
+ * processes need not agree.
  */
 export interface LimitReport {
   /** The same in every process that counts against this limit. */

@@ -42,7 +42,10 @@ export function faultsOf(
   return toFaults(errors);
 }
 
-/** The fault of data that is no object, or too large to be made an instance. */
+/**
+ * Refuses data that is not an object, or is too deep or too wide for class-transformer. Otherwise the
+ * list is empty.
+ */
 export function shapeFault(type: Type<object>, plain: unknown): Fault[] {
   const isObject =
     typeof plain === 'object' && plain !== null && !Array.isArray(plain);

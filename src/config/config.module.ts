@@ -62,7 +62,10 @@ export class ConfigModule implements OnModuleInit {
     };
   }
 
-  /** Nest creates Express before any provider, so it read `NODE_ENV` as typed, and without `.env`. */
+  /**
+   * Nest creates Express before any provider. So Express has read `NODE_ENV` before `.env` was loaded
+   * and the spelling was corrected, and is given the right value here.
+   */
   onModuleInit(): void {
     const name = nodeEnvOf(this.environment.NODE_ENV ?? '');
     const express = this.host.httpAdapter?.getInstance<Express>();

@@ -3,9 +3,12 @@ import { codeOf, fieldOf, messageOf } from '../common/index.js';
 import { severalHostsFault } from '../database/index.js';
 import { cutsPassword, WELL_FORMED_URL } from './setting.decorators.js';
 
-/** pg takes any other text too, but for the name of a database on a host called "base". */
+/** pg does not refuse other text: it takes it as the name of a database on a host called "base". */
 const URL_OR_SOCKET = /^([a-z][\w+.-]*:\/\/|socket:|\/)/i;
-/** pg ignores the scheme, and would speak its own protocol to these. */
+/**
+ * The schemes of other kinds of server. pg ignores the scheme, and would try to speak PostgreSQL's
+ * protocol to them.
+ */
 const OTHER_SERVER = /^(mysql|mariadb|mssql|mongodb|redis|sqlite|file|http)/i;
 
 /** Why pg could not use a connection string. Each fault completes "NAME ...", without the value. */

@@ -2,12 +2,15 @@ import { readFileSync } from 'node:fs';
 import { messageOf, StartupError } from '../common/index.js';
 import { statementsOf } from './env-syntax.js';
 
-/** What decoding leaves of a legacy code page, and of UTF-16 that was appended to UTF-8. */
+/**
+ * These characters show that a line was decoded wrongly: it is in a legacy code page, or is UTF-16
+ * that was appended to a UTF-8 file.
+ */
 const UNDECODED = ['\uFFFD', '\0'];
 
 /**
- * Reads a `.env` file as editors and PowerShell save it. A missing file is an empty one. A fault
- * gives only its line's number, as the text may be a secret.
+ * Reads a `.env` file in the encodings that editors and PowerShell save. A missing file counts as
+ * empty. A faulty line may hold a secret, so an error gives only the line's number.
  */
 export function readEnvFile(path: string): Record<string, string> {
   const variables: Record<string, string> = {};

@@ -1,7 +1,8 @@
-// The syntax of `.env`, which Docker Compose reads too. The dotenv package and Node's own parser
-// end a value at any `#`, and pass over the lines that they do not understand.
+// Parses `.env` as Docker Compose does, since both read the same file. The dotenv package and Node's
+// own parser are not used, because they end a value at any `#` and silently skip the lines that they
+// do not understand.
 
-/** An assignment, or what stands in its place. `text` is what was typed, without the comment. */
+/** An assignment, or the fault of a line that is not one. `text` is what was typed, without the comment. */
 export type Statement = { line: number; text: string } & (
   { name: string; value: string } | { fault: string }
 );
@@ -17,7 +18,10 @@ const QUOTED = [
   // Up to the line's last quote: "C:\data\" or "{"a":1}".
   /^[^\S\n]*(["'`])([^\n]*?)\1(?=[^\S\n]*(?:\n|$)|[^\S\n]+#)/,
 ];
-/** A quote that does not begin a plain value, as the one in `"Ann" <ann@example.com>` does. */
+/**
+ * Matches a value whose opening quote is never properly closed. `"Ann" <ann@example.com>` does not
+ * match: it is an unquoted value that begins with a quoted word.
+ */
 const STRAY_QUOTE = /^(?!".*"\s|'.*'\s)["']/;
 
 const ESCAPES: Record<string, string> = {
@@ -56,7 +60,10 @@ function firstStatement(lines: string[], line: number): Statement {
     : { line, text, name, value };
 }
 
-/** Other backslashes stay, for the sake of Windows paths: "C:\temp" and "\\server\share". */
+/**
+ * Resolves the escapes of a quoted value. Any other backslash stays, so that Windows paths such as
+ * "C:\temp" and "\\server\share" are read as typed.
+ */
 function unescape(content: string, quote: string): string {
   return quote === '"'
     ? content.replace(/^\\\\\w|\\./g, (typed) => ESCAPES[typed] ?? typed)

@@ -28,7 +28,10 @@ export function parseSettings(
   return results.map(({ value }) => value);
 }
 
-/** The variables that the class declares. An empty one counts as unset. */
+/**
+ * The variables that the class declares. An empty variable counts as unset, unless it is in
+ * `REFUSED_IF_EMPTY`.
+ */
 function pick(type: Type<object>, environment: Environment): object {
   const rules = getMetadataStorage().getTargetValidationMetadatas(
     type,

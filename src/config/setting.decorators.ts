@@ -32,14 +32,14 @@ export function IsWholeNumber(
   );
 }
 
-/** The choice that a value means, whatever its case, or else the value itself. */
+/** Returns the choice that equals `value` in any letter case. If there is none, it returns `value`. */
 export function spelledAs(choices: string[], value: string): string {
   if (choices.includes(value)) return value;
   const typed = value.toLowerCase();
   return choices.find((choice) => choice.toLowerCase() === typed) ?? value;
 }
 
-/** Takes a choice in any case, and gives it as it is spelled here. */
+/** Accepts one of `choices` in any letter case, and sets the field to the spelling in `choices`. */
 export function IsOneOf(...choices: string[]): PropertyDecorator {
   return applyDecorators(
     Transform(({ value }) => spelledAs(choices, String(value))),
@@ -52,12 +52,18 @@ export function IsOneOf(...choices: string[]): PropertyDecorator {
 export const WELL_FORMED_URL =
   'a well-formed URL, with any #, /, ? or % in its password percent-encoded';
 
-/** Whether a `#` ends a URL inside its password, which can leave a valid URL of another meaning. */
+/**
+ * Whether the URL's password holds an unescaped `#`. A parser takes the rest for a fragment, and may
+ * be left with a valid URL that means something else.
+ */
 export function cutsPassword(url: string): boolean {
   return /^[^/]*\/\/[^/?]*#.*@|[?&]password=[^&]*#/.test(url);
 }
 
-/** Gives the scheme in lower case: ioredis would take `REDISS://` for a server without TLS. */
+/**
+ * Accepts a URL with one of the schemes. The scheme is put in lower case, because ioredis would take
+ * `REDISS://` for a server without TLS.
+ */
 export function IsUrlOf(...schemes: string[]): PropertyDecorator {
   const starts = schemes.map((scheme) => `${scheme}://`);
   const startsWell = (url: string): boolean =>
@@ -99,7 +105,7 @@ export function IsList(): PropertyDecorator {
   );
 }
 
-/** A rule that words its own faults, each of which completes "NAME ...". */
+/** A rule that writes its own messages. Each fault that `faultsOf` returns completes "NAME ...". */
 export function HasNoFaults<S>(
   faultsOf: (settings: S) => string[],
 ): PropertyDecorator {

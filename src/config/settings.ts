@@ -24,7 +24,8 @@ import {
  * field with at least one validation decorator. Inject the class to read them.
  */
 export class Settings {
-  // Any name but "production" means development, so what clings to that word must not pass.
+  // Any name but "production" means development. So a near miss, such as "production" with its quotes
+  // or a comment, is refused: it would silently turn off production's checks.
   @Transform(({ value }) => nodeEnvOf(String(value)))
   @Satisfies(
     'a name alone, without quotes, punctuation or a comment',
@@ -169,7 +170,10 @@ export class Settings {
   @IsUrlOf('http', 'https')
   OTEL_EXPORTER_OTLP_ENDPOINT?: string;
 
-  /** No variable: `ConfigModule` sets it from the application's providers. */
+  /**
+   * This is not a variable. `ConfigModule` sets it if one of the application's providers is an
+   * `@AuthStrategy()`.
+   */
   hasAuthStrategy: boolean = false;
 
   get isProduction(): boolean {
@@ -199,7 +203,10 @@ export class Settings {
     );
   }
 
-  /** Development without credentials: only this machine is served, as an admin. */
+  /**
+   * Local mode: in development without credentials, only this machine is served, as an admin and
+   * operator.
+   */
   get isLocal(): boolean {
     return !this.isProduction && !this.hasCredentials;
   }

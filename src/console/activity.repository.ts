@@ -4,7 +4,10 @@ import { Settings } from '../config/index.js';
 import { Database } from '../database/index.js';
 import type { ActivityStep, MinuteCount } from './overview.types.js';
 
-/** The whole fleet's counts by the minute. They outlive the tasks that they count. */
+/**
+ * Stores how many attempts and outbound calls all processes had in each minute. The counts stay after
+ * the tasks are removed.
+ */
 @Injectable()
 export class ActivityRepository {
   private readonly prefix: string;
@@ -25,11 +28,15 @@ export class ActivityRepository {
           .columns(['prefix', 'minute', 'client', 'outcome'])
           .doUpdateSet({ count: sql`console_activity.count + excluded.count` }),
       );
-    // Every process adds to the same rows, which a stricter default isolation would refuse.
+    // All processes add to the same rows. If the database's default isolation level were stricter,
+    // concurrent additions would fail.
     await this.database.readCommitted(() => upsert.execute());
   }
 
-  /** The last `steps` steps, oldest first. The last is still under way. */
+  /**
+   * The attempts in each of the last `steps` periods of `stepMs`, oldest first. The last period has
+   * not ended yet.
+   */
   async attempts(stepMs: number, steps: number): Promise<ActivityStep[]> {
     const last = Math.floor(Date.now() / stepMs) * stepMs;
     const first = last - (steps - 1) * stepMs;

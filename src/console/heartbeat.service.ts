@@ -14,7 +14,10 @@ import { ProcessesRepository } from './processes.repository.js';
 const BEAT_MS = 5000;
 const SIGN_OFF_MS = 1000;
 
-/** Tells the fleet that this process lives, and what only it knows: its breakers and last calls. */
+/**
+ * Reports every few seconds that this process is alive. The report holds what the console cannot learn
+ * elsewhere: the states of this process's breakers, and its last outbound calls.
+ */
 @Injectable()
 export class Heartbeat {
   private readonly id = randomUUID();
@@ -82,7 +85,10 @@ export class Heartbeat {
     };
   }
 
-  /** If this fails, the process shows as silent for a while. */
+  /**
+   * Removes this process's report. If that fails, the console shows the process as silent until the
+   * report expires.
+   */
   private async signOff(): Promise<void> {
     if (!this.timer) return;
     clearInterval(this.timer);

@@ -1,16 +1,16 @@
 import type { BreakerState } from '../http-client/index.js';
 
-/** How many attempts, or calls of one client, ended one way in one minute. */
+/** How many task attempts, or calls of one HTTP client, had one outcome in one minute. */
 export interface MinuteCount {
   minute: Date;
-  /** Empty for attempts. */
+  /** The HTTP client's name. It is empty in a count of task attempts. */
   client: string;
   /** How the attempts ended, or the calls' status class. */
   outcome: string;
   count: number;
 }
 
-/** The attempts that ended from `at` until the next step. */
+/** One point of the activity chart: the attempts that ended between `at` and the next point. */
 export interface ActivityStep {
   at: Date;
   succeeded: number;
@@ -30,7 +30,10 @@ export interface RecentCall {
   durationMs: number;
 }
 
-/** What a process says of itself. During a deploy it is read by other releases, so only add to it. */
+/**
+ * What a process reports about itself. During a deploy, other releases read these reports, so add
+ * fields but never rename or remove one.
+ */
 export interface ProcessReport {
   host: string;
   pid: number;
@@ -40,7 +43,7 @@ export interface ProcessReport {
   queues: string[];
   startedAt: number;
   memoryBytes: number;
-  /** The attempts that have ended in it. */
+  /** How many attempts this process has finished since it started. */
   attempts: number;
   clients: { name: string; breaker: BreakerState; recent: RecentCall[] }[];
 }
@@ -48,15 +51,15 @@ export interface ProcessReport {
 export interface KnownProcess extends ProcessReport {
   id: string;
   seenAt: Date;
-  /** It has stopped reporting without having shut down. */
+  /** The process has stopped reporting without a clean shutdown. */
   silent: boolean;
 }
 
 export interface ClientSummary {
   name: string;
-  /** In how many live processes its breaker has each state. */
+  /** For each state of the client's breaker, how many live processes are in that state. */
   breakers: Record<BreakerState, number>;
-  /** Its calls of the last hour, by status class. */
+  /** The client's calls in the last hour, by status class. */
   calls: Record<string, number>;
   /** Newest first. */
   recent: RecentCall[];

@@ -4,7 +4,7 @@ import { Settings } from '../config/index.js';
 import { Database } from '../database/index.js';
 import type { KnownProcess, ProcessReport } from './overview.types.js';
 
-// By the database's clock, so that the hosts' clocks need not agree.
+// These times come from the database's clock, so that the hosts' clocks need not agree.
 const SILENT_BEFORE = sql`now() - interval '20 seconds'`;
 const FORGOTTEN_BEFORE = sql`now() - interval '10 minutes'`;
 const MAX_LISTED = 500;
@@ -17,7 +17,10 @@ export class ProcessesRepository {
     private readonly settings: Settings,
   ) {}
 
-  /** It also forgets the processes that have long been silent. */
+  /**
+   * Stores a process's report, and deletes the reports of processes that have been silent for ten
+   * minutes.
+   */
   async save(id: string, report: ProcessReport): Promise<void> {
     await sql`
       with forgotten as (
@@ -37,7 +40,10 @@ export class ProcessesRepository {
     );
   }
 
-  /** The live ones first, and each kind in an order that stays put. */
+  /**
+   * Lists live processes before silent ones. The order is stable, so that the console's rows do not
+   * jump at each refresh.
+   */
   async list(): Promise<KnownProcess[]> {
     const { rows } = await sql<
       Pick<KnownProcess, 'id' | 'seenAt' | 'silent'> & { report: ProcessReport }

@@ -5,7 +5,7 @@ import { Histogram } from 'prom-client';
 import { ambient, inSpan, isTracing, withAmbient } from '../scope/index.js';
 import { Metrics } from './metrics/metrics.service.js';
 
-/** Machines ask for these every few seconds, so they get no span and are logged at `debug`. */
+/** Health probes and scrapes come every few seconds, so they get no span and are logged at `debug`. */
 const PROBE = /^\/(health\/|metrics\/?(\?|$))/;
 const MAX_LOGGED_PATH = 200;
 /** nginx's status for a client that hung up before it was answered. */
@@ -48,7 +48,10 @@ export class RequestObserver {
     );
   };
 
-  /** Only the log names a path, and only where no route matched. Nothing names the query. */
+  /**
+   * A path may hold ids and secrets, so the route's pattern is recorded instead. Only if no route
+   * matched does the log get the path. The query is never recorded.
+   */
   private record(
     { method, originalUrl, route: matched }: Request,
     response: Response,

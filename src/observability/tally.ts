@@ -4,7 +4,10 @@ import type { ApplicationLifetime } from '../scope/index.js';
 const FLUSH_EVERY_MS = 1000;
 const PRUNE_EVERY_MS = 3_600_000;
 const ROWS_PER_INSERT = 1000;
-/** While the database is away, events that would need a further row go uncounted. */
+/**
+ * Bounds the memory used while the database is down. An event that would need a further row is not
+ * counted.
+ */
 const MAX_PENDING_ROWS = 50_000;
 
 /** A table of counts that all processes add to. */
@@ -30,7 +33,8 @@ export class Tally<Row extends { count: number }> {
     const timer = setInterval(() => void this.flush(), FLUSH_EVERY_MS).unref();
     lifetime.onShutdown('flush', async () => {
       clearInterval(timer);
-      await this.flushing; // it does not have the latest events
+      // A flush that is under way lacks the latest events, so another one follows it.
+      await this.flushing;
       await this.flush();
     });
   }
@@ -43,7 +47,7 @@ export class Tally<Row extends { count: number }> {
       this.pending.set(key, { ...createRow(), count: 1 } as Row);
   }
 
-  /** Never rejects: what could not be written is kept for the next time. */
+  /** Never rejects. Counts that could not be written are kept for the next flush. */
   private flush(): Promise<void> {
     return (this.flushing ??= this.streak
       .watch(this.write())

@@ -3,7 +3,10 @@ import { Logger } from '@nestjs/common';
 const MAX_VALUES_PER_CLIENT = 200;
 const MAX_LENGTH = 200;
 
-/** Ids in a path, or customers' hosts, would otherwise make new rows and time series without end. */
+/**
+ * Limits how many different values a label has for each client. Ids in a path, or customers' hosts,
+ * would otherwise make new rows and time series without end.
+ */
 export class BoundedLabel {
   private readonly valuesByClient = new Map<string, Set<string>>();
 
@@ -12,7 +15,7 @@ export class BoundedLabel {
     private readonly advice = '',
   ) {}
 
-  /** The value itself if it is among the client's first, and else `(other)`. */
+  /** Returns the value, or `(other)` if it is new and the client has already reached the limit. */
   of(client: string, given: string): string {
     const value = given.slice(0, MAX_LENGTH).toWellFormed();
     let values = this.valuesByClient.get(client);

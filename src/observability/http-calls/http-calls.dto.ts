@@ -4,7 +4,7 @@ import { PageQuery } from '../../common/index.js';
 
 const PERIODS = ['hour', 'day'] as const;
 
-/** What calls are counted by. */
+/** The fields by which calls are grouped for counting. */
 export type CallKind = Omit<CallCount, 'period' | 'count'>;
 
 export class CallCount {

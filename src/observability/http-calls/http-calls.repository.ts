@@ -22,7 +22,8 @@ export class HttpCallsRepository {
           .columns(['hour', ...KIND])
           .doUpdateSet({ count: sql`http_calls.count + excluded.count` }),
       );
-    // Every process adds to the same rows, which a stricter default isolation would refuse.
+    // All processes add to the same rows. If the database's default isolation level were stricter,
+    // concurrent additions would fail.
     await this.database.readCommitted(() => upsert.execute());
   }
 

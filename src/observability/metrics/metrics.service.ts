@@ -1,7 +1,10 @@
 import { Injectable } from '@nestjs/common';
 import { collectDefaultMetrics, Registry } from 'prom-client';
 
-/** Node's own metrics. Their probes cannot be stopped, so they start once, at the first scrape. */
+/**
+ * Node's own metrics. Their collectors cannot be stopped, so they are started once for the process, at
+ * the first scrape.
+ */
 let processRegistry: Registry | undefined;
 
 /** What `/metrics` serves. */
@@ -11,7 +14,10 @@ export class Metrics {
   readonly registry = new Registry();
   private readonly hooks: (() => unknown)[] = [];
 
-  /** Runs `hook` before each scrape, to set what is read rather than counted. It must not throw. */
+  /**
+   * Runs `hook` before each scrape, for example to set a gauge to a queue's depth. The hook must not
+   * throw.
+   */
   onScrape(hook: () => unknown): void {
     this.hooks.push(hook);
   }

@@ -78,7 +78,7 @@ export class TaskMetrics {
         this.tasks.liveWorkers(),
       ]).catch(() => []);
       up.set(depths ? 1 : 0);
-      // During an outage, no figure is better than a stale one.
+      // Clear the gauges, so that an outage shows as missing figures and not as stale ones.
       depth.reset();
       heldTasks.reset();
       oldest.reset();
