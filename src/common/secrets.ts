@@ -41,7 +41,7 @@ const NOT_A_COUNT = String.raw`(?!tokens\\*"?\s*[:=]\s*\d+\b)`;
  */
 const SECRETS_IN_TEXT = [
   // postgres://app:secret@db. The second choice is for a password with an unescaped "/", "?" or "#".
-  String.raw`(?<before>:\/\/[^\s"/?#:[]*:)(?:[^\s"/?#]+|(?!\d*[/?#])(?:(?!:\/\/)[^\s"@])+)(?=@)`,
+  String.raw`(?<before>:\/\/[^\s"/?#:[]*:)(?:[^\s"/?#]+|(?!\d*[/?#])(?:(?!:\/\/)[^\s"@]){1,256})(?=@)`,
   // ?sig=secret, also as HTML and JSON escape the "&".
   String.raw`(?<before>(?:[?&#]|&amp;|\\u0026)${QUERY_NAME}=)${UNQUOTED_VALUE}`,
   // access_token=secret and user[password]=secret, in a query, a form or a connection string.

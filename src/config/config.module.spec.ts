@@ -4,6 +4,7 @@ import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { ConfigModule } from './config.module.js';
+import { Settings } from './settings.js';
 
 describe('ConfigModule', () => {
   const folder = mkdtempSync(join(tmpdir(), 'env-'));
@@ -13,6 +14,7 @@ describe('ConfigModule', () => {
   afterAll(() => {
     process.chdir(home);
     process.env.NODE_ENV = NODE_ENV;
+    delete process.env.OPERATOR_ROLE;
     rmSync(folder, { recursive: true });
   });
 
@@ -37,4 +39,16 @@ describe('ConfigModule', () => {
       });
     },
   );
+
+  it('refuses an OPERATOR_ROLE that .env leaves empty', async () => {
+    process.env.NODE_ENV = 'test';
+    writeFileSync('.env', 'OPERATOR_ROLE=\nVIEWER_ROLE=');
+    const starting = NestFactory.createApplicationContext(
+      ConfigModule.forRoot([Settings]),
+      { logger: false, abortOnError: false },
+    );
+    await expect(starting).rejects.toThrow(
+      /valid:\s+- OPERATOR_ROLE must not be empty$/,
+    );
+  });
 });

@@ -13,7 +13,11 @@ import { parseSettings } from '../../src/config/parse-settings.js';
 import { CoreModule } from '../../src/core.module.js';
 import { DatabaseModule } from '../../src/database/index.js';
 import { CurrentCaller, ScopeRunner } from '../../src/scope/index.js';
-import { createTestApp, type TestApp } from '../../src/testing/index.js';
+import {
+  createTestApp,
+  eventually,
+  type TestApp,
+} from '../../src/testing/index.js';
 import { closeAfterEach } from '../support/cleanup.js';
 import { createCoreApp } from '../support/core.js';
 import { openStream } from '../support/event-stream.js';
@@ -44,16 +48,25 @@ class IssueTask {
   }
 }
 
-const enqueueAs = (app: TestApp, name: string, delayMs = 3_600_000) =>
+@Task({ name: 'sleepy' })
+class SleepyTask {
+  async run(_: undefined, task: TaskContext) {
+    await task.progress({ token: 'hunter2' });
+    await task.sleep('long', 3_600_000);
+  }
+}
+
+const enqueueAs = (
+  app: TestApp,
+  name: string,
+  delayMs = 3_600_000,
+  type: typeof IssueTask | typeof SleepyTask = IssueTask,
+) =>
   app
     .get(ScopeRunner)
-    .run(
-      CurrentCaller,
-      () => app.queue.enqueue(IssueTask, undefined, { delayMs }),
-      {
-        caller: { ...CALLERS[name], correlationId: name },
-      },
-    );
+    .run(CurrentCaller, () => app.queue.enqueue(type, undefined, { delayMs }), {
+      caller: { ...CALLERS[name], correlationId: name },
+    });
 
 const as = (app: TestApp, name: string) =>
   request.agent(app.url).set('X-Caller', name);
@@ -62,7 +75,7 @@ describe('with OPERATOR_ROLE and VIEWER_ROLE', () => {
   let app: TestApp;
   beforeAll(async () => {
     app = await createCoreApp({
-      providers: [HeaderLogin, IssueTask],
+      providers: [HeaderLogin, IssueTask, SleepyTask],
       env: { ...ROLES, API_KEYS: 'o:OPS:key-o,v:ops:read:key-v,a:admin:key-a' },
     });
   });
@@ -123,6 +136,17 @@ describe('with OPERATOR_ROLE and VIEWER_ROLE', () => {
     const { id } = await enqueueAs(app, 'vic');
     await as(app, 'vic').post(`/v1/tasks/${id}/cancel`).expect(202);
     await as(app, 'vic').post(`/v1/tasks/${id}/retry`).expect(202);
+  });
+
+  it("the reply to an operator's action has no secret of another caller's task", async () => {
+    const { id } = await enqueueAs(app, 'ann', 0, SleepyTask);
+    await eventually(async () =>
+      expect((await app.queue.get(id))?.progress).toEqual({ token: 'hunter2' }),
+    );
+    const { body } = await as(app, 'olga')
+      .post(`/v1/tasks/${id}/cancel`)
+      .expect(202);
+    expect(body.progress).toEqual({ token: '[Redacted]' });
   });
 
   it('API keys can have either role', async () => {
