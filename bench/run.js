@@ -16,6 +16,7 @@ import { describeMachine, TABLE_HEAD, tableLines } from './harness/report.js';
 import { startPostgres, startRedis } from './harness/servers.js';
 import { compile } from './harness/workspace.js';
 import { clientRows } from './rows/clients.js';
+import { consoleRows } from './rows/console.js';
 import { growthRows } from './rows/growth.js';
 import { httpRows } from './rows/http.js';
 import { backlogRows } from './rows/backlog.js';
@@ -32,6 +33,7 @@ const ROWS = [
   ...waitingRows,
   ...stepRows,
   ...backlogRows,
+  ...consoleRows,
   ...upkeepRows,
   ...growthRows,
   ...overheadRows,

@@ -4,7 +4,7 @@ import { expose } from '../shared/expose.js';
 import { CONCURRENCY, POOL_SIZE, until } from '../shared/load.js';
 import { bulks, drainRate, ran } from '../shared/tasks.js';
 
-const { DATABASE_URL: connectionString, HANDLER, BATCHED } = process.env;
+const { DATABASE_URL: connectionString, HANDLER, LOCAL_QUEUE } = process.env;
 // Kept between rounds, so that it starts with open connections as the others do.
 const createPool = () =>
   new pg.Pool({ connectionString, max: POOL_SIZE })
@@ -23,7 +23,7 @@ const taskList = {
   },
 };
 const BATCHING = {
-  localQueue: { size: 500 },
+  localQueue: { size: Number(LOCAL_QUEUE) },
   completeJobBatchDelay: 0,
   failJobBatchDelay: 0,
 };
@@ -44,7 +44,7 @@ expose({
         taskList,
         concurrency: CONCURRENCY,
         noHandleSignals: true,
-        preset: { worker: BATCHED ? BATCHING : {} },
+        preset: { worker: LOCAL_QUEUE ? BATCHING : {} },
       });
     }),
 

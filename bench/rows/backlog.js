@@ -7,20 +7,6 @@ const figure = (backend, key, title, within) => ({
   within,
 });
 
-const search = (backend) => ({
-  name: `backlog-search-${backend}`,
-  backend,
-  figures: [
-    figure(backend, 'ms', 'A filtered page of 100,000 kept tasks', 2000),
-    figure(backend, 'startMs', 'The slowest start of a task meanwhile', 1000),
-  ],
-  async start(lab) {
-    const [app, count] = [await lab.app('starter/waiting'), lab.count(100_000)];
-    await app.drain('plain', count);
-    return async () => ({ starter: await app.timeSearch(count) });
-  },
-});
-
 const due = (backend) => ({
   name: `backlog-due-${backend}`,
   backend,
@@ -36,7 +22,4 @@ const due = (backend) => ({
   }),
 });
 
-export const backlogRows = Object.keys(BACKENDS).flatMap((backend) => [
-  search(backend),
-  due(backend),
-]);
+export const backlogRows = Object.keys(BACKENDS).map(due);

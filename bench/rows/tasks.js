@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
 import { interleave } from '../harness/lab.js';
+import { BATCHED_IN_FLIGHT, CONCURRENCY } from '../shared/load.js';
 
 export const BACKENDS = { postgres: 'PostgreSQL', redis: 'Redis' };
 
@@ -95,31 +96,52 @@ const latency = (backend) => ({
   },
 });
 
-/** The fastest other queues on PostgreSQL. */
-const PEERS = [
-  { name: 'graphile-worker', script: 'graphile-worker' },
-  {
-    name: 'graphile-worker, batched',
-    script: 'graphile-worker',
-    own: { BATCHED: 'yes' },
-  },
-  { name: 'pg-boss, batched', script: 'pg-boss' },
-];
-
-async function startPeers(lab, env) {
-  const peers = {};
-  if (lab.row.backend !== 'postgres') return peers;
-  for (const { name, script, own } of PEERS) {
-    const store = await lab.store();
-    const commands = await lab.process(`peers/${script}`, {
-      ...store.env,
-      ...env,
-      ...own,
-    });
-    peers[name] = { ...commands, store };
-  }
-  return peers;
+async function startPeer(lab, script, env) {
+  const store = await lab.store();
+  const commands = await lab.process(`peers/${script}`, {
+    ...store.env,
+    ...env,
+  });
+  return { ...commands, store };
 }
+
+/** graphile-worker's defaults claim a job only for a free slot, as the starter does. */
+async function startUnbatchedPeer(lab, env) {
+  if (lab.row.backend !== 'postgres') return {};
+  return { 'graphile-worker': await startPeer(lab, 'graphile-worker', env) };
+}
+
+/** The fastest other queues on PostgreSQL, and the starter with as many tasks claimed at once. */
+const inFlight = (handler, title, count) => ({
+  name: `in-flight-${handler}`,
+  backend: 'postgres',
+  figures: [
+    {
+      key: 'rate',
+      title: `${title}, ${BATCHED_IN_FLIGHT} in flight, PostgreSQL`,
+      unit: 'tasks/s',
+      atLeast: 1,
+    },
+  ],
+  note: `In flight means claimed and not yet recorded. The starter runs all of those at once, and the batched peers ${CONCURRENCY} of them.`,
+  async start(lab) {
+    const env = { HANDLER: handler };
+    const contenders = {
+      starter: await lab.app('starter/tasks', {
+        ...env,
+        TASK_CONCURRENCY: BATCHED_IN_FLIGHT,
+      }),
+      'pg-boss, batched': await startPeer(lab, 'pg-boss', env),
+      'graphile-worker, batched': await startPeer(lab, 'graphile-worker', {
+        ...env,
+        LOCAL_QUEUE: BATCHED_IN_FLIGHT - CONCURRENCY,
+      }),
+    };
+    return interleave(contenders, (app) =>
+      drain(lab, app, lab.count(count), handler),
+    );
+  },
+});
 
 const scoped = (backend, count, atLeast) => ({
   name: `tasks-scoped-${backend}`,
@@ -132,12 +154,12 @@ const scoped = (backend, count, atLeast) => ({
       atLeast,
     },
   ],
-  note: 'A task with a repository inserts one row. graphile-worker deletes finished jobs; the others keep them. The batched peers claim jobs before a slot is free.',
+  note: 'A task with a repository inserts one row. graphile-worker deletes finished jobs; the others keep them.',
   async start(lab) {
     const env = { HANDLER: 'scoped' };
     const contenders = {
       ...(await startPair(lab, 'request-scoped @Processor', env)),
-      ...(await startPeers(lab, env)),
+      ...(await startUnbatchedPeer(lab, env)),
     };
     return interleave(contenders, (app) =>
       drain(lab, app, lab.count(count), 'scoped'),
@@ -160,7 +182,7 @@ const singleton = (backend, count, atLeast) => ({
     interleave(
       {
         ...(await startPair(lab, 'singleton @Processor')),
-        ...(await startPeers(lab)),
+        ...(await startUnbatchedPeer(lab)),
       },
       (app) => drain(lab, app, lab.count(count)),
     ),
@@ -177,4 +199,6 @@ export const taskRows = [
   scoped('redis', 8000, 1),
   singleton('postgres', 10_000, 3),
   singleton('redis', 30_000, 0.7),
+  inFlight('singleton', 'Tasks with no scoped dependency', 30_000),
+  inFlight('scoped', 'Tasks with a scoped repository', 15_000),
 ];

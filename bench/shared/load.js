@@ -4,6 +4,9 @@ import { setTimeout as delay } from 'node:timers/promises';
 export const CONCURRENCY = 32;
 export const POOL_SIZE = 10;
 
+/** How many tasks pg-boss has claimed at once: a batch of 100 for each of its workers. */
+export const BATCHED_IN_FLIGHT = 100 * CONCURRENCY;
+
 export const API_KEY = 'a-key-for-the-benchmark-on-loopback';
 
 /** Calls `work` with 0 to `count` - 1, `width` at a time. Gives the calls per second. */

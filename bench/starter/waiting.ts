@@ -3,7 +3,6 @@ import {
   BackgroundTaskQueue,
   Task,
   TaskMonitor,
-  TaskOperations,
   TaskSchedules,
   type TaskContext,
 } from '../../src/background-task/index.js';
@@ -122,24 +121,6 @@ expose({
     const { state } = await queue.waitFor(await add.members(marksUpTo(count)));
     if (state !== 'succeeded') throw new Error(`The batch has ${state}`);
     return performance.now() - startedAt;
-  },
-
-  /** A page by a filter that all the kept tasks pass, and the start of a task that comes meanwhile. */
-  async timeSearch(count: number) {
-    const startedAt = performance.now();
-    const search = get(TaskOperations).list({ name: 'plain' });
-    let [isOver, startMs] = [false, 0];
-    const timed = search
-      .finally(() => (isOver = true))
-      .then(() => performance.now() - startedAt);
-    for (let n = 0; !isOver; n++)
-      startMs = Math.max(
-        startMs,
-        await msUntilRun(() => queue.enqueue(KeyedTask, { n })),
-      );
-    const { total } = (await search).metadata;
-    if (total !== count) throw new Error(`It found ${total} of ${count} tasks`);
-    return { ms: await timed, startMs };
   },
 
   /** Tasks that all fall due together: how late the first starts, and how long counting them takes. */
