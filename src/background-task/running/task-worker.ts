@@ -1,4 +1,5 @@
 import { Worker, type WorkerOptions } from 'bullmq';
+import { randomUUID } from 'node:crypto';
 import { setTimeout as delay } from 'node:timers/promises';
 import { messageOf } from '../../common/index.js';
 import type { Claims, ExchangeReply, SlotRequest } from '../storage/claims.js';
@@ -39,6 +40,8 @@ export class TaskWorker extends Worker<Envelope, string> {
   /** When the claim of each job was sent. The job's lock is counted from then. */
   private readonly claimedAt = new WeakMap<TaskJob, number>();
   private attemptsRunning = 0;
+  /** Whether the last claim for a free slot found a job. */
+  private foundLast = false;
 
   constructor(
     name: string,
@@ -91,9 +94,7 @@ export class TaskWorker extends Worker<Envelope, string> {
       if (!(error instanceof LockLostError))
         await this.storeOtherOutcome(job, error);
       // BullMQ's loop would claim by itself, but not while it is waiting for a notification.
-      return wantsNext()
-        ? this.moveToActive(token).catch(() => undefined)
-        : undefined;
+      return wantsNext() ? this.claim(token).catch(() => undefined) : undefined;
     }
 
     const { id = '' } = job;
@@ -112,7 +113,24 @@ export class TaskWorker extends Worker<Envelope, string> {
     return next ? this.jobOf(reply, token) : undefined;
   }
 
+  /**
+   * Claims a job for a free slot. BullMQ's loop fills its free slots one round trip after another, and starts
+   * no job until it has filled them all. So while jobs keep coming, each claim starts two more, and these
+   * share their round trips.
+   */
   protected override async moveToActive(token: string): Promise<TaskJob> {
+    const job = await this.claim(token);
+    const isBacklog = this.foundLast && Boolean(job);
+    this.foundLast = Boolean(job);
+    const slots = this['mainLoopQueue'];
+    for (let more = isBacklog ? 2 : 0; more > 0; more--) {
+      if (this.closing || !slots || slots.numTotal() >= this.concurrency) break;
+      slots.add(this.moveToActive(randomUUID()).catch(() => undefined));
+    }
+    return job;
+  }
+
+  private async claim(token: string): Promise<TaskJob> {
     return this.jobOf(await this.ask({ token, next: true }), token);
   }
 
