@@ -1,4 +1,4 @@
-# Prometheus alert rules. on-call.md says what to do about each. Fit the thresholds to your queues.
+# Prometheus alert rules. console.md says what to do about each. Fit the thresholds to your queues.
 groups:
   - name: tasks
     rules:
@@ -16,7 +16,7 @@ groups:
           severity: warning
         annotations:
           summary: '{{ $labels.task }} has failed for good'
-          runbook: docs/on-call.md#tasks-fail
+          runbook: docs/console.md#tasks-fail
 
       - alert: TaskAttemptsFailing
         expr: |
@@ -27,7 +27,7 @@ groups:
           severity: critical
         annotations:
           summary: 'Over a quarter of the attempts of {{ $labels.task }} fail'
-          runbook: docs/on-call.md#tasks-fail
+          runbook: docs/console.md#tasks-fail
 
       - alert: ClientBreakerOpen
         # Half-open counts too: a breaker goes to and fro while its service is down.
@@ -37,7 +37,7 @@ groups:
           severity: warning
         annotations:
           summary: 'The circuit breaker of {{ $labels.client }} is not closed'
-          runbook: docs/on-call.md#tasks-fail
+          runbook: docs/console.md#tasks-fail
 
       - alert: TasksPilingUp
         expr: max by (queue) (task_queue_oldest_waiting_seconds) > 300
@@ -46,7 +46,7 @@ groups:
           severity: warning
         annotations:
           summary: 'Tasks in {{ $labels.queue }} wait over five minutes for a worker'
-          runbook: docs/on-call.md#tasks-pile-up
+          runbook: docs/console.md#tasks-pile-up
 
       - alert: TasksStalled
         expr: |
@@ -57,7 +57,7 @@ groups:
           severity: critical
         annotations:
           summary: 'Tasks wait in {{ $labels.queue }}, and no attempt ends'
-          runbook: docs/on-call.md#tasks-stall
+          runbook: docs/console.md#tasks-stall
 
       - alert: TaskQueueWithoutWorker
         expr: |
@@ -68,7 +68,7 @@ groups:
           severity: critical
         annotations:
           summary: '{{ $labels.queue }} has tasks and no live worker'
-          runbook: docs/on-call.md#tasks-stall
+          runbook: docs/console.md#tasks-stall
 
       - alert: TaskQueueDown
         expr: min(task_queue_up) == 0 or absent(task_queue_up)
@@ -77,4 +77,4 @@ groups:
           severity: critical
         annotations:
           summary: A process cannot reach the queue's server, or none is scraped
-          runbook: docs/on-call.md#tasks-stall
+          runbook: docs/console.md#tasks-stall
