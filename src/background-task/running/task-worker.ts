@@ -124,7 +124,9 @@ export class TaskWorker extends Worker<Envelope, string> {
     this.foundLast = Boolean(job);
     const slots = this['mainLoopQueue'];
     for (let more = isBacklog ? 2 : 0; more > 0; more--) {
-      if (this.closing || !slots || slots.numTotal() >= this.concurrency) break;
+      // The loop does not count a job while it is starting it, so the last slot is left for the loop to fill.
+      if (this.closing || !slots || slots.numTotal() + 1 >= this.concurrency)
+        break;
       slots.add(this.moveToActive(randomUUID()).catch(() => undefined));
     }
     return job;

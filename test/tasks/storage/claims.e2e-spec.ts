@@ -1,14 +1,15 @@
 import { Worker } from 'bullmq';
 import {
   BackgroundTaskConsumer,
+  BackgroundTaskModule,
   TaskOperations,
 } from '../../../src/background-task/index.js';
 import { RunningAttempts } from '../../../src/background-task/running/running-attempts.service.js';
 import { eventually } from '../../../src/testing/index.js';
-import { Once, script } from '../../fixtures/scripted.module.js';
+import { Once, script, scriptedTask } from '../../fixtures/scripted.module.js';
 import { describeOnBackends } from '../../support/backends.js';
 import { gate, times } from '../../support/gate.js';
-import { endsOf, rawQueue, statesOf, useTaskApp } from '../task-app.js';
+import { endsOf, HOUR, rawQueue, statesOf, useTaskApp } from '../task-app.js';
 
 it("finds the parts of BullMQ's worker that its own leans on", () => {
   for (const method of [
@@ -94,5 +95,53 @@ describeOnBackends('Tasks that end together', (backend) => {
     expect(await statesOf(t.app, [next])).toEqual(['queued']);
     await t.app.get(TaskOperations).resume('tasks');
     expect(await endsOf(t.app, [next])).toEqual(['succeeded']);
+  });
+});
+
+describeOnBackends('A worker with many free slots', (backend) => {
+  const Limited = scriptedTask({ name: 'limited', queue: 'limited' });
+  const t = useTaskApp(backend, {
+    imports: [
+      BackgroundTaskModule.registerQueue({
+        name: 'limited',
+        rateLimit: { max: 25, perMs: HOUR },
+      }),
+    ],
+    providers: [Limited],
+    env: { TASK_CONCURRENCY: '200' },
+  });
+
+  it('starts every job that it claimed as the rate limit ran out', async () => {
+    let runs = 0;
+    await t.app.queue.enqueueMany(
+      Limited,
+      times(100, () => script(() => void runs++)),
+    );
+    await eventually(() => expect(runs).toBe(25));
+  });
+
+  it('fills them in a few exchanges, and claims no job beyond them', async () => {
+    const { claims } = Object(
+      t.app.get(BackgroundTaskConsumer).workerOf('tasks'),
+    );
+    const { exchange } = claims;
+    let [exchanges, runs] = [0, 0];
+    claims.exchange = (requests: unknown[]) => (
+      exchanges++,
+      exchange.call(claims, requests)
+    );
+    const hold = gate();
+    await t.app.queue.enqueueMany(
+      Once,
+      times(210, () => script(() => (runs++, hold.opened))),
+    );
+    await eventually(() => expect(runs).toBe(200));
+
+    expect(exchanges).toBeLessThan(50);
+    expect(await rawQueue(t.app).getActiveCount()).toBe(200);
+    hold.open();
+    await eventually(async () =>
+      expect(await rawQueue(t.app).getCompletedCount()).toBe(210),
+    );
   });
 });
