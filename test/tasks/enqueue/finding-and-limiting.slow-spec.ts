@@ -267,6 +267,27 @@ describeOnBackends('Tasks', (backend) => {
       });
     });
 
+    it("keep a later task's forMs when an earlier task is retried", async () => {
+      const { queue } = t.app;
+      const sql = (text: string) => execute(t.stores.env.DATABASE_URL, text);
+      const untilOf = ({ id }: { id: string }) =>
+        sql(`select until from task_unique_keys where task = '${id}'`);
+      const earlier = await queue.waitFor(
+        await queue.enqueue(Lasting, failing('again')),
+      );
+      await sql(
+        `update task_unique_keys set until = 0 where task = '${earlier.id}'`,
+      );
+      const next = await queue.waitFor(
+        await queue.enqueue(Lasting, script(undefined, 'again')),
+      );
+      const promised = await untilOf(next);
+      expect(promised).toHaveLength(1);
+
+      await queue.waitFor(await queue.retry(earlier));
+      expect(await untilOf(earlier)).toEqual(promised);
+    });
+
     it('join no batch, and are what the 409 for a reused idempotency key points to', async () => {
       const { queue } = t.app;
       await expect(

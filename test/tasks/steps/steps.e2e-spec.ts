@@ -69,6 +69,19 @@ describeOnBackends('Steps', (backend) => {
       expect(await rawQueue(t.app).getJobState(id)).toBe('delayed'),
     );
 
+  it('make a batch refuse a retry when every failed member is undone', async () => {
+    const { queue } = t.app;
+    const member = script(async ({ task }) => {
+      await charge(task, 'member');
+      throw new PermanentTaskError('no');
+    });
+    const batch = await queue.waitFor(await queue.enqueueBatch(Once, [member]));
+    await eventually(() => expect(refunds).toEqual(['member']));
+    await expect(queue.retry(batch)).rejects.toThrow(
+      'The batch cannot be retried',
+    );
+  });
+
   it('run once, side by side too, and give later attempts their results and keys', async () => {
     const calls: string[] = [];
     const keys: string[] = [];
