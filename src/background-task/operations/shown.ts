@@ -1,20 +1,26 @@
 import { withoutSecrets, strikeOut } from '../../common/index.js';
 import { decode } from '../storage/plain-data.js';
 import { toTaskInfo, type StoredTask } from '../storage/stored-task.js';
-import type { TaskFailure } from '../task.types.js';
+import type { TaskFailure, TaskInfo } from '../task.types.js';
 import type { TaskSummary } from './operations.types.js';
 
 // What operators see of a task. They see every tenant's tasks, so secrets are struck out of all of it.
 
 const PAYLOAD_START = 200;
 
-export function toSummary(task: StoredTask): TaskSummary {
-  const info = toTaskInfo(task);
+/** A task as it is shown to anyone but the caller who enqueued it. */
+export function withoutTaskSecrets(task: TaskInfo): TaskInfo {
   return {
-    ...info,
-    progress: withoutSecrets(info.progress),
-    result: withoutSecrets(info.result),
-    error: shownFailure(info.error),
+    ...task,
+    progress: withoutSecrets(task.progress),
+    result: withoutSecrets(task.result),
+    error: shownFailure(task.error),
+  };
+}
+
+export function toSummary(task: StoredTask): TaskSummary {
+  return {
+    ...withoutTaskSecrets(toTaskInfo(task)),
     queue: task.queue,
     tags: task.data.tags ?? [],
     payloadStart: startOf(shownJson(task.data.payload), PAYLOAD_START),

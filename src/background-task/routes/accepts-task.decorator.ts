@@ -11,8 +11,9 @@ import { ApiAcceptedResponse, ApiHeader } from '@nestjs/swagger';
 import type { Request, Response } from 'express';
 import { map } from 'rxjs';
 import { callerToCarry } from '../../scope/index.js';
+import { withoutTaskSecrets } from '../operations/shown.js';
 import type { TaskInfo } from '../task.types.js';
-import { TaskDto, withoutTaskSecrets } from './task.dto.js';
+import { TaskDto } from './task.dto.js';
 
 const answerWithTask: NestInterceptor<
   TaskInfo & { repeated?: boolean },

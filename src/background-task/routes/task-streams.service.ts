@@ -9,8 +9,9 @@ import {
 } from '../../scope/index.js';
 import { TaskSettings } from '../background-task.options.js';
 import { TaskWatcher } from '../live/task-watcher.service.js';
+import { withoutTaskSecrets } from '../operations/shown.js';
 import type { TaskEvent } from '../task.types.js';
-import { TaskDto, withoutTaskSecrets } from './task.dto.js';
+import { TaskDto } from './task.dto.js';
 
 interface StreamOptions {
   /** The last chunk that the client has already seen. */

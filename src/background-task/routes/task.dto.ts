@@ -1,5 +1,4 @@
 import { ApiProperty } from '@nestjs/swagger';
-import { strikeOut, withoutSecrets } from '../../common/index.js';
 import { TASK_STATES, type TaskState } from '../task-life.js';
 import type { TaskFailure, TaskInfo } from '../task.types.js';
 
@@ -13,17 +12,6 @@ export const ANY_JSON = {
     { type: 'boolean' },
   ],
 };
-
-/** A task as it is shown to anyone but the caller who enqueued it. */
-export function withoutTaskSecrets(task: TaskInfo): TaskInfo {
-  const { progress, result, error } = task;
-  return {
-    ...task,
-    progress: withoutSecrets(progress),
-    result: withoutSecrets(result),
-    error: error && { ...error, message: strikeOut(error.message) },
-  };
-}
 
 export class TaskFailureDto implements TaskFailure {
   @ApiProperty()

@@ -16,6 +16,7 @@ import {
 import type { Response } from 'express';
 import { CurrentCaller } from '../../scope/index.js';
 import { BackgroundTaskQueue } from '../background-task-queue.service.js';
+import { withoutTaskSecrets } from '../operations/shown.js';
 import { BATCH } from '../storage/ids.js';
 import { toTaskInfo } from '../storage/stored-task.js';
 import { TaskReader } from '../storage/task-reader.service.js';
@@ -25,7 +26,7 @@ import type { TaskInfo } from '../task.types.js';
 import { AcceptsTask } from './accepts-task.decorator.js';
 import { OperatorAccess } from './operator-access.service.js';
 import { TaskStreams } from './task-streams.service.js';
-import { TaskDto, withoutTaskSecrets } from './task.dto.js';
+import { TaskDto } from './task.dto.js';
 
 /**
  * Callers reach their own tasks, as far as the task's `access` lets them. Operators and viewers

@@ -89,13 +89,19 @@ export function encode(
 }
 
 export function decode(text: string): unknown {
-  if (!text.includes('"$')) return JSON.parse(text);
-  return JSON.parse(text, (_key, value: unknown) => {
-    if (typeof value !== 'object' || value === null || Array.isArray(value))
-      return value;
-    if ('$date' in value) return new Date(Number(value.$date));
-    return mapEntries(value, (key, field) => [key.replace(/^\$/, ''), field]);
-  });
+  const parsed: unknown = JSON.parse(text);
+  return text.includes('"$') ? revive(parsed) : parsed;
+}
+
+/** Undoes what `encode` does to dates and keys. A reviver in `JSON.parse` would take several times as long. */
+function revive(value: unknown): unknown {
+  if (typeof value !== 'object' || value === null) return value;
+  if (Array.isArray(value)) return value.map(revive);
+  if ('$date' in value) return new Date(Number(value.$date));
+  return mapEntries(value, (key, field) => [
+    key.startsWith('$') ? key.slice(1) : key,
+    revive(field),
+  ]);
 }
 
 function showOf(item: object): unknown {

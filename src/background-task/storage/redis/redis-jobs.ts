@@ -153,13 +153,22 @@ export class RedisJobs extends Jobs {
       for (const key of place === 'waiting'
         ? ['prioritized', 'wait']
         : [place]) {
-        let cursor = '0';
-        do {
-          const args = [place, key, cursor, JSON.stringify(filter)];
-          const page = await this.run<string[]>('scanJobs', queue, args);
-          cursor = page[0];
-          if (page[1]) yield JSON.parse(page[1]);
-        } while (cursor !== '0');
+        const pageAt = (cursor: string): Promise<string[]> =>
+          this.run('scanJobs', queue, [
+            place,
+            key,
+            cursor,
+            JSON.stringify(filter),
+          ]);
+        for (let page = await pageAt('0'); ;) {
+          const [cursor, jobs] = page;
+          // Redis reads the next page while the caller works on this one.
+          const next = cursor === '0' ? undefined : pageAt(cursor);
+          next?.catch(() => {}); // in case the caller throws before it is awaited
+          if (jobs) yield JSON.parse(jobs);
+          if (!next) break;
+          page = await next;
+        }
       }
     }
   }
