@@ -1,12 +1,8 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import pg from 'pg';
 import { eventually } from '../../dist/testing/eventually.js';
-import { listen, openShop, orders } from './shop.js';
+import { IN_AN_HOUR, listen, MARKUP, openShop, orders } from './shop.js';
 import { screenshot, withoutRedis } from './support.js';
-
-const MARKUP = '<img src=x onerror="document.title=1"><b>Out of paper</b>';
-const IN_AN_HOUR = { options: { delayMs: 3_600_000 } };
 
 for (const backend of ['PostgreSQL', 'Redis']) {
   const skip = backend === 'Redis' && withoutRedis;
@@ -31,7 +27,9 @@ for (const backend of ['PostgreSQL', 'Redis']) {
       await card('Clients').getByText('500 failed').waitFor();
       shop.warehouse.down = false;
 
-      await button('Retry all of orders.push with HttpServerError').click();
+      await page
+        .getByRole('button', { name: 'Retry all of orders.push' })
+        .click();
       await screenshot(page, 'console-confirmation');
       await button('Retry 500 tasks').click();
 
@@ -66,7 +64,7 @@ void test('the console finds and changes tasks', async (t) => {
     await page.getByText('61 tasks').waitFor();
     await page.getByLabel('Name', { exact: true }).fill('import.row');
     await page.keyboard.press('Enter');
-    await page.getByRole('link', { name: 'queued' }).click();
+    await page.getByRole('link', { name: 'queued', exact: true }).click();
     assert.match(page.url(), /#\/tasks\?name=import.row&state=queued$/);
     await page.reload();
     await page.getByRole('link', { name: 'Next' }).click();
@@ -178,16 +176,11 @@ void test('the console finds and changes tasks', async (t) => {
     await waits.getByText(/\(in 5\d min\)/).waitFor();
     await button('Run now').click();
     await button('Run now').waitFor({ state: 'detached' });
-    await waits.getByRole('link', { name: 'Show the queues' }).click();
+    await waits.getByRole('link', { name: 'Show the queue' }).click();
     await button('Resume reports').click();
     await page.goBack();
     await card('Progress').getByRole('img', { name: '4 of 10' }).waitFor();
 
-    const [second] = await enqueue('reports.build', orders(1));
-    await open(`/tasks/${second.id}`);
-    await waits.getByText(/key/).waitFor();
-    await open(`/tasks/${first.id}`);
-    await card('Progress').waitFor();
     await button('Cancel').click();
     await button('Cancel reports.build').click();
     await heading.getByText('cancelled').waitFor();
@@ -203,7 +196,7 @@ void test('the console finds and changes tasks', async (t) => {
     await page.getByText('2 of 3 succeeded, 1 failed').waitFor();
     await card('Members')
       .getByRole('row', { name: 'No such row' })
-      .getByRole('link')
+      .getByRole('link', { name: 'import.row' })
       .click();
     await card('Details').getByRole('link', { name: batch.id }).click();
     await heading.getByText('batch:import.row').waitFor();
@@ -229,11 +222,31 @@ void test('the console finds and changes tasks', async (t) => {
     await heading.getByText('succeeded').waitFor();
   });
 
+  await t.test('but no other origin can, with a Basic sign-in', (t) =>
+    refusesForgery(t, shop),
+  );
+
+  await t.test('or with a cookie', async (t) => {
+    await page
+      .context()
+      .addCookies([{ name: 'session', value: 'root', url: shop.app.url }]);
+    await refusesForgery(t, shop);
+  });
+
   assert.deepEqual(shop.faults, []);
 });
 
-void test('the console asks gently, and shows when the server is away', async (t) => {
-  const shop = await openShop(t);
+void test('the console in local mode', async (t) => {
+  const shop = await openShop(t, { env: { API_KEYS: '' } });
+  await t.test('cannot be used by another origin', (t) =>
+    refusesForgery(t, shop),
+  );
+  await t.test('asks gently, and shows when the server is away', () =>
+    asksGently(shop),
+  );
+});
+
+async function asksGently(shop) {
   const { page } = shop;
   await page.clock.install();
   await page.addInitScript(() => {
@@ -278,156 +291,56 @@ void test('the console asks gently, and shows when the server is away', async (t
   await shop.fleet.start({ PORT: new URL(shop.app.url).port });
   await page.getByRole('alert').waitFor({ state: 'detached' });
   assert.deepEqual(shop.faults, []);
-});
-
-for (const [signIn, env] of Object.entries({
-  'a Basic sign-in': {},
-  'local mode': { API_KEYS: '' },
-  'a cookie': { COOKIE_LOGIN: '1' },
-})) {
-  void test(`another origin cannot use the console's actions with ${signIn}`, async (t) => {
-    const shop = await openShop(t, { env });
-    const { page, app } = shop;
-    if (env.COOKIE_LOGIN)
-      await page
-        .context()
-        .addCookies([{ name: 'session', value: 'root', url: app.url }]);
-    await shop.open();
-    await shop.button('Pause mail').click();
-    await shop.button('Resume mail').waitFor();
-
-    // Another port is the same site, so the browser holds back neither a sign-in nor a cookie.
-    const resume = `${app.url}/v1/queues/mail/resume`;
-    const other = await listen(t, (_, response) => {
-      response.setHeader('Content-Type', 'text/html');
-      response.end(
-        `<form method="post" action="${resume}"><button>Send</button></form><iframe src="${app.url}/admin"></iframe>`,
-      );
-    });
-    await page.goto(other);
-    assert.equal(
-      await page
-        .frameLocator('iframe')
-        .getByRole('link', { name: 'Overview' })
-        .count(),
-      0,
-    );
-    // The browser hides the answer from a page that forges, so the server's log has to tell.
-    const refused = (count) =>
-      eventually(() =>
-        assert.equal(
-          app.output().match(/POST \S+resume\b[^]{0,200}?status\W+403/g)
-            ?.length,
-          count,
-          app.output(),
-        ),
-      );
-    await page.evaluate(
-      (url) =>
-        void fetch(url, {
-          method: 'POST',
-          mode: 'no-cors',
-          credentials: 'include',
-        }).catch(() => {}),
-      resume,
-    );
-    await refused(1);
-    await shop.button('Send').click();
-    await refused(2);
-    const queues = await shop.call('/v1/queues');
-    assert(queues.find(({ name }) => name === 'mail').paused);
-  });
 }
 
-void test('the console fits a desk and a phone, in light and dark', async (t) => {
-  const shop = await openShop(t, { env: { ROLE: 'api', HOST_NAME: 'api-1' } });
-  const { page, enqueue } = shop;
-  for (const HOST_NAME of ['worker-1', 'worker-2'])
-    await shop.fleet.start({ ROLE: 'worker', HOST_NAME });
-
-  // A made-up day for the chart, with one outage past and another beginning.
-  const database = new pg.Client(shop.fleet.databaseUrl);
-  await database.connect();
-  await database.query(`
-    insert into console_activity
-    select '', date_trunc('minute', now()) - age * interval '1 minute', '', outcome, count
-    from generate_series(1, 1440) as age,
-      lateral (select 330 + 70 * sin(age / 7.0) + 110 * sin(age / 230.0) + age * 7919 % 53 as usual) as load,
-      lateral (select age between 27 and 36 or age < 5 as down) as outage,
-      lateral (values
-        ('succeeded', case when down then usual * 0.5 else usual end),
-        ('retried', case when down then usual * 0.35 else age * 31 % 9 end),
-        ('failed', case when age between 27 and 33 then 30 + age * 17 % 40 else 0 end)) as counts (outcome, count)`);
-  await database.end();
-  await enqueue('mail.receipt', orders(40));
-  await enqueue('mail.receipt', orders(12), IN_AN_HOUR);
-  shop.warehouse.down = true;
-  await enqueue('orders.push', orders(100));
-  const [failed] = await enqueue(
-    'mail.receipt',
-    orders(3, {
-      error: 'MailboxFullError',
-      message: 'The mailbox is over its quota',
-    }),
-  );
-  await enqueue('reports.build', [
-    ...orders(2, { progress: [4] }),
-    ...orders(2),
-  ]);
-  const batch = await enqueue('import.row', orders(4), { batch: true });
-  await shop.total('state=failed', 103);
+async function refusesForgery(t, shop) {
+  const { page, app } = shop;
   await shop.open();
-  await shop.card('Clients').locator('.ticks .bad').nth(9).waitFor();
+  await shop.button('Pause mail').click();
+  await shop.button('Resume mail').waitFor();
 
-  const routes = {
-    overview: ['/', 'WarehouseClient'],
-    day: ['/?period=day', 'WarehouseClient'],
-    failures: ['/failures', 'MailboxFullError'],
-    tasks: ['/tasks', 'Previous'],
-    task: [`/tasks/${failed.id}`, 'Payload'],
-    batch: [`/tasks/${batch.id}`, 'Last error'],
-    schedules: ['/schedules', 'stock.count'],
-  };
-  const backgrounds = new Set();
-  for (const [device, width, colorScheme] of [
-    ['desk', 1280, 'light'],
-    ['desk', 1280, 'dark'],
-    ['phone', 375, 'light'],
-  ]) {
-    await page.setViewportSize({ width, height: 1104 });
-    await page.emulateMedia({ colorScheme });
-    for (const [name, [route, text]] of Object.entries(routes)) {
-      await shop.open(route);
-      await page.reload();
-      await page.getByText(text).first().waitFor({ state: 'attached' });
-      await page.getByText('Loading…').first().waitFor({ state: 'detached' });
-      await screenshot(page, `console-${name}-${device}-${colorScheme}`);
-      const tooWide = await page.evaluate(() =>
-        [...document.querySelectorAll('html, .table')].some(
-          (box) => box.scrollWidth > box.clientWidth,
-        ),
-      );
-      assert(!tooWide, `${name} is too wide for a ${device}`);
-    }
-    backgrounds.add(
-      await page.evaluate(
-        () => getComputedStyle(document.body).backgroundColor,
+  // Another port is the same site, so the browser holds back neither a sign-in nor a cookie.
+  const resume = `${app.url}/v1/queues/mail/resume`;
+  const other = await listen(t, (_, response) => {
+    response.setHeader('Content-Type', 'text/html');
+    response.end(
+      `<form method="post" action="${resume}"><button>Send</button></form><iframe src="${app.url}/admin"></iframe>`,
+    );
+  });
+  await page.goto(other);
+  assert.equal(
+    await page
+      .frameLocator('iframe')
+      .getByRole('link', { name: 'Overview' })
+      .count(),
+    0,
+  );
+  // The browser hides the answer from a page that forges, so the server's log has to tell.
+  const logStart = app.output().length;
+  const refused = (count) =>
+    eventually(() =>
+      assert.equal(
+        app
+          .output()
+          .slice(logStart)
+          .match(/POST \S+resume\b[^]{0,200}?status\W+403/g)?.length,
+        count,
+        app.output(),
       ),
     );
-  }
-  assert.equal(backgrounds.size, 2);
-
-  await shop.open();
-  await page.getByText('WarehouseClient', { exact: true }).click();
-  const calls = page.getByRole('row', {
-    name: /PUT \/reservations\/\{id\}.*503/,
-  });
-  assert.equal(await calls.count(), 10);
-  await calls.last().scrollIntoViewIfNeeded();
-  await screenshot(page, 'console-calls');
-  await page.locator('activity-chart').hover();
-  await page
-    .getByText(/\d\d:\d\d · [1-9]\d+ succeeded · \d+ retried · \d+ failed/)
-    .waitFor();
-  assert.deepEqual(shop.faults, []);
-});
+  await page.evaluate(
+    (url) =>
+      void fetch(url, {
+        method: 'POST',
+        mode: 'no-cors',
+        credentials: 'include',
+      }).catch(() => {}),
+    resume,
+  );
+  await refused(1);
+  await shop.button('Send').click();
+  await refused(2);
+  const queues = await shop.call('/v1/queues');
+  assert(queues.find(({ name }) => name === 'mail').paused);
+  await shop.call('/v1/queues/mail/resume', {});
+}

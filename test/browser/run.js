@@ -11,6 +11,7 @@ if (!existsSync('dist/main.js')) {
 const files = [
   './tools.browser.js',
   './console.browser.js',
+  './on-call.browser.js',
   '../examples/page.browser.js',
 ]
   .map((file) => new URL(file, import.meta.url))

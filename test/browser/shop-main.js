@@ -4,6 +4,7 @@ import {
   Controller,
   Inject,
   Injectable,
+  Logger,
   Module,
   Post,
 } from '@nestjs/common';
@@ -21,7 +22,8 @@ import { CoreModule } from '../../dist/core.module.js';
 import { HttpClient, HttpClientModule } from '../../dist/http-client/index.js';
 import { serve } from '../../dist/serve.js';
 
-const { UPSTREAM, HOST_NAME = 'shop', COOKIE_LOGIN } = process.env;
+const { UPSTREAM, HOST_NAME = 'shop', API_KEYS } = process.env;
+// All processes run on one machine, so each is given a host name to tell it by.
 os.hostname = () => HOST_NAME;
 syncBuiltinESMExports();
 
@@ -29,7 +31,14 @@ syncBuiltinESMExports();
 const inject = (type, field, token) => Inject(token)(type.prototype, field);
 
 class Order {}
-for (const field of ['orderId', 'error', 'message', 'progress', 'password'])
+for (const field of [
+  'orderId',
+  'note',
+  'error',
+  'message',
+  'progress',
+  'password',
+])
   Allow()(Order.prototype, field);
 
 class WarehouseClient {
@@ -55,7 +64,10 @@ const clients = [WarehouseClient, MailClient].map((client) => {
   });
 });
 
-/** A task that fails with the payload's `error`, or reports its `progress` until it is cancelled. */
+/**
+ * Defines a task that does `work`. A payload with `error` makes it throw that error instead, and one
+ * with `progress` makes it report that progress and then run until it is cancelled.
+ */
 function define(options, work) {
   class ShopTask {
     async run(order, task) {
@@ -67,7 +79,7 @@ function define(options, work) {
         await new Promise((resolve) =>
           task.signal.addEventListener('abort', resolve),
         );
-      await work?.(this, order);
+      return work?.(this, order, task);
     }
   }
   inject(ShopTask, 'warehouse', WarehouseClient);
@@ -80,10 +92,31 @@ function define(options, work) {
   return [options.name, ShopTask];
 }
 
+const logger = new Logger('Checkout');
+const refund = define({ name: 'orders.refund' });
+
+async function checkOut({ warehouse, mail }, { orderId, note }, task) {
+  await task.step('charge', () => ({ orderId }), { undo: refund[1] });
+  await task.emit({ charged: orderId });
+  await mail.send();
+  logger.log(`Reserving the stock for order ${orderId}`);
+  if (note) logger.warn(`The customer wrote: ${note}`);
+  await task.step('reserve', () => warehouse.reserve(orderId));
+}
+
+const tags = ({ orderId }) => [`order:${orderId}`];
+
 const tasks = new Map([
-  define({ name: 'orders.push' }, ({ warehouse }, { orderId }) =>
+  refund,
+  define({ name: 'orders.checkout', tags }, checkOut),
+  define({ name: 'orders.push', tags }, ({ warehouse }, { orderId }) =>
     warehouse.reserve(orderId),
   ),
+  define({ name: 'orders.remind', queue: 'mail' }, (_, __, task) =>
+    task.sleep('three-days', 3 * 86_400_000),
+  ),
+  define({ name: 'exports.write', queue: 'exports' }),
+  define({ name: 'video.encode', queue: 'video' }),
   define(
     {
       name: 'mail.receipt',
@@ -124,27 +157,29 @@ Post()(
 );
 Controller('shop')(ShopController);
 
-class CookieLogin {
-  identify({ headers }) {
-    return headers.cookie === 'session=root'
-      ? { subject: 'root', roles: ['admin'] }
-      : undefined;
+/** Signs in the admin by a cookie, and a tenant's customer by a header. */
+class ShopLogin {
+  identify({ headers: { cookie, 'x-tenant': tenant } }) {
+    if (cookie === 'session=root') return { subject: 'root', roles: ['admin'] };
+    return tenant ? { subject: 'customer', roles: [], tenant } : undefined;
   }
 }
-AuthStrategy()(CookieLogin);
+AuthStrategy()(ShopLogin);
 
 class ShopModule {}
 Module({
   imports: [
     ConfigModule.forRoot([Settings]),
     CoreModule,
-    ...['mail', 'reports'].map((name) =>
+    ...['mail', 'reports', 'video'].map((name) =>
       BackgroundTaskModule.registerQueue({ name }),
     ),
+    BackgroundTaskModule.registerQueue({ name: 'exports', concurrency: 1 }),
     ...clients,
   ],
   controllers: [ShopController],
-  providers: [...tasks.values(), ...(COOKIE_LOGIN ? [CookieLogin] : [])],
+  // A login would switch local mode off.
+  providers: [...tasks.values(), ...(API_KEYS ? [ShopLogin] : [])],
 })(ShopModule);
 
 await serve(ShopModule);

@@ -5,12 +5,14 @@ import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { delimiter, join, resolve } from 'node:path';
+import { after } from 'node:test';
 import { chromium } from 'playwright-core';
 import { freePort } from '../../dist/database/index.js';
 import { eventually } from '../../dist/testing/eventually.js';
 import { createTestDatabase } from '../../dist/testing/test-database.js';
 
 export const ADMIN_KEY = randomBytes(24).toString('hex');
+export const VIEWER_KEY = randomBytes(24).toString('hex');
 export const USER_KEY = randomBytes(24).toString('hex');
 
 const { CHROMIUM, PATH = '', REQUIRE_SERVERS, SCREENSHOTS } = process.env;
@@ -62,7 +64,8 @@ export async function createFleet(t, entry, { backend, env } = {}) {
     PORT: '0',
     NO_COLOR: '1',
     DATABASE_URL: database.url,
-    API_KEYS: `root:admin:${ADMIN_KEY},ada:user:${USER_KEY}`,
+    API_KEYS: `root:admin:${ADMIN_KEY},ada:user:${USER_KEY},vera:support:${VIEWER_KEY}`,
+    VIEWER_ROLE: 'support',
     ...env,
   };
   if (backend === 'Redis') {
@@ -84,27 +87,37 @@ export async function createFleet(t, entry, { backend, env } = {}) {
   };
 }
 
-/**
- * A page that reaches only loopback, and answers a Basic prompt with `key`. `faults` gathers its
- * uncaught errors and its requests to other hosts.
- */
-export async function openPage(t, key) {
+function launchBrowser() {
   const executablePath =
     CHROMIUM ?? onPath('chromium', 'chromium-browser', 'google-chrome');
   assert(executablePath, 'Put chromium on the PATH, or its path in CHROMIUM.');
-  const browser = await chromium.launch({
+  return chromium.launch({
     executablePath,
-    // For the browser's own traffic, which `route` does not see.
+    // These keep the browser's own traffic on loopback, since `page.route` does not see it.
     args: [
       '--no-proxy-server',
       '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1',
     ],
   });
-  t.after(() => browser.close());
-  const page = await browser.newPage({
+}
+
+/** All tests share one browser. Each page has its own cookies and sign-in. */
+let browser;
+after(async () => (await browser)?.close());
+
+/**
+ * A page that reaches only loopback, and answers a Basic prompt with `key`. `faults` gathers its
+ * uncaught errors and its requests to other hosts.
+ */
+export async function openPage(t, key) {
+  browser ??= launchBrowser();
+  const page = await (
+    await browser
+  ).newPage({
     viewport: { width: 1000, height: 706 },
     httpCredentials: key && { username: '', password: key },
   });
+  t.after(() => page.close());
   const faults = [];
   page.on('pageerror', (error) => faults.push(error.message));
   await page.route(
@@ -117,10 +130,11 @@ export async function openPage(t, key) {
   return { page, faults };
 }
 
-export async function screenshot(page, name) {
+export async function screenshot(page, name, options) {
   if (!SCREENSHOTS) return;
   await page.screenshot({
     path: join(SCREENSHOTS, `${name}.png`),
     animations: 'disabled',
+    ...options,
   });
 }

@@ -1,11 +1,11 @@
-// Everything that changes something.
-import { get, post, taskPath } from './api.js';
+// The operator's actions. Each sends its request, and shows the outcome in a notice.
+import { get, post, queuePath, remove, taskPath } from './api.js';
 import { confirmAction } from './confirm.js';
 import { number, plural } from './format.js';
 import { refresh } from './live.js';
 import { notify } from './notices.js';
 import { meter } from './parts.js';
-import { taskHref } from './route.js';
+import { go, taskHref, tasksHref } from './route.js';
 
 const PROGRESS_EVERY_MS = 500;
 
@@ -24,6 +24,16 @@ export const ACTIONS = {
     doing: 'Cancelling',
     done: 'Cancelled',
     effect: 'What is queued will not run, and what is running is told to stop.',
+    dangerous: true,
+  },
+  delete: {
+    states: ['succeeded', 'failed', 'cancelled'],
+    verb: 'Delete',
+    doing: 'Deleting',
+    done: 'Deleted',
+    effect:
+      'The payload, result and attempts are removed for good. This cannot be undone.',
+    dangerous: true,
   },
 };
 
@@ -31,11 +41,11 @@ export const ACTIONS = {
 const sending = new Set();
 
 /** Resolves with the answer, or with nothing after it has shown the error. */
-async function send(path, body) {
+async function send(path, request = post) {
   if (sending.has(path)) return undefined;
   sending.add(path);
   try {
-    return await post(path, body);
+    return await request(path);
   } catch ({ status, message }) {
     const doubt =
       status === 0 ? ' The action may not have been carried out.' : '';
@@ -48,7 +58,7 @@ async function send(path, body) {
 }
 
 export async function togglePause({ name, paused }) {
-  const path = `/v1/queues/${encodeURIComponent(name)}`;
+  const path = queuePath(name);
   if (!(await send(`${path}/${paused ? 'resume' : 'pause'}`))) return;
   const text = paused
     ? `Resumed ${name}.`
@@ -68,26 +78,34 @@ export async function runNow({ id, name }) {
 }
 
 export async function changeOne(action, { id, name }) {
-  if (action === 'cancel' && !(await ask(action, name))) return;
-  if (await send(`${taskPath(id)}/${action}`))
-    notify({ tone: 'good', text: `${ACTIONS[action].done} ${name}.` });
+  const { dangerous, done } = ACTIONS[action];
+  if (dangerous && !(await ask(action, name))) return;
+  const answer = await (action === 'delete'
+    ? send(taskPath(id), remove)
+    : send(`${taskPath(id)}/${action}`));
+  if (!answer) return;
+  notify({ tone: 'good', text: `${done} ${name}.` });
+  if (action === 'delete') go(tasksHref({ name })); // the task's own view has nothing left to show
 }
 
-/** `which` holds filters or `ids`, and `scope` says the same in words. Tells whether it has begun. */
+/**
+ * Asks, and then starts a bulk action. `which` holds its filters or `ids`, and `scope` says the same
+ * in words. Resolves with whether the action has started.
+ */
 export async function changeMany(action, which, count, scope = '') {
   if (!(await ask(action, plural(count, 'task'), scope))) return false;
-  const task = await send(`/v1/tasks/${action}`, which);
+  const task = await send(`/v1/tasks/${action}`, (path) => post(path, which));
   if (task) void showProgress(ACTIONS[action], task, count);
   return Boolean(task);
 }
 
 function ask(action, what, scope = '') {
-  const { verb, effect } = ACTIONS[action];
+  const { verb, effect, dangerous } = ACTIONS[action];
   return confirmAction({
     question: `${verb} ${what}?`,
     text: `${scope} ${effect}`,
     answer: `${verb} ${what}`,
-    dangerous: action === 'cancel',
+    dangerous,
   });
 }
 
@@ -98,7 +116,9 @@ async function showProgress({ doing, done: did }, task, expected) {
     const { total, done = 0, skipped = 0 } = progress ?? {};
     const all = total ?? expected;
     if (state === 'succeeded') {
-      const rest = skipped ? ` ${number(skipped)} had moved on by then.` : '';
+      const rest = skipped
+        ? ` Skipped ${number(skipped)} whose state no longer allowed it.`
+        : '';
       return { tone: 'good', text: `${did} ${plural(done, 'task')}.${rest}` };
     }
     const share = `${number(done)} of ${plural(all, 'task')}`;

@@ -1,6 +1,15 @@
 // Calls the application's routes, with whatever sign-in the browser holds.
 
 const TIMEOUT_MS = 15_000;
+
+/**
+ * The application's URL, with the path prefix that a proxy may have given it. This file is served at
+ * <root>/admin/console/api.js. The URL is put together from its parts, because `fetch` refuses the
+ * credentials that it holds when the page was opened as user:key@host.
+ */
+const { origin, pathname } = new URL('../..', import.meta.url);
+const ROOT = origin + pathname.slice(0, -1);
+
 let skewMs = 0;
 
 /** The server's time, so that "2 min ago" holds on a machine whose clock is off. */
@@ -20,6 +29,7 @@ class ApiError extends Error {
 }
 
 export const taskPath = (id) => `/v1/tasks/${encodeURIComponent(id)}`;
+export const queuePath = (name) => `/v1/queues/${encodeURIComponent(name)}`;
 
 export const get = (path, query = {}) =>
   call(`${path}?${new URLSearchParams(query)}`.replace(/\?$/, ''));
@@ -31,17 +41,19 @@ export const post = (path, body = {}) =>
     body: JSON.stringify(body),
   });
 
+export const remove = (path) => call(path, { method: 'DELETE' });
+
 async function call(path, options) {
   const unanswered = () => {
     throw new ApiError(0, 'The server does not answer.');
   };
-  // By the origin, since fetch refuses a path on a page that was opened as user:key@host.
-  const response = await fetch(location.origin + path, {
+  const response = await fetch(ROOT + path, {
     ...options,
     signal: AbortSignal.timeout(TIMEOUT_MS),
   }).catch(unanswered);
   const offMs = Date.parse(response.headers.get('Date')) - Date.now();
   skewMs = Math.abs(offMs) > 3000 ? offMs : 0;
+  if (response.status === 204) return {};
   if (response.ok) return response.json().catch(unanswered);
 
   const { detail } = await response.json().catch(() => ({}));

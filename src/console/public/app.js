@@ -1,24 +1,33 @@
 // The frame around the views. A view has `load(route)`, which names its requests, and
-// `render(data, route)`. Any change draws the whole page again, and lit-html touches what differs.
-import { get, taskPath } from './api.js';
+// `render(data, route)`. Any change draws the whole page again, and lit-html updates only what differs.
+import { caller, loadCaller } from './caller.js';
 import { clock } from './format.js';
 import { html, keyed, nothing, render } from './lit.js';
 import { follow, live, refresh } from './live.js';
 import { noticesView } from './notices.js';
 import { badge } from './parts.js';
-import { currentRoute, go, taskHref, tasksHref } from './route.js';
+import { currentRoute } from './route.js';
+import { searchBox } from './search.js';
 import { failures } from './views/failures.js';
 import { overview } from './views/overview.js';
+import { queue } from './views/queue.js';
 import { schedules } from './views/schedules.js';
 import { task } from './views/task.js';
 import { tasks } from './views/tasks.js';
 
 const EVERY_MS = 3000;
+const ICON = new URL('icon.svg', import.meta.url).href;
+/** The views in the menu, by the first part of their path. */
 const PAGES = new Map([
   ['', overview],
   ['failures', failures],
   ['tasks', tasks],
   ['schedules', schedules],
+]);
+/** The views of one thing, such as #/tasks/<id>. */
+const ITEM_PAGES = new Map([
+  ['tasks', task],
+  ['queues', queue],
 ]);
 
 let route;
@@ -27,13 +36,14 @@ let view;
 function navigate() {
   const before = route;
   route = currentRoute();
-  view =
-    route.page === 'tasks' && route.id
-      ? task
-      : (PAGES.get(route.page) ?? overview);
+  view = (route.id ? ITEM_PAGES : PAGES).get(route.page) ?? overview;
   const samePage = before?.path === route.path;
   document.title = `${view.title} · Console`;
-  follow(() => view.load(route), view.everyMs ?? EVERY_MS, samePage);
+  const load = () => ({
+    ...view.load(route),
+    ...(!caller && { caller: loadCaller() }),
+  });
+  follow(load, view.everyMs ?? EVERY_MS, samePage);
   draw();
   if (!before || samePage) return;
   focusMain();
@@ -42,16 +52,6 @@ function navigate() {
 
 const focusMain = () =>
   document.querySelector('main').focus({ preventScroll: true });
-
-/** An id opens its task. Anything else is taken for a correlation id. */
-async function search(event) {
-  event.preventDefault();
-  const text = new FormData(event.target).get('text').trim();
-  if (!text) return;
-  event.target.reset();
-  const found = await get(taskPath(text)).catch(() => undefined);
-  go(found?.id ? taskHref(found.id) : tasksHref({ correlationId: text }));
-}
 
 function trouble({ error, updatedAt, data }) {
   if (!error) return nothing;
@@ -70,9 +70,7 @@ function draw() {
   render(
     html` <button class="skip" @click=${focusMain}>Skip to the content</button>
       <header class="top">
-        <a class="brand" href="#/"
-          ><img src="/admin/console/icon.svg" alt="" />Console</a
-        >
+        <a class="brand" href="#/"><img src=${ICON} alt="" />Console</a>
         <nav aria-label="Main">
           ${[...PAGES].map(
             ([page, { title }]) =>
@@ -83,18 +81,8 @@ function draw() {
               >`,
           )}
         </nav>
-        <form role="search" @submit=${search}>
-          <input
-            name="text"
-            type="search"
-            maxlength="255"
-            autocomplete="off"
-            placeholder="Search by id"
-            aria-label="Task id or correlation id"
-            aria-keyshortcuts="/"
-          />
-          <kbd aria-hidden="true">/</kbd>
-        </form>
+        ${searchBox()}
+        ${caller && !caller.mayAct ? badge('read-only') : nothing}
         ${error?.away ? badge('away', 'bad') : error ? badge('not live', 'warn') : badge('live', 'good')}
       </header>
       ${trouble(live)}
@@ -106,15 +94,6 @@ function draw() {
   );
 }
 
-addEventListener('keydown', (event) => {
-  if (
-    event.key !== '/' ||
-    event.target.closest('input:not([type=checkbox]), select, dialog')
-  )
-    return;
-  event.preventDefault();
-  document.querySelector('[role=search] input').focus();
-});
 addEventListener('hashchange', navigate);
 addEventListener('redraw', draw);
 navigate();

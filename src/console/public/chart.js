@@ -40,7 +40,8 @@ class ActivityChart extends HTMLElement {
   #draw() {
     if (!this.#plot) return;
     const { activity } = this.#overview;
-    // A bar is as high as itself and those below it, which are drawn later and cover their part.
+    // uPlot does not stack bars. So each bar gets the height of itself plus the bars below it, and
+    // those are drawn over it.
     const heights = SERIES.map((_, index) =>
       activity.map(
         (step) =>

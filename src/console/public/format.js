@@ -9,7 +9,7 @@ export const plural = (count, noun) =>
 export const sum = (items, field) =>
   items.reduce((total, item) => total + item[field], 0);
 
-/** In the largest unit that has a whole one, or for minutes and up, in the largest two. */
+/** Such as "250 ms" or "1.5 s". From a minute up it gives the two largest units, as in "2 h 5 min". */
 export function duration(ms) {
   if (ms < 999.5) return `${Math.round(ms)} ms`;
   if (ms < 59_950) return `${Number((ms / 1000).toFixed(1))} s`;
@@ -38,6 +38,15 @@ export function relative(time) {
 
 export const clock = (time, timeStyle = 'medium') =>
   new Date(time).toLocaleTimeString([], { timeStyle, hourCycle: 'h23' });
+
+export const preciseClock = (time) =>
+  new Date(time).toLocaleTimeString([], {
+    hour: '2-digit',
+    minute: '2-digit',
+    second: '2-digit',
+    fractionalSecondDigits: 3,
+    hourCycle: 'h23',
+  });
 
 export const dateTime = (time) =>
   new Date(time).toLocaleString([], {

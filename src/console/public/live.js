@@ -1,7 +1,7 @@
 // Keeps the page's data fresh: one round of requests at a time, and none while the tab is hidden.
 import { now } from './api.js';
 
-/** A round is followed by a rest of this many times its length, so a slow server is asked less. */
+/** After a round of requests the page rests this many times as long as it took, to spare a slow server. */
 const REST_FACTOR = 4;
 const MAX_REST_MS = 20_000;
 
@@ -11,6 +11,7 @@ export const live = { data: {}, error: undefined, updatedAt: undefined };
 let source;
 let timer;
 let loading = false;
+/** A refresh was asked for during the current round, so the next round starts at once. */
 let again = false;
 
 export function redraw() {

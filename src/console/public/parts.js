@@ -1,14 +1,15 @@
 // What several views show.
+import { caller } from './caller.js';
 import { dateTime, number, relative } from './format.js';
 import { html, nothing, repeat } from './lit.js';
-import { hrefOf, taskHref } from './route.js';
+import { hrefOf, taskHref, tasksHref } from './route.js';
 
 export const NONE = html`<span class="faint">–</span>`;
 export const LOADING = html`<p class="empty loading">Loading…</p>`;
 
 const TONES = { running: 'busy', succeeded: 'good', failed: 'bad' };
 
-/** `tone` is good, busy, warn or bad. A task's state has its own. */
+/** `tone` is good, busy, warn or bad. Without one, a task's state gets the tone of that state. */
 export const badge = (text, tone = TONES[text] ?? '') =>
   html`<span class="badge ${tone}">${text}</span>`;
 
@@ -24,6 +25,30 @@ export const count = (value, tone = '') =>
 
 export const taskLink = (id) =>
   html`<a class="id" href=${taskHref(id)}>${id}</a>`;
+
+/** A link to the tasks whose `key` has this value, or `undefined` if there is no value. */
+export const filterLink = (key, value) =>
+  value ? html`<a href=${tasksHref({ [key]: value })}>${value}</a>` : undefined;
+
+export const tagLinks = (tags) =>
+  tags.map(
+    (tag) => html`<a class="tag" href=${tasksHref({ tag })}>${tag}</a> `,
+  );
+
+/** Who did something. An action without a subject came from the application's own code. */
+export const actor = (subject) =>
+  subject === null ? 'the application' : html`<strong>${subject}</strong>`;
+
+/** `result` is the status of a call's reply, or else the name of its error. */
+export const toneOfResult = (result) =>
+  /^([123]|OK$)/.test(result)
+    ? 'good'
+    : /^4|Cancelled/.test(result)
+      ? 'warn'
+      : 'bad';
+
+export const json = (value) =>
+  html`<pre tabindex="0">${JSON.stringify(value ?? null, null, 2)}</pre>`;
 
 export const empty = (text) => html`<p class="empty">${text}</p>`;
 
@@ -64,28 +89,17 @@ export function table(rows, keyOf, columns, whenEmpty) {
   </div>`;
 }
 
-export const TASK_COLUMNS = [
-  {
-    title: 'Task',
-    kind: 'lead',
-    cell: ({ id, name }) =>
-      html`<a href=${taskHref(id)}>${name}</a><small class="id">${id}</small>`,
-  },
-  { title: 'State', cell: ({ state }) => badge(state) },
-  { title: 'Queue', cell: ({ queue }) => queue },
-  {
-    title: 'Attempts',
-    kind: 'number',
-    cell: ({ attempts }) => count(attempts),
-  },
-  { title: 'Created', cell: ({ createdAt }) => time(createdAt) },
-  {
-    title: 'Last error',
-    kind: 'wide',
-    cell: ({ error }) =>
-      error ? html`${error.name}<small>${error.message}</small>` : nothing,
-  },
-];
+/** The column for each row's button, as a list to spread into the columns. For a viewer it is empty. */
+export const actionColumn = (cell) =>
+  caller?.mayAct
+    ? [{ head: html`<span class="unseen">Action</span>`, kind: 'action', cell }]
+    : [];
+
+/** A row of links of which one is current. Each choice has a `text`, an `href` and `current`. */
+export const switcher = (label, choices) =>
+  html`<nav class="switch" aria-label=${label}>
+    ${choices.map(({ text, href, current }) => html`<a href=${href} aria-current=${current ? 'true' : nothing}>${text}</a>`)}
+  </nav>`;
 
 /** The links between the pages of a list. */
 export function pager(page, { path, query }) {

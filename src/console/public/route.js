@@ -1,4 +1,4 @@
-// Where the console is: all of it is in the URL, as in /admin#/tasks?state=failed.
+// The view and its filters are kept in the URL, as in /admin#/tasks?state=failed, so a link can share them.
 
 export function currentRoute() {
   const { pathname, searchParams } = new URL(
@@ -8,7 +8,7 @@ export function currentRoute() {
   return {
     path: pathname,
     page,
-    id: new URLSearchParams(`id=${id ?? ''}`).get('id'), // decodes, and never throws
+    id: new URLSearchParams(`id=${id ?? ''}`).get('id'), // unlike decodeURIComponent, this never throws
     query: withoutBlanks(Object.fromEntries(searchParams)),
   };
 }
@@ -21,6 +21,7 @@ export function hrefOf(path, query = {}) {
 }
 
 export const taskHref = (id) => `#/tasks/${encodeURIComponent(id)}`;
+export const queueHref = (name) => `#/queues/${encodeURIComponent(name)}`;
 export const tasksHref = (filter) => hrefOf('/tasks', filter);
 
 export function go(href) {

@@ -1,8 +1,9 @@
-// A task's attempts on a time line: a bar for each, and the gaps between them are its waits.
+// A task's attempts. Each has a bar on a shared time axis, so the gaps between the bars are the waits.
 import { now } from '../api.js';
 import { clock, duration, number } from '../format.js';
 import { html, nothing, repeat } from '../lit.js';
 import { badge, card, empty } from '../parts.js';
+import { timelineOf } from './timeline.js';
 
 /** Of an attempt that an earlier release recorded, only the stack is known. */
 function outcomeOf({ error, stack }, state) {
@@ -29,7 +30,7 @@ export function attemptsCard({ history, state, attempts }) {
   const lastFailed = runs.findLast(({ outcome }) => outcome === 'failed');
 
   const row = (run) => {
-    const { attempt, start, ms, outcome, error, stack } = run;
+    const { attempt, start, ms, outcome, error, stack, worker } = run;
     return html`<li>
       <div class="run">
         <strong>${attempt ? `#${attempt}` : 'Earlier'}</strong>
@@ -39,14 +40,16 @@ export function attemptsCard({ history, state, attempts }) {
         </span>
         <small>${start ? `${clock(start)} · ${duration(ms)}` : nothing}</small>
       </div>
+      ${worker ? html`<p><small>Worker: ${worker}</small></p>` : nothing}
       ${
         error || stack
-          ? html`<details ?open=${run === lastFailed && state === 'failed'}>
+          ? html`<details ?open=${run === lastFailed && state !== 'succeeded'}>
               <summary>
                 <code class="bad">${error?.name ?? 'Error'}</code>
                 ${error?.message}
               </summary>
-              <pre tabindex="0">${stack ?? 'It has no stack.'}</pre>
+              ${timelineOf(run)}
+              ${stack ? html`<pre tabindex="0" aria-label="Stack">${stack}</pre>` : nothing}
             </details>`
           : nothing
       }
@@ -54,7 +57,7 @@ export function attemptsCard({ history, state, attempts }) {
   };
   return card(
     'Attempts',
-    html`<ol class="attempts">
+    html`<ol class="rows">
       ${repeat(runs, ({ start }, index) => start ?? index, row)}
     </ol>`,
     html`<small>

@@ -1,7 +1,8 @@
 import { changeMany } from '../actions.js';
 import { get } from '../api.js';
+import { forOperators } from '../caller.js';
 import { number } from '../format.js';
-import { html, repeat } from '../lit.js';
+import { html, nothing, repeat } from '../lit.js';
 import { notify } from '../notices.js';
 import { empty, LOADING, time } from '../parts.js';
 import { taskHref, tasksHref } from '../route.js';
@@ -13,9 +14,12 @@ export const failures = {
     html` <div class="heading">
         <div>
           <h1>Failures</h1>
-          <p>Tasks that will not run again by themselves, by name and error.</p>
+          <p>
+            Tasks that will not run again by themselves, by name and cause. In a
+            cause, # stands for an id or a number.
+          </p>
         </div>
-        ${groups?.length > 1 ? html`<button @click=${retryEverything}>Retry every group</button>` : ''}
+        ${groups?.length > 1 ? forOperators(html`<button @click=${retryEverything}>Retry every group</button>`) : nothing}
       </div>
       <section class="card">
         ${!groups ? LOADING : groups.length > 0 ? failureGroups(groups) : empty('There are no failed tasks.')}
@@ -40,17 +44,19 @@ async function retryEverything() {
 
 export const failureGroups = (groups) =>
   html` <ul class="groups">
-    ${repeat(groups, ({ name, error }) => `${name}\n${error}`, failureGroup)}
+    ${repeat(groups, ({ name, error, cause }) => JSON.stringify([name, error, cause]), failureGroup)}
   </ul>`;
 
-function failureGroup({ name, error, count, sample }) {
-  const filter = { state: 'failed', name, error };
+function failureGroup(group) {
+  const { name, error, cause, count, sample } = group;
+  const filter = { state: 'failed', name, error, cause };
+  const latest = sample.error?.message;
   const retry = () =>
     changeMany(
       'retry',
       filter,
       count,
-      `These are all of ${name} that failed with ${error}.`,
+      `These are all of ${name} that failed with ${error}: “${cause}”.`,
     );
   return html`<li>
     <strong class="total">${number(count)}</strong>
@@ -59,18 +65,24 @@ function failureGroup({ name, error, count, sample }) {
         <a href=${tasksHref(filter)}>${name}</a>
         <code class="bad">${error}</code>
       </h3>
-      <p class="message">${sample.error?.message}</p>
-      <small
-        >Last failed ${time(sample.finishedAt)} ·
-        <a href=${taskHref(sample.id)}>Open the sample</a></small
-      >
+      <p class="message">${count === 1 ? latest || cause : cause}</p>
+      ${count > 1 && latest && latest !== cause ? html`<small class="message">Latest: ${latest}</small>` : nothing}
+      <small>
+        ${count === 1 ? html`Failed ${time(group.lastFailedAt)}` : html`First failed ${time(group.firstFailedAt)}, last ${time(group.lastFailedAt)}`}
+        ·
+        <a href=${taskHref(sample.id)}
+          >Open the ${count === 1 ? 'task' : 'latest'}</a
+        >
+      </small>
     </div>
-    <button
-      class="primary"
-      aria-label="Retry all of ${name} with ${error}"
-      @click=${retry}
-    >
-      Retry all
-    </button>
+    ${forOperators(
+      html`<button
+        class="primary"
+        aria-label="Retry all of ${name} with ${error}: ${cause}"
+        @click=${retry}
+      >
+        Retry all
+      </button>`,
+    )}
   </li>`;
 }

@@ -10,6 +10,7 @@ import {
   NONE,
   table,
   time,
+  toneOfResult,
 } from '../parts.js';
 
 const ROLES = { all: 'API and worker', api: 'API', worker: 'Worker' };
@@ -66,7 +67,7 @@ export const processesCard = (processes) =>
       >`,
   );
 
-/** A breaker is a process's own, so the worst one speaks for the fleet. */
+/** Each process has its own breaker for a client. The badge shows the worst state, and how many have it. */
 function breaker({ closed, open, 'half-open': halfOpen }) {
   const of = `of ${closed + halfOpen + open}`;
   if (open) return badge(`open in ${open} ${of}`, 'bad');
@@ -74,9 +75,6 @@ function breaker({ closed, open, 'half-open': halfOpen }) {
     ? badge(`half-open in ${halfOpen} ${of}`, 'warn')
     : badge('closed', 'good');
 }
-
-const toneOf = (result) =>
-  /^[123]/.test(result) ? 'good' : /^4|Cancelled/.test(result) ? 'warn' : 'bad';
 
 const CALL_COLUMNS = [
   {
@@ -87,7 +85,8 @@ const CALL_COLUMNS = [
   },
   {
     title: 'Result',
-    cell: ({ result }) => html`<span class=${toneOf(result)}>${result}</span>`,
+    cell: ({ result }) =>
+      html`<span class=${toneOfResult(result)}>${result}</span>`,
   },
   {
     title: 'Took',
@@ -110,7 +109,7 @@ function client({ name, breakers, calls, recent }) {
         </small>
       </span>
       <span class="ticks" aria-hidden="true"
-        >${recent.toReversed().map(({ result }) => html`<i class=${toneOf(result)}></i>`)}</span
+        >${recent.toReversed().map(({ result }) => html`<i class=${toneOfResult(result)}></i>`)}</span
       >
       ${breaker(breakers)}
     </summary>

@@ -1,16 +1,14 @@
-import { togglePause } from '../actions.js';
 import { get } from '../api.js';
 import { SERIES } from '../chart.js';
-import { duration, number, plural, sum } from '../format.js';
+import { number, plural, sum } from '../format.js';
 import { html, nothing } from '../lit.js';
-import { badge, card, count, LOADING, NONE, table } from '../parts.js';
-import { hrefOf, tasksHref } from '../route.js';
+import { card, LOADING, switcher } from '../parts.js';
+import { hrefOf } from '../route.js';
 import { failureGroups } from './failures.js';
 import { clientsCard, isWorking, processesCard } from './fleet.js';
+import { queuesCard } from './queue-table.js';
 
 const MAX_GROUPS = 3;
-/** A task that has been due for longer than this stands out. */
-const LATE_MS = 60_000;
 
 export const overview = {
   title: 'Overview',
@@ -48,16 +46,14 @@ const failuresCard = (groups) =>
   );
 
 function activityCard(fleet, shown) {
-  const periods = html`<nav class="switch" aria-label="Period">
-    ${['hour', 'day'].map(
-      (period) =>
-        html`<a
-          href=${hrefOf('/', { period })}
-          aria-current=${period === shown ? 'true' : nothing}
-          >Last ${period}</a
-        >`,
-    )}
-  </nav>`;
+  const periods = switcher(
+    'Period',
+    ['hour', 'day'].map((period) => ({
+      text: `Last ${period}`,
+      href: hrefOf('/', { period }),
+      current: period === shown,
+    })),
+  );
   const body =
     fleet &&
     html`<div class="activity">
@@ -78,59 +74,3 @@ function activityCard(fleet, shown) {
     </div>`;
   return card('Activity', body ?? LOADING, periods);
 }
-
-const countColumn = (title, countOf, state, tone) => ({
-  title,
-  kind: 'number',
-  cell: (queue) =>
-    html`<a href=${tasksHref({ queue: queue.name, state })}
-      >${count(countOf(queue), tone)}</a
-    >`,
-});
-
-const QUEUE_COLUMNS = [
-  {
-    title: 'Queue',
-    kind: 'lead',
-    cell: ({ name, paused, workers, waiting, delayed, running }) =>
-      html`<a href=${tasksHref({ queue: name })}>${name}</a>
-        ${paused ? badge('paused', 'warn') : nothing}
-        ${workers === 0 && waiting + delayed + running > 0 ? badge('no worker', 'bad') : nothing}`,
-  },
-  countColumn('Waiting', ({ waiting }) => waiting, 'queued'),
-  {
-    title: 'Oldest',
-    kind: 'number',
-    cell: ({ waiting, oldestWaitingMs: ms }) =>
-      waiting
-        ? html`<span class=${ms > LATE_MS ? 'warn' : nothing}
-            >${duration(ms)}</span
-          >`
-        : NONE,
-  },
-  countColumn('Delayed', ({ delayed, held }) => delayed - held, 'queued'),
-  countColumn('Held', ({ held }) => held, 'queued'),
-  countColumn('Running', ({ running }) => running, 'running', 'busy'),
-  countColumn('Succeeded', ({ succeeded }) => succeeded, 'succeeded'),
-  countColumn('Failed', ({ failed }) => failed, 'failed', 'bad'),
-  countColumn('Cancelled', ({ cancelled }) => cancelled, 'cancelled'),
-  {
-    head: html`<span class="unseen">Action</span>`,
-    kind: 'action',
-    cell: (queue) => {
-      const verb = queue.paused ? 'Resume' : 'Pause';
-      return html`<button
-        aria-label="${verb} ${queue.name}"
-        @click=${() => togglePause(queue)}
-      >
-        ${verb}
-      </button>`;
-    },
-  },
-];
-
-const queuesCard = (queues) =>
-  card(
-    'Queues',
-    table(queues, ({ name }) => name, QUEUE_COLUMNS, 'There are no queues.'),
-  );

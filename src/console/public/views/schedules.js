@@ -1,8 +1,9 @@
 import { runSchedule } from '../actions.js';
 import { get } from '../api.js';
+import { forOperators } from '../caller.js';
 import { duration } from '../format.js';
 import { html } from '../lit.js';
-import { pager, table, time } from '../parts.js';
+import { actionColumn, pager, table, time } from '../parts.js';
 import { taskHref, tasksHref } from '../route.js';
 
 const PAGE_SIZE = 50;
@@ -33,18 +34,15 @@ const COLUMNS = [
         ? html`<a href=${taskHref(lastTaskId)}>${time(lastRunAt)}</a>`
         : time(lastRunAt),
   },
-  {
-    head: html`<span class="unseen">Action</span>`,
-    kind: 'action',
-    cell: (schedule) =>
-      html`<button
-        aria-label="Run now: ${schedule.key ?? schedule.name}"
-        @click=${() => runSchedule(schedule)}
-      >
-        Run now
-      </button>`,
-  },
 ];
+
+const runButton = (schedule) =>
+  html`<button
+    aria-label="Run now: ${schedule.key ?? schedule.name}"
+    @click=${() => runSchedule(schedule)}
+  >
+    Run now
+  </button>`;
 
 export const schedules = {
   title: 'Schedules',
@@ -55,11 +53,11 @@ export const schedules = {
     html` <div class="heading">
         <div>
           <h1>Schedules</h1>
-          <p>“Run now” adds one run, and leaves the schedule as it is.</p>
+          ${forOperators(html`<p>“Run now” adds one run, and leaves the schedule as it is.</p>`)}
         </div>
       </div>
       <section class="card">
-        ${table(page?.data, ({ id }) => id, COLUMNS, 'There are no schedules.')}
+        ${table(page?.data, ({ id }) => id, [...COLUMNS, ...actionColumn(runButton)], 'There are no schedules.')}
         ${pager(page, route)}
       </section>`,
 };

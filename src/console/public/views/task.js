@@ -1,18 +1,22 @@
 import { ACTIONS, changeOne, runNow } from '../actions.js';
 import { get, taskPath } from '../api.js';
+import { forOperators } from '../caller.js';
 import { dateTime, number, relative } from '../format.js';
 import { html, nothing } from '../lit.js';
 import {
   badge,
   card,
+  json,
   LOADING,
   meter,
   table,
-  TASK_COLUMNS,
   taskLink,
 } from '../parts.js';
-import { tasksHref } from '../route.js';
+import { queueHref, tasksHref } from '../route.js';
 import { attemptsCard } from './attempts.js';
+import { isUndone, stepsCard } from './steps.js';
+import { TASK_COLUMNS } from './task-columns.js';
+import { actionsCard, callerCard, detailsCard } from './task-facts.js';
 
 const MEMBERS_SHOWN = 10;
 
@@ -34,62 +38,83 @@ export const task = {
               <h1>${task.name} ${badge(task.state)}</h1>
               <p class="id">${task.id}</p>
             </div>
-            <div class="buttons">${buttons(task)}</div>
+            ${forOperators(buttons(task))}
           </div>
-          ${task.waitingFor.map(wait)}
+          ${task.waitingFor.map((wait) => waitCallout(wait, task.queue))}
           <div class="pair uneven">
             <div>
               ${progressCard(task)}
-              ${task.isBatch ? membersCard(task, members) : [attemptsCard(task), dataCard('Payload', task.payload)]}
+              ${task.isBatch ? membersCard(task, members) : [attemptsCard(task), stepsCard(task), dataCard('Payload', task.payload)]}
+              ${chunksCard(task.chunks)}
               ${task.result === null ? nothing : dataCard('Result', task.result)}
             </div>
-            <div>${factsCard(task)} ${callerCard(task.caller)}</div>
+            <div>
+              ${actionsCard(task.actions)} ${detailsCard(task)}
+              ${callerCard(task.caller)}
+            </div>
           </div>`
       : LOADING,
 };
 
-/** One button either retries or cancels, so that the focus stays on it as the task moves on. */
+const actionButton = (action, task) =>
+  html`<button
+    class=${action === 'retry' ? 'primary' : nothing}
+    @click=${() => changeOne(action, task)}
+  >
+    ${ACTIONS[action].verb}
+  </button>`;
+
 function buttons(task) {
-  const action = ['retry', 'cancel'].find((name) =>
-    ACTIONS[name].states.includes(task.state),
-  );
-  return html` ${
-    task.waitingFor.some((wait) => wait.for === 'time')
-      ? html`<button class="primary" @click=${() => runNow(task)}>
-          Run now
-        </button>`
-      : nothing
-  }
-  ${
-    action
-      ? html`<button
-          class=${action === 'retry' ? 'primary' : nothing}
-          @click=${() => changeOne(action, task)}
-        >
-          ${ACTIONS[action].verb}
-        </button>`
-      : nothing
-  }`;
+  const applies = (action) => ACTIONS[action].states.includes(task.state);
+  // Retry and Cancel are one element, so that the focus stays on it as the task changes state.
+  const main = isUndone(task) ? undefined : ['retry', 'cancel'].find(applies);
+  return html`<div class="buttons">
+    ${task.waitingFor.some((wait) => wait.for === 'time') ? html`<button class="primary" @click=${() => runNow(task)}>Run now</button>` : nothing}
+    ${main ? actionButton(main, task) : nothing}
+    ${applies('delete') ? actionButton('delete', task) : nothing}
+  </div>`;
 }
 
-const wait = ({ for: what, message, until, tasks = [] }) =>
-  html` <p class="callout ${what === 'paused' ? 'warn' : 'busy'}">
+/** The waits that only a person can end. The others end by themselves. */
+const WAIT_TONES = { paused: 'warn', noWorker: 'bad', release: 'bad' };
+/** The waits whose cause is the task's queue. */
+const QUEUE_WAITS = [
+  'paused',
+  'noWorker',
+  'concurrency',
+  'rateLimit',
+  'worker',
+];
+
+const waitCallout = ({ for: what, message, until, tasks = [] }, queue) =>
+  html` <p class="callout ${WAIT_TONES[what] ?? 'busy'}">
     <strong>${message}.</strong>
     ${until ? `Until ${dateTime(until)} (${relative(until)}).` : nothing}
-    ${tasks.map((id) => html`${taskLink(id)} `)}
-    ${what === 'paused' ? html`<a href="#/">Show the queues</a>` : nothing}
+    ${tasks.length > 0 ? html`It waits for ${tasks.map((id) => html`${taskLink(id)} `)}` : nothing}
+    ${QUEUE_WAITS.includes(what) ? html`<a href=${queueHref(queue)}>Show the queue</a>` : nothing}
   </p>`;
-
-const json = (value) =>
-  html`<pre tabindex="0">${JSON.stringify(value ?? null, null, 2)}</pre>`;
 
 const dataCard = (title, value) =>
   card(title, html`<div class="body">${json(value)}</div>`);
 
-/** Progress is any value. A batch's counts, and `{ done, total }`, also get a bar. */
+/** What the task passed to `emit`, one chunk a line. */
+function chunksCard(chunks) {
+  if (!chunks?.total) return nothing;
+  const { total, last } = chunks;
+  const lines = last.map((chunk) => JSON.stringify(chunk)).join('\n');
+  return card(
+    'Emitted chunks',
+    html`<div class="body"><pre tabindex="0">${lines}</pre></div>`,
+    html`<small
+      >${total > last.length ? `The last ${last.length} of ${number(total)}` : number(total)}</small
+    >`,
+  );
+}
+
+/** A task may report any value as its progress. A batch's counts and `{ done, total }` also get a bar. */
 function progressCard({ isBatch, progress }) {
   if (progress === null || progress === undefined) return nothing;
-  const { total, done, succeeded, failed, cancelled } = Object(progress);
+  const { total, done, succeeded, failed, cancelled } = progress;
   if (isBatch) {
     const text = `${number(succeeded)} of ${number(total)} succeeded, ${number(failed)} failed, ${number(cancelled)} cancelled`;
     const bar = meter(
@@ -121,60 +146,13 @@ const membersCard = ({ id, progress }, members) =>
     table(
       members?.data,
       (member) => member.id,
-      TASK_COLUMNS.filter(({ title }) => !['Queue', 'Created'].includes(title)),
+      TASK_COLUMNS.filter(
+        ({ title }) => !['Tenant', 'Queue', 'Created'].includes(title),
+      ),
       'It has no members.',
     ),
     html`<span>
       ${progress?.failed ? html`<a href=${tasksHref({ batch: id, state: 'failed' })}>The failed</a> ·` : nothing}
       <a href=${tasksHref({ batch: id })}>All members</a>
     </span>`,
-  );
-
-/** Leaves out what has no value. */
-const facts = (values) =>
-  html`<dl class="facts">
-    ${Object.entries(values).map(([term, value]) =>
-      value
-        ? html`<dt>${term}</dt>
-            <dd>${value}</dd>`
-        : nothing,
-    )}
-  </dl>`;
-
-const filterLink = (key, value) =>
-  value && html`<a href=${tasksHref({ [key]: value })}>${value}</a>`;
-
-const moment = (at) =>
-  at && html`${dateTime(at)}<small>${relative(at)}</small>`;
-
-const factsCard = (task) =>
-  card(
-    'Details',
-    facts({
-      Name: filterLink('name', task.name),
-      Queue: filterLink('queue', task.queue),
-      Batch: task.batch && taskLink(task.batch),
-      Priority: task.priority,
-      Created: moment(task.createdAt),
-      Due: task.runAt !== task.createdAt && moment(task.runAt),
-      Started: moment(task.startedAt),
-      Ended: moment(task.finishedAt),
-      // A cancel, for one, ends a task with an error that no attempt had.
-      Error:
-        task.error &&
-        html`${filterLink('error', task.error.name)}<small
-            >${task.error.message}</small
-          >`,
-    }),
-  );
-
-const callerCard = ({ subject, roles, tenant, correlationId }) =>
-  card(
-    'Caller',
-    facts({
-      Subject: subject ?? 'Nobody was signed in',
-      Roles: roles?.join(', '),
-      Tenant: filterLink('tenant', tenant),
-      'Correlation id': filterLink('correlationId', correlationId),
-    }),
   );

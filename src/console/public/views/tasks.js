@@ -1,12 +1,15 @@
 import { ACTIONS, changeMany } from '../actions.js';
 import { get } from '../api.js';
+import { caller } from '../caller.js';
 import { number, plural } from '../format.js';
 import { html, nothing } from '../lit.js';
 import { redraw } from '../live.js';
-import { pager, table, TASK_COLUMNS } from '../parts.js';
+import { pager, table } from '../parts.js';
+import { TASK_COLUMNS } from './task-columns.js';
 import { filterForm, filterOf } from './task-filters.js';
 
 const PAGE_SIZE = 50;
+const anyOf = new Intl.ListFormat('en-GB', { type: 'disjunction' });
 
 /** The ticked ids, of one page at most. */
 const selected = new Set();
@@ -24,17 +27,20 @@ export const tasks = {
       skip: query.skip ?? 0,
       take: PAGE_SIZE,
     });
-    // A list keeps its query, since the URL's may already be another.
+    // The URL may have changed by the time an action is chosen, so the list keeps the filter that it was loaded with.
     return { list: page.then((list) => ({ ...list, query, filter })) };
   },
   render: ({ list }, route) => {
     if (list?.query !== shown?.query) clearSelection();
     if (selected.size === 0) shown = list;
+    const columns = caller?.mayAct
+      ? [tickColumn(), ...TASK_COLUMNS]
+      : TASK_COLUMNS;
     return html` <div class="heading"><h1>Tasks</h1></div>
       ${filterForm(filterOf(route.query), shown?.data ?? [])}
       <section class="card" aria-label="Tasks">
         <header class="selection">${shown ? selectionBar() : nothing}</header>
-        ${table(shown?.data, ({ id }) => id, [tickColumn(), ...TASK_COLUMNS], 'No task matches.')}
+        ${table(shown?.data, ({ id }) => id, columns, 'No task matches.')}
         ${pager(shown, route)}
       </section>`;
   },
@@ -71,9 +77,8 @@ function selectionBar() {
     filter,
     metadata: { total },
   } = shown;
-  // Without a state, nobody could say how many of them an action applies to.
-  const canWiden =
-    filter.state &&
+  if (!caller?.mayAct) return html`<p>${plural(total, 'task')}</p>`;
+  const hasMore =
     !everything &&
     selected.size === data.length &&
     total > data.length &&
@@ -82,6 +87,15 @@ function selectionBar() {
     everything = true;
     redraw();
   };
+  // Each action applies to some states only. Without a state, its confirmation could give no count.
+  const offer =
+    filter.state || filter.unfinished
+      ? html`<button class="link" @click=${widen}>
+          Select all ${number(total)}
+        </button>`
+      : html`<span class="faint"
+          >To select more than this page, choose a state.</span
+        >`;
   return html` ${tick('Select this page', data)}
     <p>
       ${
@@ -92,11 +106,9 @@ function selectionBar() {
               <span class="faint">The list stands still.</span>`
           : plural(total, 'task')
       }
-      ${canWiden ? html`<button class="link" @click=${widen}>Select all ${number(total)}</button>` : nothing}
+      ${hasMore ? offer : nothing}
     </p>
-    <div class="buttons">
-      ${actionButton('retry')} ${actionButton('cancel')}
-    </div>`;
+    <div class="buttons">${Object.keys(ACTIONS).map(actionButton)}</div>`;
 }
 
 function actionButton(action) {
@@ -110,7 +122,7 @@ function actionButton(action) {
   const scope = everything
     ? 'These are all that match the filters.'
     : left > 0
-      ? `That leaves out ${number(left)} of the selection, which ${left === 1 ? 'is' : 'are'} not ${states.join(' or ')}.`
+      ? `That leaves out ${number(left)} of the selection, which ${left === 1 ? 'is' : 'are'} not ${anyOf.format(states)}.`
       : '';
   const act = async () => {
     if (await changeMany(action, everything ? filter : { ids }, count, scope))
