@@ -2,7 +2,7 @@ import { Injectable, type OnModuleInit } from '@nestjs/common';
 import { HttpAdapterHost } from '@nestjs/core';
 import type { ExpressAdapter } from '@nestjs/platform-express';
 import type { RequestHandler } from 'express';
-import { existsSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -29,13 +29,15 @@ export class ConsolePages implements OnModuleInit {
     const { httpAdapter: server } = this.host;
     if (!server) return; // an application context serves nothing
     const readers = this.authenticator.requireRole(...this.access.readerRoles);
-    const page: RequestHandler = (_, response) =>
-      response.sendFile('index.html', { root: PUBLIC });
+    const html = readFileSync(join(PUBLIC, 'index.html'), 'utf8');
+    const page: RequestHandler = ({ path }, response) => {
+      response.send(withLinksFrom(path, html));
+    };
     const nameRoute: RequestHandler = (_, response, next) => {
       response.locals.route = FILES;
       next();
     };
-    server.getInstance().get(PAGE, readers, page);
+    server.getInstance().get([PAGE, FILES], readers, page);
     server.use(FILES, nameRoute, readers);
     server.useStaticAssets(PUBLIC, { prefix: FILES });
     for (const name of LIBRARIES)
@@ -43,6 +45,16 @@ export class ConsolePages implements OnModuleInit {
         prefix: `${FILES}/lib/${name}`,
       });
   }
+}
+
+/**
+ * index.html links to its files as "./name". This makes those links lead to the files from `path`,
+ * the address at which the page was asked for. They stay relative, because a proxy may have put a
+ * prefix before that address which the application never sees.
+ */
+function withLinksFrom(path: string, html: string): string {
+  const depth = path.split('/').length - 2;
+  return html.replaceAll('"./', `".${'/..'.repeat(depth)}${FILES}/`);
 }
 
 /** Resolving a package would give its files for Node, not those for a browser. */

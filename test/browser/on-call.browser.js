@@ -109,7 +109,7 @@ const QUESTIONS = {
   async 'Why is it still queued?'({ page, open }, night) {
     for (const [task, reason] of [
       [night.behindKey, new RegExp(`key.*${night.keyHolder.id}`)],
-      [night.behindLimit, /"exports".* at a time/],
+      [night.behindLimit, /"exports" has a concurrency limit of 1/],
       [night.paused, /"tasks" is paused/],
       [night.unworked, /no live worker/i],
     ]) {
