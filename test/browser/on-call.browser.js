@@ -70,7 +70,7 @@ const QUESTIONS = {
 
   async 'What did this attempt do?'({ page, open, card, link }, night) {
     await open(`/tasks/${night.checkout.id}`);
-    await reads(card('Attempts'), /Worker: shop\D+\d+/);
+    await reads(card('Attempts'), /Worker: \S+:\d+/);
     await reads(
       page.getByRole('list', { name: 'Log lines and calls' }),
       /MailClient POST \/messages 200 in [\d.]+ m?s .* Reserving the stock for order 4711 .* warn Checkout The customer wrote: <img.* WarehouseClient PUT \/reservations\/\{id\} 503 in \d/,

@@ -39,11 +39,12 @@ async function start(command, args, env, ready, closers) {
   const exited = once(child, 'close');
   const kill = () => child.kill('SIGKILL') && exited;
   closers.push(kill);
-  const [, url] = await eventually(
-    () =>
-      ready.exec(output) ?? assert.fail(`${command} did not start:\n${output}`),
+  const failure = () => `${command} did not start:\n${output}`;
+  await eventually(
+    () => assert(ready.test(output) || child.exitCode !== null, failure()),
     60_000,
   );
+  const [, url] = ready.exec(output) ?? assert.fail(failure());
   return { url, kill, output: () => output };
 }
 

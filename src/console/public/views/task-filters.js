@@ -1,5 +1,6 @@
 // The form above the list of tasks. It only changes the URL, and the list follows the URL.
 import { html, nothing } from '../lit.js';
+import { redraw } from '../live.js';
 import { switcher } from '../parts.js';
 import { currentRoute, go, tasksHref } from '../route.js';
 
@@ -21,7 +22,8 @@ const SEARCHES = {
 };
 const FLAGS = ['unfinished', 'noTenant'];
 /** On a phone the fields start folded, or they would fill its screen. */
-const ROOMY = innerWidth > 760;
+const roomy = matchMedia('(width > 760px)');
+roomy.addEventListener('change', redraw);
 
 /** Each text filter's label, and how to read its value from a listed task to suggest it. */
 const FIELDS = {
@@ -141,7 +143,7 @@ export function filterForm(filter, tasks) {
       ${Object.keys(filter).length > 0 ? html`<a href="#/tasks">Clear the filters</a>` : nothing}
     </div>
     ${searchSwitch(filter)} ${chips(filter)}
-    <details ?open=${ROOMY}>
+    <details ?open=${roomy.matches}>
       <summary>More filters${more > 0 ? ` (${more} set)` : nothing}</summary>
       <div class="fields">
         ${Object.entries(FIELDS).map(field)}
