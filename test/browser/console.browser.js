@@ -169,7 +169,7 @@ void test('the console finds and changes tasks', async (t) => {
     });
     await open();
     await button('Pause reports').click();
-    await card('Queues').getByText('paused').waitFor();
+    await card('Queues').getByText('Paused by root').waitFor();
 
     await open(`/tasks/${next.id}`);
     await waits.getByRole('link', { name: first.id }).click();
@@ -343,4 +343,6 @@ async function refusesForgery(t, shop) {
   const queues = await shop.call('/v1/queues');
   assert(queues.find(({ name }) => name === 'mail').paused);
   await shop.call('/v1/queues/mail/resume', {});
+  // The browser has reported that it blocked the frame, which is no fault of the page.
+  assert.match(shop.faults.pop(), /frame-ancestors/);
 }

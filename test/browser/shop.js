@@ -19,13 +19,14 @@ export const MARKUP =
 export const IN_AN_HOUR = { options: { delayMs: 3_600_000 } };
 
 /**
- * A reverse proxy that serves `target` under `prefix`, which it strips. It adds no header and
- * rewrites no reply. `strays` gathers the requests that it gets outside the prefix.
+ * A reverse proxy that serves `target` under `prefix`, which it strips. It adds only
+ * `extraHeaders`, and rewrites no reply. `strays` gathers the requests that it gets outside the prefix.
  */
-export async function proxyUnder(t, prefix, target) {
+export async function proxyUnder(t, prefix, target, extraHeaders) {
   const strays = [];
   const origin = await listen(t, (incoming, response) => {
-    const { url, method, headers } = incoming;
+    const { url, method } = incoming;
+    const headers = { ...incoming.headers, ...extraHeaders };
     if (!url.startsWith(`${prefix}/`)) {
       strays.push(url);
       return response.writeHead(404).end();

@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
+import { proxyUnder } from './shop.js';
 import {
   ADMIN_KEY,
   openPage,
@@ -31,7 +32,7 @@ void test('the Swagger UI signs in and calls a route', async (t) => {
 for (const backend of ['PostgreSQL', 'Redis']) {
   const skip = backend === 'Redis' && withoutRedis;
   void test(
-    `the dashboard shows a failed task on ${backend}`,
+    `the dashboard shows a failed task on ${backend}, also under a path prefix`,
     { skip },
     async (t) => {
       const url = await startApp(t, 'test/browser/failing-task-main.js', {
@@ -49,7 +50,13 @@ for (const backend of ['PostgreSQL', 'Redis']) {
         await page.getByRole('button', { name: /retry/i }).count(),
         0,
       );
-      assert.deepEqual(faults, []);
+
+      const proxy = await proxyUnder(t, '/shop', url, {
+        'X-Forwarded-Prefix': '/shop',
+      });
+      await page.goto(`${proxy.url}/admin/queues/queue/tasks?status=failed`);
+      await page.getByText('reports.print').waitFor();
+      assert.deepEqual([...faults, ...proxy.strays], []);
     },
   );
 }
