@@ -167,7 +167,7 @@ void test('a night on call', async (t) => {
   const proxy = await proxyUnder(t, '/apps/shop', shop.app.url);
   const operator = await openConsole(t, `${proxy.url}/admin`, ADMIN_KEY);
   const viewer = await openConsole(t, `${shop.app.url}/admin`, VIEWER_KEY);
-  const { page, open, button, card } = operator;
+  const { page, open, button } = operator;
 
   for (const [role, user] of Object.entries({ operator, viewer }))
     for (const [question, answer] of Object.entries(QUESTIONS))
@@ -233,6 +233,26 @@ void test('a night on call', async (t) => {
       await page
         .getByText(/\d\d:\d\d · 0 succeeded · 0 retried · 0 failed/)
         .waitFor();
+    },
+  );
+
+  await t.test(
+    'a slow search shows that it runs, and none of the earlier rows',
+    async () => {
+      const held = [];
+      const release = () => eventually(() => held.shift().continue());
+      await show(operator, viewsOf(night).tasks);
+      await page.route(
+        /v1\/tasks\?(correlationId|text)=/,
+        (route) => held.push(route),
+        { times: 2 },
+      );
+      await search(operator, '4711');
+      await page.getByText('Searching…').waitFor();
+      await release();
+      await reads(operator.card('Tasks'), /^\s*Loading…$/);
+      await release();
+      await page.getByText('1–2 of 2').waitFor();
     },
   );
 

@@ -5,6 +5,7 @@ import { number, plural } from '../format.js';
 import { html, nothing } from '../lit.js';
 import { redraw } from '../live.js';
 import { pager, table } from '../parts.js';
+import { tasksHref } from '../route.js';
 import { TASK_COLUMNS } from './task-columns.js';
 import { filterForm, filterOf } from './task-filters.js';
 
@@ -27,17 +28,23 @@ export const tasks = {
       skip: query.skip ?? 0,
       take: PAGE_SIZE,
     });
-    // The URL may have changed by the time an action is chosen, so the list keeps the filter that it was loaded with.
+    // The URL may change before the answer comes, so a list records what it was loaded for.
     return { list: page.then((list) => ({ ...list, query, filter })) };
   },
-  render: ({ list }, route) => {
+  render: ({ list: loaded }, route) => {
+    // A search may take seconds. Meanwhile the rows of the previous filter must not pass for its result.
+    const filter = filterOf(route.query);
+    const list =
+      loaded && tasksHref(loaded.filter) === tasksHref(filter)
+        ? loaded
+        : undefined;
     if (list?.query !== shown?.query) clearSelection();
     if (selected.size === 0) shown = list;
     const columns = caller?.mayAct
       ? [tickColumn(), ...TASK_COLUMNS]
       : TASK_COLUMNS;
     return html` <div class="heading"><h1>Tasks</h1></div>
-      ${filterForm(filterOf(route.query), shown?.data ?? [])}
+      ${filterForm(filter, shown?.data ?? [])}
       <section class="card" aria-label="Tasks">
         <header class="selection">${shown ? selectionBar() : nothing}</header>
         ${table(shown?.data, ({ id }) => id, columns, 'No task matches.')}
