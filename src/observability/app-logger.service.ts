@@ -110,7 +110,7 @@ function toLine(parts: unknown[]): Line {
     delete fields[name];
   }
   return {
-    context: isNamed ? last : undefined,
+    context: isNamed ? strikeOut(last) : undefined,
     message: strikeOut(texts.join(' ') || messageOf(fields.err ?? '')),
     fields: loggable(fields) ?? {},
   };

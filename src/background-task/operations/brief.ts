@@ -2,6 +2,7 @@ import type { ScannedTask } from '../storage/jobs.js';
 import { CANCELLED, fromStoredError } from '../storage/stored-error.js';
 import type { StoredTask } from '../storage/stored-task.js';
 import { isFinal, type TaskState } from '../task-life.js';
+import { causeOf } from './failure-cause.js';
 
 /** What a search keeps of a task. It is small, since a search may find every task. */
 export interface Brief {
@@ -14,9 +15,9 @@ export interface Brief {
   finishedAt: number;
   /** The name of its last error. */
   error?: string;
-  /** The start of that error, as it is stored. */
-  storedError?: string;
-  /** Set only if the search asked for the callers. */
+  /** The cause of that error, if the search asked for causes. */
+  cause?: string;
+  /** Its caller's tenant, if the search asked for tenants. */
   tenant?: string;
 }
 
@@ -24,6 +25,7 @@ export function toBrief(
   { id, name, createdAt, finishedAt, error, caller }: ScannedTask,
   queue: string,
   state: TaskState,
+  withCause: boolean,
 ): Brief {
   const storedError =
     state === 'cancelled' && !error?.startsWith(CANCELLED)
@@ -37,12 +39,12 @@ export function toBrief(
     createdAt,
     finishedAt: (isFinal(state) && finishedAt) || 0,
     error: storedError && fromStoredError(storedError).name,
-    storedError,
+    cause: withCause && storedError ? causeOf(storedError) : undefined,
     tenant: caller ? (JSON.parse(caller).tenant ?? undefined) : undefined,
   };
 }
 
-export function briefOf(task: StoredTask): Brief {
+export function briefOf(task: StoredTask, withCause: boolean): Brief {
   const { id, name, createdAt, queue, state, data, run } = task;
   const { finishedAt, error } = run;
   const { caller } = data;
@@ -50,5 +52,6 @@ export function briefOf(task: StoredTask): Brief {
     { id, name, createdAt, finishedAt, error, caller },
     queue,
     state,
+    withCause,
   );
 }

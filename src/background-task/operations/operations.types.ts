@@ -108,7 +108,7 @@ export interface StepRecord {
 export interface FailureGroup {
   name: string;
   error: string;
-  /** The start of the error's message, with `#` in place of ids and numbers. */
+  /** The error's message with `#` in place of ids and numbers, shortened to 250 characters. */
   cause: string;
   count: number;
   /** These two are of the tasks that are still kept. */

@@ -1,9 +1,10 @@
 import { Injectable } from '@nestjs/common';
+import { setImmediate } from 'node:timers/promises';
 import { detached } from '../../scope/index.js';
 import { HoldSearch } from '../storage/holds/hold-search.repository.js';
 import { Jobs, type ScannedTask } from '../storage/jobs.js';
 import { Outbox } from '../storage/outbox.service.js';
-import { distinct, toPages } from '../storage/pages.js';
+import { distinct, PAGE_SIZE, toPages } from '../storage/pages.js';
 import {
   fromNewJob,
   stateOf,
@@ -21,7 +22,7 @@ import { Debouncer } from '../waiting/debouncer.service.js';
 import { briefOf, toBrief, type Brief } from './brief.js';
 import type { BulkFilter } from './operations.types.js';
 import { TagSearch } from './tag-search.service.js';
-import { TaskMatcher } from './task-matcher.js';
+import { TaskMatcher, type Extras } from './task-matcher.js';
 
 /** How many tasks are in memory at once with their payloads. */
 const READ_PAGE = 100;
@@ -35,13 +36,11 @@ const PLACES_OF: Record<TaskState, Place[]> = {
   cancelled: ['delayed', 'waiting', 'failed'],
 };
 
-export interface FindOptions {
+export interface FindOptions extends Extras {
   /** The states to find if the filter has no state. All by default. */
   states?: readonly TaskState[];
   /** Narrows where jobs are searched. */
   places?: Place[];
-  /** Whether each brief must have its task's tenant. */
-  withTenants?: boolean;
 }
 
 /** The tasks that one search has found so far. */
@@ -55,14 +54,14 @@ class Findings {
   addTasks(tasks: Iterable<StoredTask>): void {
     for (const task of tasks)
       if (this.matcher.matchesTask(task))
-        this.briefs.set(task.id, briefOf(task));
+        this.briefs.set(task.id, briefOf(task, this.matcher.withCauses));
   }
 
   addScanned(task: ScannedTask, queue: string, state: TaskState): void {
-    const { text } = this.matcher;
+    const { text, withCauses } = this.matcher;
     if (text && !task.payload) this.unread.push(task.id);
     else if (!task.payload || text?.matches(task.payload))
-      this.briefs.set(task.id, toBrief(task, queue, state));
+      this.briefs.set(task.id, toBrief(task, queue, state, withCauses));
   }
 }
 
@@ -88,9 +87,9 @@ export class TaskFinder {
   /** Oldest first. */
   async find(
     filter: BulkFilter,
-    { states = TASK_STATES, places, withTenants }: FindOptions = {},
+    { states = TASK_STATES, places, ...extras }: FindOptions = {},
   ): Promise<Brief[]> {
-    const matcher = new TaskMatcher(filter, states, withTenants);
+    const matcher = new TaskMatcher(filter, states, extras);
     if (matcher.states.length === 0) return [];
     const found = new Findings(matcher);
     await detached(async () => {
@@ -164,7 +163,8 @@ export class TaskFinder {
     }
 
     const released: string[] = [];
-    for (const hold of holds) {
+    for (const [index, hold] of holds.entries()) {
+      if (index % PAGE_SIZE === 0) await setImmediate(); // running tasks get the thread meanwhile
       const { id, queue, stage, hasBegun } = hold;
       const runs = stage === 'open' && (hasBegun || busyBatches.has(id));
       if (stage === 'released') released.push(id);

@@ -1,10 +1,19 @@
 import type { ScanFilter } from '../storage/jobs.js';
+import { MAX_ERROR_LENGTH } from '../storage/stored-error.js';
 import { callerOf, type StoredTask } from '../storage/stored-task.js';
 import { isFinal, type TaskState } from '../task-life.js';
 import type { Brief } from './brief.js';
-import { causeOf } from './failure-groups.js';
 import type { TaskFilter } from './operations.types.js';
 import { TextSearch } from './text-search.js';
+
+/** So many characters of a stored error are sure to hold its name. */
+const ERROR_NAME_LENGTH = 110;
+
+/** The fields of a `Brief` that take time to read, and so are read only on request or for a filter. */
+export interface Extras {
+  withTenants?: boolean;
+  withCauses?: boolean;
+}
 
 /**
  * Applies a filter in two stages. The first is about what a task was enqueued with, which never changes. A
@@ -15,19 +24,21 @@ export class TaskMatcher {
   /** The states that a matching task can be in. */
   readonly states: readonly TaskState[];
   readonly text?: TextSearch;
+  readonly withCauses: boolean;
   readonly scanFilter: ScanFilter;
 
   /** `states` apply if the filter has no state. */
   constructor(
     readonly filter: TaskFilter,
     states: readonly TaskState[],
-    withTenants = false,
+    { withTenants = false, withCauses = false }: Extras,
   ) {
     const { state, unfinished, name, since, tenant, correlationId } = filter;
     this.states = (state ? [state] : states).filter(
       (each) => !(unfinished && isFinal(each)),
     );
     if (filter.text) this.text = new TextSearch(filter.text);
+    this.withCauses = withCauses || Boolean(filter.cause);
     this.scanFilter = {
       name,
       since: since?.getTime(),
@@ -36,6 +47,7 @@ export class TaskMatcher {
         .filter(([, value]) => value !== undefined)
         .map(([field, value]) => `"${field}":${JSON.stringify(value)}`),
       withCaller: withTenants || Boolean(filter.noTenant),
+      errorLength: this.withCauses ? MAX_ERROR_LENGTH : ERROR_NAME_LENGTH,
       payload: this.text?.pieces,
     };
   }
@@ -53,14 +65,13 @@ export class TaskMatcher {
     );
   }
 
-  matchesBrief({ state, error, storedError, tenant }: Brief): boolean {
+  matchesBrief({ state, error, cause, tenant }: Brief): boolean {
     const { filter } = this;
     return (
       this.states.includes(state) &&
       error === (filter.error ?? error) &&
       !(filter.noTenant && tenant) &&
-      (!filter.cause ||
-        (storedError !== undefined && causeOf(storedError) === filter.cause))
+      cause === (filter.cause ?? cause)
     );
   }
 }

@@ -59,7 +59,10 @@ export class TaskOperations {
 
   /** The failed tasks by name, error and cause: the 100 largest groups, largest first. */
   async failures(): Promise<FailureGroup[]> {
-    const failed = await this.finder.find({ state: 'failed' });
+    const failed = await this.finder.find(
+      { state: 'failed' },
+      { withCauses: true },
+    );
     const groups = groupFailures(failed).slice(0, MAX_FAILURE_GROUPS);
     const samples = await this.read(groups.map(({ last }) => last));
     return groups.flatMap(({ cause, count, firstFailedAt, last }) => {

@@ -37,7 +37,7 @@ export interface ScannedTask {
   name: string;
   createdAt: number;
   finishedAt?: number | null;
-  /** The first `ERROR_START` characters of its stored error, or more. */
+  /** The start of its stored error, with at least the filter's `errorLength` characters. */
   error?: string | null;
   /** The caller as JSON, if the filter has `withCaller`. */
   caller?: string | null;
@@ -57,12 +57,12 @@ export interface ScanFilter {
   /** Up to two pieces of text that the caller's JSON must contain. */
   caller: string[];
   withCaller: boolean;
+  errorLength: number;
   /** Set for a search by text: up to two pieces, of which the payload in lower case must contain one. None means any payload. */
   payload?: string[];
 }
 
-/** A scan may read every task, so these two bound the characters that it holds of each. */
-export const ERROR_START = 500;
+/** A scan may read every task, so it leaves out the payloads that have more characters than this. */
 export const SMALL_PAYLOAD = 1000;
 
 export interface Location {

@@ -1,4 +1,4 @@
-import { ERROR_START, SMALL_PAYLOAD, type ScanFilter } from './jobs.js';
+import { SMALL_PAYLOAD, type ScanFilter } from './jobs.js';
 
 /** The SQL expressions that give a task's fields in one table. */
 export interface ScanSource {
@@ -23,7 +23,7 @@ export function scanSql(
   const has = (text: string, piece: string): string =>
     `strpos(${text}, ${parameter(piece)}) > 0`;
 
-  const columns = [`left(${error}, ${ERROR_START}) as error`];
+  const columns = [`left(${error}, ${filter.errorLength}) as error`];
   const conditions = filter.caller.map((piece) => has(caller, piece));
   if (filter.name) conditions.push(`name = ${parameter(filter.name)}`);
   if (filter.since)

@@ -11,7 +11,7 @@ import {
 import { TaskCancelledError } from '../task.errors.js';
 import type { TaskFailure } from '../task.types.js';
 
-const MAX_ERROR_LENGTH = 2000;
+export const MAX_ERROR_LENGTH = 2000;
 const MAX_CAUSES = 5;
 
 /** How the stored error of a cancelled task begins. */
@@ -25,8 +25,20 @@ export function toStoredError(thrown: unknown): Error {
       typeof name === 'string' && /^[\w.$-]{1,100}$/.test(name)
         ? name
         : 'Error';
-    const error = new Error(storable(`${kind}: ${reasonOf(thrown)}`));
-    error.stack = storable(typeof stack === 'string' ? stack : '');
+    const error = new Error(
+      storable(
+        withoutMiddle(
+          strikeOut(`${kind}: ${reasonOf(thrown)}`),
+          MAX_ERROR_LENGTH,
+        ),
+      ),
+    );
+    error.stack = storable(
+      strikeOut(typeof stack === 'string' ? stack : '').slice(
+        0,
+        MAX_ERROR_LENGTH,
+      ),
+    );
     return error;
   } catch {
     // Even reading a field can throw.
@@ -69,9 +81,13 @@ function ownReasonOf(thrown: unknown): string {
   });
 }
 
+/** Shortens a message to `length` characters. Its end is kept too, because an ORM quotes the whole query before it gives the reason. */
+export function withoutMiddle(text: string, length: number): string {
+  if (text.length <= length) return text;
+  const half = length / 2;
+  return `${text.slice(0, half - 1)}…${text.slice(-half)}`.toWellFormed();
+}
+
 function storable(text: string): string {
-  return strikeOut(text)
-    .slice(0, MAX_ERROR_LENGTH)
-    .toWellFormed()
-    .replaceAll('\0', '\uFFFD');
+  return text.toWellFormed().replaceAll('\0', '\uFFFD');
 }

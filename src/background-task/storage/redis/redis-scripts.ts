@@ -1,4 +1,4 @@
-import { ERROR_START, SMALL_PAYLOAD } from '../jobs.js';
+import { SMALL_PAYLOAD } from '../jobs.js';
 
 // Lua for `RedisJobs`, on BullMQ's own keys. In every script ARGV[1] is the queue's key prefix, and the
 // comment above a script lists the arguments that follow it.
@@ -121,7 +121,7 @@ for i = 1, #ids, step do
       found[#found + 1] = { id = ids[i], name = name, place = place, createdAt = tonumber(timestamp),
         finishedAt = tonumber(finished), cancel = data.cancel,
         -- Lua counts bytes, and a character has up to three.
-        error = reason and string.sub(reason, 1, ${3 * ERROR_START}) or nil,
+        error = reason and string.sub(reason, 1, 3 * filter.errorLength) or nil,
         caller = filter.withCaller and data.caller or nil,
         payload = filter.payload and #(data.payload or '') <= ${SMALL_PAYLOAD} and data.payload or nil }
     end

@@ -1,4 +1,5 @@
-import { causeOf } from './failure-groups.js';
+import { toStoredError } from '../storage/stored-error.js';
+import { causeOf } from './failure-cause.js';
 
 describe('The cause of a failure', () => {
   it.each([
@@ -18,6 +19,13 @@ describe('The cause of a failure', () => {
       'column "shipping_address" does not exist',
       'column "shipping_address" does not exist',
     ],
+    ["No mailbox o'brien@müller.de", 'No mailbox #'],
+    ['订单4711没有收货地址', '订单#没有收货地址'],
+    ['Tue Jan 01 2030 00:00:00 GMT+0000 is taken', '# GMT+# is taken'],
+    [
+      'Failed query: select $1\nparams: Ann,17: no such column',
+      'Failed query: select $# params: #: no such column',
+    ],
     ['Two\n  lines', 'Two lines'],
     [
       'No route to postgres://app:hunter@db/shop',
@@ -28,7 +36,12 @@ describe('The cause of a failure', () => {
     expect(causeOf(`Error: ${message}`)).toBe(cause);
   });
 
-  it('fits a filter however long the message is', () => {
-    expect(causeOf(`Error: ${'x '.repeat(1000)}`)).toHaveLength(199);
+  it('keeps the reason that follows a long query, and fits a filter', () => {
+    const thrown = new Error(
+      `select ${'"column", '.repeat(1000)} - deadlock detected`,
+    );
+    const cause = causeOf(toStoredError(thrown).message);
+    expect(cause).toMatch(/^select "column".*….* - deadlock detected$/);
+    expect(cause).toHaveLength(250);
   });
 });
