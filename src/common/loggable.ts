@@ -53,7 +53,10 @@ function copy(value: unknown, parents: object[], maxDepth: number): unknown {
     const isLabelled =
       (name === 'value' || name === 'Value') &&
       LABELS.some((label) => isSecret(fields[label], field));
-    fields[name] =
+    // A URL can be a field's name too.
+    const shownName = name.includes('://') ? strikeOut(name) : name;
+    if (shownName !== name) delete fields[name];
+    fields[shownName] =
       isLabelled || isSecret(name, field) ? REDACTED : copyInner(field);
   }
   return fields;

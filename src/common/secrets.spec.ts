@@ -21,6 +21,9 @@ describe('strikeOut', () => {
     "{ user: 'ann', password: '*' }",
     'Authorization: Basic *\r\nAccept: text/plain',
     'Sent Bearer * twice',
+    'GET /\r\nX-Api-Key: *\r\nCookie: *\r\nAuthorization: Basic *\r\nHost: a',
+    'db:\n  password: *\n  max_tokens: 5',
+    'User Id=sa;Password = *',
   ])('strikes the secrets out of %s, once', (form) => {
     const struck = form.replaceAll('*', '[Redacted]');
     expect(strikeOut(form.replaceAll('*', 'hunter2-hunter2/hunter2+'))).toBe(
@@ -54,15 +57,23 @@ describe('strikeOut', () => {
   });
 
   // A pattern that took quadratic time would need hours for any of these.
-  it.each(['://a:', 'a', ':', ' ', '\\', 'token', 'token":', '?key', '1'])(
-    'gets through a megabyte of %j',
-    (piece) => {
-      for (const start of ['x://a:', 'tokens', 'token="']) {
-        const text = `${start}${piece.repeat(1e6 / piece.length)}`;
-        expect(strikeOut(text).startsWith(start)).toBe(true);
-      }
-    },
-  );
+  it.each([
+    '://a:',
+    'a',
+    ':',
+    ' ',
+    '\\',
+    'token',
+    'token":',
+    '?key',
+    '1',
+    '\n',
+  ])('gets through a megabyte of %j', (piece) => {
+    for (const start of ['x://a:', 'tokens', 'token="']) {
+      const text = `${start}${piece.repeat(1e6 / piece.length)}`;
+      expect(strikeOut(text).startsWith(start)).toBe(true);
+    }
+  });
 });
 
 describe('loggable', () => {
@@ -105,6 +116,7 @@ describe('loggable', () => {
         { Key: 'DB_PASSWORD', Value: secret },
         { name: 'colour', value: 'red' },
       ],
+      [`https://cdn.example/a?sig=${secret}`]: 200,
       body: JSON.stringify({ id: 7, password: secret }),
     });
     expect(loggable(holding('a'))).toEqual(holding('[Redacted]'));

@@ -45,13 +45,15 @@ const SECRETS_IN_TEXT = [
   // ?sig=secret, also as HTML and JSON escape the "&".
   String.raw`(?<before>(?:[?&#]|&amp;|\\u0026)${QUERY_NAME}=)${UNQUOTED_VALUE}`,
   // access_token=secret and user[password]=secret, in a query, a form or a connection string.
-  String.raw`(?<before>${NOT_A_COUNT}${NAME}(?:\]|%5D)?=)(?:${QUOTED_VALUE}|${UNQUOTED_VALUE})`,
+  String.raw`(?<before>${NOT_A_COUNT}${NAME}(?:\]|%5D)?(?:=| = ))(?:${QUOTED_VALUE}|${UNQUOTED_VALUE})`,
   // "password": "secret" in JSON, and password: 'secret' as Node prints an object.
   String.raw`(?<before>${NAME}(?:\\*["'])?\s*:\s*)${QUOTED_VALUE}`,
   // "tokens": ["secret"] and "otp": 123456 in JSON.
   String.raw`(?<before>${NOT_A_COUNT}${NAME}(?<quote>\\*")\s*:\s*)(?:\d+|\[[^\]]*\]?|\{[^}]*\}?)`,
   // Authorization: Basic secret. Without the header's name, the length tells a token from a word.
   String.raw`(?<before>authorization: ?(?:basic|bearer|token) |\bbearer (?=[\w.~+/-]{20}))[\w.~+/=-]+`,
+  // X-Api-Key: secret as a line of its own, in a dump of headers or in YAML.
+  String.raw`(?<before>\n[ \t]{0,20}[\w-]{0,40}?${NOT_A_COUNT}${NAME}: (?:basic |bearer |token )?)(?:\[Redacted|[^\s"'[{])[^\r\n]*`,
 ].map((source) => new RegExp(source, 'gis'));
 /** A group that the pattern lacks, such as `quote`, is replaced with nothing. */
 const REPLACEMENT = `$<before>$<quote>${REDACTED}$<quote>`;

@@ -99,6 +99,8 @@ function toLine(parts: unknown[]): Line {
   const texts: string[] = [];
   for (const part of isNamed ? parts.slice(0, -1) : parts) {
     if (isError(part)) fields.err = part;
+    // A list's pairs, such as headers, are recognised only while they are in the list.
+    else if (Array.isArray(part)) Object.assign(fields, loggable(part));
     else if (typeof part === 'object') Object.assign(fields, part);
     else if (texts.length > 0 && typeof part === 'string' && STACK.test(part))
       fields.err = { stack: part };
