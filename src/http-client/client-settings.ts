@@ -34,6 +34,7 @@ const MAY_BE_ZERO = new Set([
   'retries',
   'delayMs',
   'maxDelayMs',
+  'maxWaitMs',
   'queue',
   'maxRedirects',
 ]);
@@ -218,6 +219,7 @@ export function withOverride(
   return {
     deadlineMs: override.deadlineMs ?? policy.deadlineMs,
     attemptTimeoutMs: override.attemptTimeoutMs ?? policy.attemptTimeoutMs,
+    maxWaitMs: override.maxWaitMs ?? policy.maxWaitMs,
     retry: overlay(
       policy.retry,
       override.retry === false ? { retries: 0 } : override.retry,

@@ -62,6 +62,34 @@ describe('each partition', () => {
     expect(logs.join()).toContain('Api in the partition \\"a\\" has opened');
   });
 
+  it('fails at once where its limit or a 429 would keep it over maxWaitMs, so that its task frees a slot', async () => {
+    const { http } = await pair(
+      {
+        resilience: {
+          deadlineMs: LONG,
+          maxWaitMs: 500,
+          rateLimit: { max: 1, perMs: LONG / 2 },
+        },
+      },
+      ok,
+      (out) => out.writeHead(429, { 'retry-after': '100' }).end(),
+    );
+    const get = (partition: string) => http.get('/', { partition });
+    await get('a');
+    expect(await failure(get('a'))).toMatchObject({
+      unsent: true,
+      message: expect.stringContaining('is over 500 ms away'),
+    });
+    expect(await failure(get('b'))).toMatchObject({
+      status: 429,
+      retryAfterMs: 100_000,
+    });
+    expect(await failure(get('b'))).toMatchObject({
+      unsent: true,
+      message: expect.stringContaining('upstream asked for is over 500 ms'),
+    });
+  });
+
   it('keeps its breaker closed while another holds all the connections', async () => {
     const { http } = await pair(
       {

@@ -1,6 +1,6 @@
 import { detached } from '../../scope/index.js';
 import type { HttpCall, HttpRequest } from '../http-handler.js';
-import { pastDeadline } from '../resilience/outcome.js';
+import { refusalToWait } from '../resilience/outcome.js';
 import { Ledger } from './ledger.js';
 
 interface Waiter {
@@ -31,7 +31,7 @@ export class RateLimit {
 
   /**
    * Resolves when the call has a turn, which it must end with `release`. Rejects at once if the
-   * turn would come after the call's deadline.
+   * turn would come after the call's deadline or its `maxWaitMs`.
    */
   take({ call, cancellation }: HttpRequest): Promise<void> {
     return new Promise((resolve, reject) => {
@@ -93,16 +93,16 @@ export class RateLimit {
   }
 
   /**
-   * Rejects a waiter whose turn cannot come before its deadline. `place` is its position in the
+   * Rejects a waiter whose turn cannot come in time. `place` is its position in the
    * queue, and every `max` waiters ahead of it add one `perMs` to its wait.
    */
   private refuseIfLate(waiter: Waiter, place: number): boolean {
     if (!this.stall) return false;
     const { until, cause } = this.stall;
     const soonest = until + Math.floor(place / this.max) * this.perMs;
-    if (soonest < waiter.call.endsAt) return false;
-    this.dismiss(waiter, pastDeadline(waiter.call, cause, soonest));
-    return true;
+    const refusal = refusalToWait(waiter.call, cause, soonest);
+    if (refusal) this.dismiss(waiter, refusal);
+    return refusal !== undefined;
   }
 
   private dismiss(waiter: Waiter, reason: unknown): void {

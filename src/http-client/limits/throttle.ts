@@ -8,7 +8,7 @@ import type {
   HttpResponse,
 } from '../http-handler.js';
 import { isRateLimit, retryAfterMs } from '../reply/retry-after.js';
-import { ASKED_WAIT, heldBack, pastDeadline } from '../resilience/outcome.js';
+import { ASKED_WAIT, heldBack, refusalToWait } from '../resilience/outcome.js';
 import type { RateLimit } from './rate-limit.js';
 import { SharedRateLimit } from './shared-rate-limit.js';
 
@@ -85,8 +85,8 @@ export class Throttle implements HttpHandler {
     cancellation,
   }: HttpRequest): Promise<void> {
     while (this.isPaused) {
-      if (this.pausedUntil >= call.endsAt)
-        throw pastDeadline(call, ASKED_WAIT, this.pausedUntil);
+      const refusal = refusalToWait(call, ASKED_WAIT, this.pausedUntil);
+      if (refusal) throw refusal;
       await cancellation.pause(Math.ceil(this.pausedUntil - performance.now()));
       cancellation.throwIfCancelled();
     }

@@ -46,15 +46,20 @@ export function heldBack(
   return { retryAfterMs, unsent: sent.length === 0 };
 }
 
-/** The error for a call that would have to wait for `what` until `until`, which is too late. */
-export function pastDeadline(
+/** The error for a call that would have to wait for `what` until `until`, if it may not wait that long. */
+export function refusalToWait(
   call: HttpCall,
   what: string,
   until: number,
-): HttpRateLimitedError {
+): HttpRateLimitedError | undefined {
+  const waitMs = until - performance.now();
+  const { maxWaitMs = Infinity } = call.policy;
+  if (until < call.endsAt && waitMs <= maxWaitMs) return undefined;
+  const when =
+    until < call.endsAt ? `over ${maxWaitMs} ms away` : 'past the deadline';
   return new HttpRateLimitedError(
     call,
-    `was not sent${call.sent.length > 0 ? ' again' : ''}: ${what} is past the deadline`,
-    heldBack(call, Math.max(1, Math.ceil(until - performance.now()))),
+    `was not sent${call.sent.length > 0 ? ' again' : ''}: ${what} is ${when}`,
+    heldBack(call, Math.max(1, Math.ceil(waitMs))),
   );
 }

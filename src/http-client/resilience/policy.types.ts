@@ -6,6 +6,11 @@ export interface CallResilience {
   /** For the whole call, waits and retries included. */
   deadlineMs?: number;
   attemptTimeoutMs?: number;
+  /**
+   * The longest wait for a rate limit, whether it is the client's own or the upstream's `Retry-After`. A call
+   * that would wait longer fails at once, so that a task gives up its worker slot. By default only the deadline applies.
+   */
+  maxWaitMs?: number;
   /** `retries` counts the attempts after the first. */
   retry?: false | Partial<Backoff & { retries: number }>;
   /**
@@ -38,6 +43,7 @@ export interface Resilience extends CallResilience {
 export interface CallPolicy {
   deadlineMs: number;
   attemptTimeoutMs: number;
+  maxWaitMs?: number;
   retry: Backoff & { retries: number };
   fallback?: CallResilience['fallback'];
 }

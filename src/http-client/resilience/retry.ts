@@ -69,11 +69,12 @@ function isHeldBack(error: unknown): boolean {
 }
 
 /**
- * The wait before the next attempt. `undefined` if the retries are used up, or if the wait would
- * outlast the deadline.
+ * The wait before the next attempt. `undefined` if the retries are used up, if the upstream asks
+ * for more than `maxWaitMs`, or if the wait would outlast the deadline.
  */
 function nextWait(call: HttpCall, askedMs = 0): number | undefined {
   if (call.attempts > call.policy.retry.retries) return undefined;
+  if (askedMs > (call.policy.maxWaitMs ?? Infinity)) return undefined;
   const waitMs = Math.max(
     askedMs,
     backoffDelay(call.policy.retry, call.attempts),
