@@ -39,6 +39,7 @@ export class RepeatFinder {
       if ((first.data.given ?? hashOfText(first.data.payload)) !== data.given) {
         throw new TaskConflictError(
           `This idempotency key was already used with another payload, for the task ${first.id} (${first.name}). ` +
+            'A payload that holds a newly generated id or the time differs on every repeat. ' +
             'Where repeats may differ, as the redeliveries of a webhook do, give the task the option "unique" instead.',
         );
       }
