@@ -51,6 +51,7 @@ describe('strikeOut', () => {
     '{"url":"/a?token=","max_tokens": 100,"key":"a"}',
     'ExpiredToken: The token has expired, exit code=1 key=a max_tokens=5',
     'The bearer token is not valid',
+    "Unexpected token: '<'",
     '    at run (file:///app/node_modules/@nestjs/core/token.js:10:5)',
   ])('leaves %s alone', (text) => {
     expect(strikeOut(text)).toBe(text);

@@ -47,7 +47,7 @@ const SECRETS_IN_TEXT = [
   // access_token=secret and user[password]=secret, in a query, a form or a connection string.
   String.raw`(?<before>${NOT_A_COUNT}${NAME}(?:\]|%5D)?(?:=| = ))(?:${QUOTED_VALUE}|${UNQUOTED_VALUE})`,
   // "password": "secret" in JSON, and password: 'secret' as Node prints an object.
-  String.raw`(?<before>${NAME}(?:\\*["'])?\s*:\s*)${QUOTED_VALUE}`,
+  String.raw`(?<before>${NAME}(?<!unexpected token)(?:\\*["'])?\s*:\s*)${QUOTED_VALUE}`,
   // "tokens": ["secret"] and "otp": 123456 in JSON.
   String.raw`(?<before>${NOT_A_COUNT}${NAME}(?<quote>\\*")\s*:\s*)(?:\d+|\[[^\]]*\]?|\{[^}]*\}?)`,
   // Authorization: Basic secret. Without the header's name, the length tells a token from a word.

@@ -6,7 +6,7 @@ import {
   type Interceptor,
   type ServiceError,
 } from '@grpc/grpc-js';
-import { isError, messageOf } from '../common/index.js';
+import { isError, messageOf, strikeOut } from '../common/index.js';
 import {
   ambient,
   callerToCarry,
@@ -14,6 +14,7 @@ import {
   detached,
   traceHeaders,
   withAmbient,
+  type CallEntry,
 } from '../scope/index.js';
 import { GrpcClientError, type GrpcCode } from './grpc-client.error.js';
 import {
@@ -38,7 +39,10 @@ export class GrpcCall {
   private readonly cleanups: (() => void)[] = [];
   private sent = new Metadata();
   private startedAt = Date.now();
-  private failure: string | null = null;
+  private outcome: Pick<CallEntry, 'error' | 'reply'> = {
+    error: null,
+    reply: null,
+  };
 
   constructor(
     private readonly client: string,
@@ -118,15 +122,17 @@ export class GrpcCall {
       method: 'gRPC',
       route: this.method,
       status: null,
-      error: this.failure,
+      ...this.outcome,
     });
   }
 
   /** The error that the call ends with, given what was thrown. */
   fail(thrown: unknown): unknown {
     const error = this.explain(thrown);
-    if (error instanceof GrpcClientError) this.failure = error.code;
-    else this.failure = isError(error) ? error.name : 'Error';
+    this.outcome =
+      error instanceof GrpcClientError
+        ? { error: error.code, reply: strikeOut(error.details) || null }
+        : { error: isError(error) ? error.name : 'Error', reply: null };
     return error;
   }
 

@@ -26,6 +26,8 @@ export interface CallEntry {
   status: number | null;
   /** The error's name if no HTTP reply came, or the gRPC status if it was not `OK`. */
   error: string | null;
+  /** The start of the reply's body, if the status is 400 or above. For gRPC, the details of a failure. */
+  reply: string | null;
   durationMs: number;
 }
 
@@ -66,6 +68,7 @@ export class Timeline {
       at: new Date(startedAt),
       ...call,
       route: cut(call.route),
+      reply: call.reply && cut(call.reply),
       durationMs: Date.now() - startedAt,
     });
   }

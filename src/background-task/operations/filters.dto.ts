@@ -7,6 +7,7 @@ import {
   Equals,
   IsDate,
   IsIn,
+  isISO8601,
   IsString,
   Length,
   Matches,
@@ -22,9 +23,11 @@ const TIME = /^\d{4}-\d\d-\d\d(T.*(Z|[+ -]\d\d:\d\d))?$/;
 const MayBeAbsent = (): PropertyDecorator =>
   ValidateIf((_, value) => value !== undefined);
 
-/** A "+" that was typed into a URL arrives as a space. */
+/** A "+" that was typed into a URL arrives as a space. `Date` would take February 31 for a day in March. */
 function toTime({ value }: { value: unknown }): unknown {
-  return typeof value === 'string' && TIME.test(value)
+  return typeof value === 'string' &&
+    TIME.test(value) &&
+    isISO8601(value.slice(0, 10), { strict: true })
     ? new Date(value.replace(' ', '+'))
     : value;
 }

@@ -89,16 +89,16 @@ export class TaskExaminer {
     };
   }
 
-  /** An action on a batch is also an action on those of its members that went on after it. */
+  /** A batch's actions are listed too, except those that came after the task's end. */
   private async actionsOn(task: StoredTask): Promise<ActionRecord[]> {
     const { id, state, createdAt, data, run } = task;
     const own = await this.actions.list(id, createdAt);
     if (!data.batch) return own;
     const endedAt = (isFinal(state) && run.finishedAt) || Infinity;
-    const onBatch = await this.actions.list(data.batch, createdAt);
-    return [...own, ...onBatch.filter(({ at }) => +at <= endedAt)].sort(
-      (a, b) => +a.at - +b.at,
-    );
+    const onBatch = (await this.actions.list(data.batch, createdAt))
+      .filter(({ at }) => +at <= endedAt)
+      .map((record): ActionRecord => ({ ...record, onBatch: true }));
+    return [...own, ...onBatch].sort((a, b) => +a.at - +b.at);
   }
 }
 

@@ -97,7 +97,8 @@ export class TaskWaits {
     // Only a claim moves a due job on, so in a paused or full queue a job stays delayed past its time.
     if (until <= Date.now()) return [];
     const sleep = steps.find(
-      ({ state, sleepsUntil }) => sleepsUntil && state === 'unfinished',
+      ({ state, sleepsUntil }) =>
+        state === 'unfinished' && Number(sleepsUntil) > Date.now(),
     );
     let message = 'It has snoozed';
     if (job.attemptsStarted === 0) message = 'It is not due yet';

@@ -90,6 +90,9 @@ class CallEntryDto implements CallEntry {
   @ApiProperty({ type: String, nullable: true })
   error: string | null;
 
+  @ApiProperty({ type: String, nullable: true })
+  reply: string | null;
+
   @ApiProperty({ type: 'integer' })
   durationMs: number;
 }
@@ -135,6 +138,9 @@ export class ActionDto {
 class TaskActionDto extends ActionDto implements ActionRecord {
   @ApiProperty({ enum: ['cancel', 'retry', 'runNow'] })
   action: ActionRecord['action'];
+
+  @ApiPropertyOptional({ type: Boolean })
+  onBatch?: true;
 }
 
 class ChunksDto {

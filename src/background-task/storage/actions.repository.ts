@@ -12,6 +12,8 @@ export interface ActionRecord<
   /** The caller's subject. It is `null` for an anonymous caller, and for work that the application started itself. */
   by: string | null;
   at: Date;
+  /** Set if the action was on the task's batch, and not on the task itself. */
+  onBatch?: true;
 }
 
 /**

@@ -77,9 +77,15 @@ export async function runNow({ id, name }) {
     notify({ tone: 'good', text: `Woke ${name}.` });
 }
 
+/** For a confirmation. A batch is listed as one task, but an action on it reaches its members. */
+export const batchWarning = (tasks) =>
+  tasks.some(({ name = '' }) => name.startsWith('batch:'))
+    ? 'A batch counts as one task here, but this also reaches its members.'
+    : '';
+
 export async function changeOne(action, { id, name }) {
   const { dangerous, done } = ACTIONS[action];
-  if (dangerous && !(await ask(action, name))) return;
+  if (dangerous && !(await ask(action, name, batchWarning([{ name }])))) return;
   const answer = await (action === 'delete'
     ? send(taskPath(id), remove)
     : send(`${taskPath(id)}/${action}`));
@@ -117,7 +123,7 @@ async function showProgress({ doing, done: did }, task, expected) {
     const all = total ?? expected;
     if (state === 'succeeded') {
       const rest = skipped
-        ? ` Skipped ${number(skipped)} whose state no longer allowed it.`
+        ? ` Skipped ${number(skipped)} that no longer allowed it.`
         : '';
       return { tone: 'good', text: `${did} ${plural(done, 'task')}.${rest}` };
     }

@@ -1,12 +1,17 @@
 import { Logger } from '@nestjs/common';
-import { isError } from '../../common/index.js';
+import { isError, strikeOut } from '../../common/index.js';
 import { ambient } from '../../scope/index.js';
 import {
   HttpCancelledError,
   HttpCircuitOpenError,
   HttpClientError,
 } from '../http-client.errors.js';
-import type { HttpHandler, HttpRequest } from '../http-handler.js';
+import type {
+  HttpHandler,
+  HttpRequest,
+  HttpResponse,
+} from '../http-handler.js';
+import { detailsOf } from '../reply/reply-error.js';
 import { isPassingReply } from '../resilience/outcome.js';
 
 const logger = new Logger('HttpClient');
@@ -22,7 +27,7 @@ export const logging: HttpHandler = {
     try {
       const response = await next(request);
       const { status } = response;
-      addToTimeline(request, startedAt, status, null);
+      addToTimeline(request, startedAt, response);
       log(
         request,
         startedAt,
@@ -31,12 +36,7 @@ export const logging: HttpHandler = {
       );
       return response;
     } catch (error) {
-      addToTimeline(
-        request,
-        startedAt,
-        null,
-        isError(error) ? error.name : 'Error',
-      );
+      addToTimeline(request, startedAt, isError(error) ? error.name : 'Error');
       log(
         request,
         startedAt,
@@ -49,25 +49,33 @@ export const logging: HttpHandler = {
 };
 
 function kindOf(error: unknown): string {
-  if (!(error instanceof HttpClientError)) return 'an error in a handler';
+  if (!(error instanceof HttpClientError))
+    return 'an error in a handler or token provider';
   return error instanceof HttpCircuitOpenError &&
     error.cause instanceof HttpClientError
     ? `${error.name}, after ${error.cause.message}`
     : error.name;
 }
 
+/** `outcome` is the reply, or else the error's name. A refusal's body is kept, since it gives the upstream's reason. */
 function addToTimeline(
-  { call: { client, method, route } }: HttpRequest,
+  request: HttpRequest,
   startedAt: number,
-  status: number | null,
-  error: string | null,
+  outcome: HttpResponse | string,
 ): void {
-  ambient().scope?.timeline?.addCall(startedAt, {
+  const timeline = ambient().scope?.timeline;
+  if (!timeline) return;
+  const { client, method, route } = request.call;
+  const isReply = typeof outcome !== 'string';
+  const { body = '' } =
+    isReply && outcome.status >= 400 ? detailsOf(request, outcome) : {};
+  timeline.addCall(startedAt, {
     client,
     method,
     route,
-    status,
-    error,
+    status: isReply ? outcome.status : null,
+    error: isReply ? null : outcome,
+    reply: strikeOut(body) || null,
   });
 }
 

@@ -49,7 +49,7 @@ class BankClient {
 
 /** Answers with the status that the path names. */
 const bank = createServer((request, response) =>
-  response.writeHead(parseInt(request.url!.slice(1))).end(),
+  response.writeHead(parseInt(request.url!.slice(1))).end(`No ${request.url}`),
 );
 await once(bank.listen(0, '127.0.0.1'), 'listening');
 afterAll(() => void bank.close());
@@ -204,6 +204,7 @@ describeOnBackends('A night on call', (backend) => {
     expect(await found({ ...unfinished, state: 'cancelled' })).toEqual([]);
     await request(t.app.server).get('/v1/queues/none/backlog').expect(404);
     await request(t.app.server).get('/v1/tasks?noTenant=false').expect(400);
+    await request(t.app.server).get('/v1/tasks?since=2030-02-31').expect(400);
     await expect(operations().retryAll(unfinished)).rejects.toThrow(
       'reaches no unfinished task',
     );
@@ -261,7 +262,7 @@ describeOnBackends('A night on call', (backend) => {
           error: null,
           durationMs: expect.any(Number),
         },
-        { kind: 'call', status: 404 },
+        { kind: 'call', status: 404, reply: expect.stringMatching(/^No \//) },
       ],
     });
     expect(history[1].timelineDropped).toBe(70);
@@ -439,7 +440,10 @@ describeOnBackends('A night on call', (backend) => {
     const actions = [];
     for await (const member of queue.tasksOf(batch))
       actions.push((await details(member)).actions);
-    expect(actions).toMatchObject([[], [{ action: 'cancel', by: 'ann' }]]);
+    expect(actions).toMatchObject([
+      [],
+      [{ action: 'cancel', by: 'ann', onBatch: true }],
+    ]);
   });
 
   it('names who paused a queue first, and who resumed it', async () => {

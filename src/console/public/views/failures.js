@@ -1,4 +1,4 @@
-import { changeMany } from '../actions.js';
+import { batchWarning, changeMany } from '../actions.js';
 import { get } from '../api.js';
 import { forOperators } from '../caller.js';
 import { number } from '../format.js';
@@ -6,6 +6,9 @@ import { html, nothing, repeat } from '../lit.js';
 import { notify } from '../notices.js';
 import { empty, LOADING, time } from '../parts.js';
 import { taskHref, tasksHref } from '../route.js';
+
+/** The server lists only the largest groups. */
+export const LISTED_GROUPS = 100;
 
 export const failures = {
   title: 'Failures',
@@ -17,6 +20,7 @@ export const failures = {
           <p>
             Tasks that will not run again by themselves, by name and cause. In a
             cause, # stands for an id or a number.
+            ${groups?.length >= LISTED_GROUPS ? html`Only the ${LISTED_GROUPS} largest groups are listed. <a href=${tasksHref({ state: 'failed' })}>List every failed task</a>.` : nothing}
           </p>
         </div>
         ${groups?.length > 1 ? forOperators(html`<button @click=${retryEverything}>Retry every group</button>`) : nothing}
@@ -56,7 +60,7 @@ function failureGroup(group) {
       'retry',
       filter,
       count,
-      `These are all of ${name} that failed with ${error}: “${cause}”.`,
+      `These are all of ${name} that failed with ${error}: “${cause}”. ${batchWarning([group])}`,
     );
   return html`<li>
     <strong class="total">${number(count)}</strong>

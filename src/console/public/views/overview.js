@@ -4,7 +4,7 @@ import { number, plural, sum } from '../format.js';
 import { html, nothing } from '../lit.js';
 import { card, LOADING, switcher } from '../parts.js';
 import { hrefOf } from '../route.js';
-import { failureGroups } from './failures.js';
+import { failureGroups, LISTED_GROUPS } from './failures.js';
 import { clientsCard, isWorking, processesCard } from './fleet.js';
 import { queuesCard } from './queue-table.js';
 
@@ -38,10 +38,10 @@ const periodOf = ({ period }) => (period === 'day' ? 'day' : 'hour');
 
 const failuresCard = (groups) =>
   card(
-    plural(sum(groups, 'count'), 'failed task'),
+    `${groups.length >= LISTED_GROUPS ? 'At least ' : ''}${plural(sum(groups, 'count'), 'failed task')}`,
     failureGroups(groups.slice(0, MAX_GROUPS)),
     groups.length > MAX_GROUPS
-      ? html`<a href="#/failures">All ${groups.length} groups</a>`
+      ? html`<a href="#/failures">Show ${groups.length} groups</a>`
       : nothing,
   );
 

@@ -61,9 +61,9 @@ export const actionsCard = (actions = []) =>
     : card(
         'Who acted',
         facts(
-          actions.map(({ action, by, at }) => [
+          actions.map(({ action, by, at, onBatch }) => [
             DEEDS[action],
-            html`by ${actor(by)}<small
+            html`by ${actor(by)}${onBatch ? ', for its whole batch' : ''}<small
                 >${dateTime(at)} (${relative(at)})</small
               >`,
           ]),

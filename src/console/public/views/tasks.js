@@ -1,4 +1,4 @@
-import { ACTIONS, changeMany } from '../actions.js';
+import { ACTIONS, batchWarning, changeMany } from '../actions.js';
 import { get } from '../api.js';
 import { caller } from '../caller.js';
 import { number, plural } from '../format.js';
@@ -121,9 +121,10 @@ function selectionBar() {
 function actionButton(action) {
   const { states, verb } = ACTIONS[action];
   const { data, filter, metadata } = shown;
-  const ids = data
-    .filter(({ id, state }) => selected.has(id) && states.includes(state))
-    .map(({ id }) => id);
+  const chosen = data.filter(
+    ({ id, state }) => selected.has(id) && states.includes(state),
+  );
+  const ids = chosen.map(({ id }) => id);
   const count = everything && ids.length > 0 ? metadata.total : ids.length;
   const left = selected.size - ids.length;
   const scope = everything
@@ -132,7 +133,15 @@ function actionButton(action) {
       ? `That leaves out ${number(left)} of the selection, which ${left === 1 ? 'is' : 'are'} not ${anyOf.format(states)}.`
       : '';
   const act = async () => {
-    if (await changeMany(action, everything ? filter : { ids }, count, scope))
+    const warning = batchWarning(everything ? [filter] : chosen);
+    if (
+      await changeMany(
+        action,
+        everything ? filter : { ids },
+        count,
+        `${scope} ${warning}`,
+      )
+    )
       select(data, false);
   };
   return html`<button ?disabled=${count === 0} @click=${act}>

@@ -12,13 +12,15 @@ const logLine = ({ level, context, message }) =>
       <span class="text">${message}</span>
     </p>`;
 
-function call({ client, method, route, status, error, durationMs }) {
-  const result = String(status ?? error);
+function call({ client, method, route, status, error, reply, durationMs }) {
+  // A gRPC call that succeeded has neither a status nor an error.
+  const result = String(status ?? error ?? 'OK');
   return html`<span class="busy">call</span>
     <p>
       <span class="faint">${client}</span> ${method} ${route}
       <span class=${toneOfResult(result)}>${result}</span>
       <span class="faint">in ${duration(durationMs)}</span>
+      ${reply ? html`<br /><span class="text">${reply}</span>` : nothing}
     </p>`;
 }
 
