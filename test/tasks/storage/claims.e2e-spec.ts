@@ -115,7 +115,7 @@ describeOnBackends('A worker with many free slots', (backend) => {
     let runs = 0;
     await t.app.queue.enqueueMany(
       Limited,
-      times(100, () => script(() => void runs++)),
+      times(100, () => script(() => runs++)),
     );
     await eventually(() => expect(runs).toBe(25));
   });
