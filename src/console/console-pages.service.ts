@@ -2,7 +2,8 @@ import { Injectable, type OnModuleInit } from '@nestjs/common';
 import { HttpAdapterHost } from '@nestjs/core';
 import type { ExpressAdapter } from '@nestjs/platform-express';
 import type { RequestHandler } from 'express';
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync } from 'node:fs';
+import { readFile } from 'node:fs/promises';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -29,8 +30,9 @@ export class ConsolePages implements OnModuleInit {
     const { httpAdapter: server } = this.host;
     if (!server) return; // an application context serves nothing
     const readers = this.authenticator.requireRole(...this.access.readerRoles);
-    const html = readFileSync(join(PUBLIC, 'index.html'), 'utf8');
-    const page: RequestHandler = ({ path }, response) => {
+    // Read on request, so that a build without the console's files still starts.
+    const page: RequestHandler = async ({ path }, response) => {
+      const html = await readFile(join(PUBLIC, 'index.html'), 'utf8');
       response.send(withLinksFrom(path, html));
     };
     const nameRoute: RequestHandler = (_, response, next) => {
