@@ -22,7 +22,8 @@ const backends = (['postgres', 'redis'] as const).filter(
 if (backends.length === 0)
   throw new Error('--backend must be postgres or redis.');
 
-const limitMinutes = 15 + Math.floor(tasks / 5000);
+const limitMinutes =
+  (15 + Math.floor(tasks / 5000)) * (short ? 1 : backends.length);
 setTimeout(() => {
   console.error(`FAILED: not done after ${limitMinutes} minutes`);
   process.exit(1);
@@ -30,9 +31,12 @@ setTimeout(() => {
 
 console.log(`Seed ${seed}`);
 const plan = { seed, short, tasks, loseOne: options['lose-one'] };
-const results = await Promise.all(
-  backends.map((backend) => new Trial(backend, plan).run()),
-);
-const passed = results.every(Boolean);
+const results: Promise<boolean>[] = [];
+for (const backend of backends) {
+  // Two full-sized fleets overload a small machine, and the timeouts would be blamed on the restarts.
+  if (!short) await Promise.all(results);
+  results.push(new Trial(backend, plan).run());
+}
+const passed = (await Promise.all(results)).every(Boolean);
 console.log(`${passed ? 'Passed' : 'FAILED'} with seed ${seed}`);
 process.exit(passed ? 0 : 1);
