@@ -6,7 +6,7 @@ import { ANSWER_TIMEOUT_MS, rethrowAsUnavailable } from './outage.js';
 
 /** Literals are matched so that they can be passed over, since a task or a queue may be named like a table. */
 const LITERAL_OR_TABLE =
-  /'[^']*'|\btask_(outbox|holds|edits|schedules|wake_ups|workers|steps|tags|unique_keys|deletions)\b/g;
+  /'[^']*'|\btask_(outbox|holds|edits|schedules|wake_ups|workers|steps|tags|unique_keys|deletions|actions)\b/g;
 const SERIALIZATION_FAILURE = '40001';
 
 /**
