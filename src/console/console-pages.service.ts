@@ -39,7 +39,8 @@ export class ConsolePages implements OnModuleInit {
       response.locals.route = FILES;
       next();
     };
-    server.getInstance().get([PAGE, FILES], readers, page);
+    for (const path of [PAGE, FILES])
+      server.getInstance().get(path, readers, page);
     server.use(FILES, nameRoute, readers);
     server.useStaticAssets(PUBLIC, { prefix: FILES });
     for (const name of LIBRARIES)
