@@ -22,16 +22,16 @@ export class ProcessesRepository {
    * minutes.
    */
   async save(id: string, report: ProcessReport): Promise<void> {
-    await sql`
+    const upsert = sql`
       with forgotten as (
         delete from console_processes where id in (
           select id from console_processes
           where "seenAt" < ${FORGOTTEN_BEFORE} and id <> ${id} for update skip locked))
       insert into console_processes (id, prefix, "seenAt", report)
       values (${id}, ${this.settings.TASK_PREFIX}, now(), ${JSON.stringify(report)})
-      on conflict (id) do update set "seenAt" = now(), report = excluded.report`.execute(
-      this.database.db,
-    );
+      on conflict (id) do update set "seenAt" = now(), report = excluded.report`;
+    // The delete reads every process's row. So at the isolation level serializable, two reports at once would conflict.
+    await this.database.readCommitted(() => upsert.execute(this.database.db));
   }
 
   async remove(id: string): Promise<void> {
