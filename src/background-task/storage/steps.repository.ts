@@ -108,14 +108,18 @@ export class StepEvents {
     );
   }
 
-  /** The select does not see the insert beside it, and so gives only earlier events. */
+  /**
+   * The select does not see the insert beside it, and so gives only earlier events. `offset 0` makes PostgreSQL
+   * look up each new row by the primary key. Without it, the planner prefers a join that reads every task's steps.
+   */
   private async insert(rows: Row[]): Promise<Row[]> {
     const earlier: Row[] = [];
     for (const page of toPages(rows, ({ value = '' }) => value.length)) {
       const found = await this.load<Row>(
         `select old.* from ${NEW_ROWS}, lateral (
            select ${COLUMNS} from task_steps
-            where realm = $1 and task = new.task and "taskCreatedAt" = new."taskCreatedAt" and name = any(array[new.name, ''])) as old`,
+            where realm = $1 and task = new.task and "taskCreatedAt" = new."taskCreatedAt" and name = any(array[new.name, ''])
+           offset 0) as old`,
         [JSON.stringify(page)],
         `added as (insert into task_steps (realm, ${COLUMNS}) select $1, ${COLUMNS} from ${NEW_ROWS} on conflict do nothing),`,
       );

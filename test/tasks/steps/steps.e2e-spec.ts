@@ -5,6 +5,8 @@ import {
   TaskOperations,
   type TaskContext,
 } from '../../../src/background-task/index.js';
+import { StepEvents } from '../../../src/background-task/storage/steps.repository.js';
+import { TaskDatabase } from '../../../src/background-task/storage/task-database.js';
 import { Retention } from '../../../src/background-task/upkeep/retention.service.js';
 import { CurrentCaller } from '../../../src/scope/index.js';
 import { eventually } from '../../../src/testing/index.js';
@@ -68,6 +70,33 @@ describeOnBackends('Steps', (backend) => {
     eventually(async () =>
       expect(await rawQueue(t.app).getJobState(id)).toBe('delayed'),
     );
+
+  it('are stored without reading the steps of other tasks', async () => {
+    await run(Once, ({ task }) =>
+      Promise.all(times(300, (n) => task.step(`step ${n}`, () => n))),
+    );
+    const database = t.app.get(TaskDatabase);
+    const entriesRead = async () => {
+      const [{ count }] = await database.query<{ count: number }>(
+        `select pg_stat_get_xact_tuples_returned('task_steps_pkey'::regclass)::int as count`,
+      );
+      return count;
+    };
+    // The counter belongs to a transaction, and the public `add` would not join that transaction.
+    await database.transaction(async () => {
+      const before = await entriesRead();
+      await Object(t.app.get(StepEvents)).insert([
+        {
+          task: 'another',
+          taskCreatedAt: 1,
+          name: 'first',
+          event: 'started',
+          at: 1,
+        },
+      ]);
+      expect((await entriesRead()) - before).toBeLessThan(10);
+    });
+  });
 
   it('make a batch refuse a retry when every failed member is undone', async () => {
     const { queue } = t.app;

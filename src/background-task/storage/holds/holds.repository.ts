@@ -1,6 +1,6 @@
 import { Injectable } from '@nestjs/common';
 import { FleetLocks } from '../fleet-locks.service.js';
-import { PAGE_SIZE, toPages } from '../pages.js';
+import { idsOf, PAGE_SIZE, toPages } from '../pages.js';
 import { Tags } from '../tags.repository.js';
 import {
   COLUMNS,
@@ -102,14 +102,16 @@ export class Holds {
   /** Writes back the fields that change as a hold moves on. A hold that was loaded without `run` keeps it. */
   async save(holds: Hold[]): Promise<void> {
     for (const page of toPages(holds, ({ run = '' }) => run.length)) {
+      // The `any` finds the rows by their primary key. For the join alone, the planner may read every hold.
       await this.table.query(
         `update task_holds as old
             set stage = new.stage, "lookAt" = new."lookAt", "endedAt" = new."endedAt", after = new.after,
                 orphaned = new.orphaned, counts = new.counts,
                 "runAt" = case when old.stage = 'awaiting' then greatest(old."runAt", new."runAt") else old."runAt" end,
                 follows = coalesce(new.follows, old.follows), run = coalesce(new.run, old.run)
-           from ${NEW_ROWS} as new where old.realm = $1 and old.id = new.id`,
+           from ${NEW_ROWS} as new where old.realm = $1 and old.id = new.id and old.id = any($3)`,
         toRows(page),
+        idsOf(page),
       );
     }
   }
