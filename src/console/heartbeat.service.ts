@@ -24,6 +24,7 @@ export class Heartbeat {
   private readonly startedAt = Date.now();
   private readonly recentCalls = new Map<string, RecentCall[]>();
   private attempts = 0;
+  private hasClearedOldReports = false;
   private timer?: NodeJS.Timeout;
   private saving?: Promise<void>;
   private readonly streak = new FailureStreak(
@@ -60,8 +61,16 @@ export class Heartbeat {
 
   private beat(): void {
     this.saving ??= this.streak
-      .watch(this.processes.save(this.id, this.report()))
+      .watch(this.save())
       .finally(() => (this.saving = undefined));
+  }
+
+  /** A process that crashes leaves its report behind. The process that replaces it clears old reports away, once. */
+  private async save(): Promise<void> {
+    await this.processes.save(this.id, this.report());
+    if (this.hasClearedOldReports) return;
+    await this.processes.removeForgotten();
+    this.hasClearedOldReports = true;
   }
 
   private report(): ProcessReport {

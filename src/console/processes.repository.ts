@@ -17,21 +17,25 @@ export class ProcessesRepository {
     private readonly settings: Settings,
   ) {}
 
-  /**
-   * Stores a process's report, and deletes the reports of processes that have been silent for ten
-   * minutes.
-   */
   async save(id: string, report: ProcessReport): Promise<void> {
-    const upsert = sql`
-      with forgotten as (
-        delete from console_processes where id in (
-          select id from console_processes
-          where "seenAt" < ${FORGOTTEN_BEFORE} and id <> ${id} for update skip locked))
+    await sql`
       insert into console_processes (id, prefix, "seenAt", report)
       values (${id}, ${this.settings.TASK_PREFIX}, now(), ${JSON.stringify(report)})
-      on conflict (id) do update set "seenAt" = now(), report = excluded.report`;
-    // The delete reads every process's row. So at the isolation level serializable, two reports at once would conflict.
-    await this.database.readCommitted(() => upsert.execute(this.database.db));
+      on conflict (id) do update set "seenAt" = now(), report = excluded.report`.execute(
+      this.database.db,
+    );
+  }
+
+  /** Deletes the reports of processes that have been silent for ten minutes. `list` already leaves those out. */
+  async removeForgotten(): Promise<void> {
+    // This reads every process's row. So at the isolation level serializable, it would conflict with their reports.
+    await this.database.readCommitted(() =>
+      sql`
+        delete from console_processes where id in (
+          select id from console_processes where "seenAt" < ${FORGOTTEN_BEFORE} for update skip locked)`.execute(
+        this.database.db,
+      ),
+    );
   }
 
   async remove(id: string): Promise<void> {
@@ -49,7 +53,7 @@ export class ProcessesRepository {
       Pick<KnownProcess, 'id' | 'seenAt' | 'silent'> & { report: ProcessReport }
     >`
       select id, "seenAt", "seenAt" < ${SILENT_BEFORE} as silent, report
-      from console_processes where prefix = ${this.settings.TASK_PREFIX}
+      from console_processes where prefix = ${this.settings.TASK_PREFIX} and "seenAt" >= ${FORGOTTEN_BEFORE}
       order by silent, report->>'role' desc, report->>'host', id
       limit ${MAX_LISTED}`.execute(this.database.db);
     return rows.map(({ report, ...row }) => ({ ...report, ...row }));

@@ -133,10 +133,19 @@ describe('the console', () => {
       app.get(Database).db,
     );
 
+    const { processes } = await overviewOf(app);
+    expect(processes.map(({ silent }) => silent)).toEqual([false, true]);
+
+    await closing(
+      createCoreApp({ env: { DATABASE_URL: app.get(Database).url } }),
+    );
     await eventually(async () => {
-      const { processes } = await overviewOf(app);
-      expect(processes.map(({ silent }) => silent)).toEqual([false, true]);
-    }, 15_000);
+      const { rows } =
+        await sql`select from console_processes where "seenAt" < now() - interval '10 minutes'`.execute(
+          app.get(Database).db,
+        );
+      expect(rows).toEqual([]);
+    });
   });
 
   it('is for admins only', async () => {
