@@ -2,6 +2,7 @@ import type { ModuleMetadata } from '@nestjs/common';
 import { sql } from 'kysely';
 import { setImmediate } from 'node:timers/promises';
 import { inspect } from 'node:util';
+import { TaskOperations } from '../../src/background-task/index.js';
 import { Database, DatabaseModule } from '../../src/database/index.js';
 import type { TestApp } from '../../src/testing/index.js';
 import { Once, script } from '../../test/fixtures/scripted.module.js';
@@ -235,6 +236,19 @@ export function describeOrm(
       finish.open();
       expect((await t.app.queue.waitFor(await held)).state).toBe('succeeded');
       await expectOnly('f', ['f after', 'f other']);
+    });
+
+    it("gives failed queries one cause, which has the server's reason", async () => {
+      const failing = (text: string) => script(() => orm.add(`${text} \0`));
+      const tasks = await t.app.queue.enqueueMany(Once, [
+        failing('order 17'),
+        failing('order 4711'),
+      ]);
+      for (const task of tasks) await t.app.queue.waitFor(task);
+      const groups = await t.app.get(TaskOperations).failures();
+      expect(groups).toMatchObject([
+        { count: 2, cause: expect.stringContaining('invalid') },
+      ]);
     });
 
     more?.(t);

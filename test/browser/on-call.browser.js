@@ -308,6 +308,32 @@ void test('a night on call', async (t) => {
   );
 
   await t.test(
+    'a confirmation says that an action reaches the members of a batch',
+    async () => {
+      await open(`/tasks/${night.batch.id}`);
+      await button('Delete').click();
+      await page.getByText('this also reaches its members').waitFor();
+      await button('Go back').click();
+    },
+  );
+
+  await t.test(
+    'a count of failures says when the server has left groups out',
+    async () => {
+      const url = /v1\/tasks\/failures/;
+      await page.route(url, async (route) => {
+        const [group] = await (await route.fetch()).json();
+        await route.fulfill({ json: Array(100).fill({ ...group, count: 2 }) });
+      });
+      await open('/');
+      await page.getByText('At least 200 failed tasks').waitFor();
+      await open('/failures');
+      await page.getByText('Only the 100 largest groups are listed').waitFor();
+      await page.unrouteAll({ behavior: 'wait' });
+    },
+  );
+
+  await t.test(
     'each address of the page works under a path prefix',
     async () => {
       for (const path of ['/admin/', '/admin/console', '/admin/console/']) {

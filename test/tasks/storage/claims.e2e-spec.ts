@@ -112,12 +112,34 @@ describeOnBackends('A worker with many free slots', (backend) => {
   });
 
   it('starts every job that it claimed as the rate limit ran out', async () => {
+    // One claim's job is kept from BullMQ's loop until that loop has begun to wait out the limit.
+    const worker = Object(
+      t.app.get(BackgroundTaskConsumer).workerOf('limited'),
+    );
+    const { nextJobFromJobData, waitForRateLimit } = worker;
+    const waitsOutLimit = gate();
+    let lateClaims = 0;
+    worker.waitForRateLimit = () => {
+      if (worker.isRateLimited()) waitsOutLimit.open();
+      return waitForRateLimit.call(worker);
+    };
+    worker.nextJobFromJobData = async (
+      data: unknown,
+      id: string,
+      token: string,
+    ) => {
+      const isLoopsOwn = token.startsWith(worker.id);
+      if (data && !isLoopsOwn && lateClaims++ === 0) await waitsOutLimit.opened;
+      return nextJobFromJobData.call(worker, data, id, token);
+    };
+
     let runs = 0;
     await t.app.queue.enqueueMany(
       Limited,
       times(100, () => script(() => runs++)),
     );
     await eventually(() => expect(runs).toBe(25));
+    expect(lateClaims).toBeGreaterThan(0);
   });
 
   it('fills them in a few exchanges, and claims no job beyond them', async () => {
