@@ -9,5 +9,6 @@ export * from './schema-origins.js';
 export * from './schema.js';
 export { strikeOut } from './secrets.js';
 export * from './shared-limit-store.js';
+export * from './text.js';
 export * from './time.js';
 export * from './validation.js';

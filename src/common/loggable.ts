@@ -1,9 +1,15 @@
 import { types } from 'node:util';
 import { isSecretName, REDACTED, strikeOut } from './secrets.js';
 
+interface CopyRules {
+  maxDepth: number;
+  /** Otherwise a `Date` becomes text. */
+  keepsDates: boolean;
+}
+
 /** A logged object may lead to a socket or a whole application, so the log stops early. */
-const MAX_LOGGED_DEPTH = 6;
-const MAX_DATA_DEPTH = 100;
+const FOR_LOGS: CopyRules = { maxDepth: 6, keepsDates: false };
+const FOR_DATA: CopyRules = { maxDepth: 100, keepsDates: true };
 /** The fields that name the `value` beside them, as in `{ name: 'Authorization', value: '...' }`. */
 const LABELS = ['name', 'key', 'Name', 'Key'];
 
@@ -13,26 +19,26 @@ const LABELS = ['name', 'key', 'Name', 'Key'];
  * them. Objects are cut off six levels down.
  */
 export function loggable(value: unknown, parents: object[] = []): unknown {
-  return copy(value, [...parents], MAX_LOGGED_DEPTH);
+  return copy(value, [...parents], FOR_LOGS);
 }
 
 /** Strikes out what `loggable` does, but keeps dates and deep objects. It is for stored data, whose size is bounded. */
 export function withoutSecrets(data: unknown): unknown {
-  return copy(data, [], MAX_DATA_DEPTH);
+  return copy(data, [], FOR_DATA);
 }
 
-function copy(value: unknown, parents: object[], maxDepth: number): unknown {
+function copy(value: unknown, parents: object[], rules: CopyRules): unknown {
   if (typeof value === 'string') return strikeOut(value);
   if (typeof value !== 'object' || value === null) return value;
-  if (maxDepth === MAX_DATA_DEPTH && types.isDate(value)) return value;
+  if (rules.keepsDates && types.isDate(value)) return value;
   if (parents.includes(value)) return '[Circular]';
-  if (parents.length >= maxDepth) return '[Too deep]';
+  if (parents.length >= rules.maxDepth) return '[Too deep]';
   if (value instanceof URL) return value.origin + value.pathname;
   if (ArrayBuffer.isView(value)) return `[${value.byteLength} bytes]`;
 
   const isInList = Array.isArray(parents.at(-1));
   const path = [...parents, value];
-  const copyInner = (inner: unknown): unknown => copy(inner, path, maxDepth);
+  const copyInner = (inner: unknown): unknown => copy(inner, path, rules);
   if (Array.isArray(value)) {
     // One of a list of pairs, such as [['Authorization', '...']].
     if (isInList && value.length === 2 && isSecret(value[0], value[1]))

@@ -117,7 +117,9 @@ export class GrpcCall {
   /** Inside a task, this adds the call to the attempt's timeline. */
   end(): void {
     this.cleanUp();
-    this.context.scope?.timeline?.addCall(this.startedAt, {
+    this.context.scope?.timeline?.addCall({
+      at: new Date(this.startedAt),
+      durationMs: Date.now() - this.startedAt,
       client: this.client,
       method: 'gRPC',
       route: this.method,

@@ -1,3 +1,5 @@
+import { startOf } from '../common/index.js';
+
 const MAX_ENTRIES = 30;
 const MAX_TEXT_LENGTH = 500;
 
@@ -35,8 +37,10 @@ export type TimelineEntry = LogEntry | CallEntry;
 
 /**
  * The last log lines and outbound calls of one attempt of a task. They stay in memory, and are stored only if
- * the attempt fails. Whoever adds an entry must have struck out its secrets, since cutting it could hide a
- * secret from a later check.
+ * the attempt fails.
+ *
+ * Long texts are shortened here, and a secret that is cut in half can no longer be recognised. So strike
+ * out the secrets in an entry before you add the entry.
  */
 export class Timeline {
   /** How many older entries have made room for newer ones. */
@@ -53,23 +57,18 @@ export class Timeline {
       kind: 'log',
       at: new Date(),
       level,
-      context: context && cut(context),
-      message: cut(message),
+      context: context && startOf(context, MAX_TEXT_LENGTH),
+      message: startOf(message, MAX_TEXT_LENGTH),
     });
   }
 
-  /** For a call that has just ended. `startedAt` is by `Date.now()`. */
-  addCall(
-    startedAt: number,
-    call: Omit<CallEntry, 'kind' | 'at' | 'durationMs'>,
-  ): void {
+  /** Adds a call that has just ended. */
+  addCall(call: Omit<CallEntry, 'kind'>): void {
     this.add({
       kind: 'call',
-      at: new Date(startedAt),
       ...call,
-      route: cut(call.route),
-      reply: call.reply && cut(call.reply),
-      durationMs: Date.now() - startedAt,
+      route: startOf(call.route, MAX_TEXT_LENGTH),
+      reply: call.reply && startOf(call.reply, MAX_TEXT_LENGTH),
     });
   }
 
@@ -78,9 +77,4 @@ export class Timeline {
     this.kept.shift();
     this.dropped++;
   }
-}
-
-function cut(text: string): string {
-  if (text.length <= MAX_TEXT_LENGTH) return text;
-  return `${text.slice(0, MAX_TEXT_LENGTH).toWellFormed()}…`;
 }

@@ -1,4 +1,4 @@
-import { withoutSecrets, strikeOut } from '../../common/index.js';
+import { startOf, strikeOut, withoutSecrets } from '../../common/index.js';
 import { decode } from '../storage/plain-data.js';
 import { toTaskInfo, type StoredTask } from '../storage/stored-task.js';
 import type { TaskFailure, TaskInfo } from '../task.types.js';
@@ -37,9 +37,4 @@ export function shownJson(stored: string): string {
 /** Secrets are struck out before an error is stored, but earlier releases did not do that. */
 export function shownFailure(error: TaskFailure | null): TaskFailure | null {
   return error && { ...error, message: strikeOut(error.message) };
-}
-
-export function startOf(text: string, length: number): string {
-  if (text.length <= length) return text;
-  return `${text.slice(0, length).toWellFormed()}…`;
 }

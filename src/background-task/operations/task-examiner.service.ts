@@ -1,5 +1,5 @@
 import { Injectable } from '@nestjs/common';
-import { withoutSecrets, strikeOut } from '../../common/index.js';
+import { startOf, strikeOut, withoutSecrets } from '../../common/index.js';
 import { toStepRecords } from '../steps/step-records.js';
 import {
   TaskActions,
@@ -23,7 +23,7 @@ import type {
   TaskDetails,
   TaskSummary,
 } from './operations.types.js';
-import { shownFailure, shownJson, startOf, toSummary } from './shown.js';
+import { shownFailure, shownJson, toSummary } from './shown.js';
 import { TaskWaits } from './task-waits.service.js';
 
 const SHOWN_CHUNKS = 20;

@@ -18,7 +18,7 @@ export class TextSearch {
   private readonly forms: string[];
 
   constructor(text: string) {
-    const typed = text.toLowerCase();
+    const typed = lowerCase(text);
     this.forms = [
       typed,
       // A quote or a line break inside a value is escaped in JSON.
@@ -35,7 +35,12 @@ export class TextSearch {
   }
 
   matches(storedPayload: string): boolean {
-    const shown = shownJson(storedPayload).toLowerCase();
+    const shown = lowerCase(shownJson(storedPayload));
     return this.forms.some((form) => shown.includes(form));
   }
+}
+
+/** Greek "Σ" becomes "ς" at the end of a word and "σ" elsewhere. The searched text may end inside a word, so both count as one letter. */
+function lowerCase(text: string): string {
+  return text.toLowerCase().replaceAll('ς', 'σ');
 }

@@ -14,6 +14,12 @@ import type {
 import { detailsOf } from '../reply/reply-error.js';
 import { isPassingReply } from '../resilience/outcome.js';
 
+/** When a call began. Its duration is counted from `tick`, which a change of the system's clock does not move. */
+interface Start {
+  at: Date;
+  tick: number;
+}
+
 const logger = new Logger('HttpClient');
 
 /**
@@ -23,23 +29,23 @@ const logger = new Logger('HttpClient');
  */
 export const logging: HttpHandler = {
   async handle(request, next) {
-    const startedAt = Date.now();
+    const start = { at: new Date(), tick: performance.now() };
     try {
       const response = await next(request);
       const { status } = response;
-      addToTimeline(request, startedAt, response);
+      addToTimeline(request, start, response);
       log(
         request,
-        startedAt,
+        start,
         `answered ${status}`,
         isPassingReply(response) || request.call.attempts > 1,
       );
       return response;
     } catch (error) {
-      addToTimeline(request, startedAt, isError(error) ? error.name : 'Error');
+      addToTimeline(request, start, isError(error) ? error.name : 'Error');
       log(
         request,
-        startedAt,
+        start,
         `failed with ${kindOf(error)}`,
         !(error instanceof HttpCancelledError),
       );
@@ -60,7 +66,7 @@ function kindOf(error: unknown): string {
 /** `outcome` is the reply, or else the error's name. A refusal's body is kept, since it gives the upstream's reason. */
 function addToTimeline(
   request: HttpRequest,
-  startedAt: number,
+  start: Start,
   outcome: HttpResponse | string,
 ): void {
   const timeline = ambient().scope?.timeline;
@@ -69,7 +75,9 @@ function addToTimeline(
   const isReply = typeof outcome !== 'string';
   const { body = '' } =
     isReply && outcome.status >= 400 ? detailsOf(request, outcome) : {};
-  timeline.addCall(startedAt, {
+  timeline.addCall({
+    at: start.at,
+    durationMs: msSince(start),
     client,
     method,
     route,
@@ -81,14 +89,18 @@ function addToTimeline(
 
 function log(
   { call }: HttpRequest,
-  startedAt: number,
+  start: Start,
   outcome: string,
   troubled: boolean,
 ): void {
   const { client, method, route, origin, attempts } = call;
-  const durationMs = Date.now() - startedAt;
+  const durationMs = msSince(start);
   logger[troubled ? 'warn' : 'debug'](
     `${client}: ${method} ${route} ${outcome}`,
     { ...(origin && { origin }), attempts, durationMs },
   );
+}
+
+function msSince({ tick }: Start): number {
+  return Math.round(performance.now() - tick);
 }

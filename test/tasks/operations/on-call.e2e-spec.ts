@@ -102,6 +102,7 @@ describeOnBackends('A night on call', (backend) => {
       orderId: 'Ord-4711',
       note: 'Straße "Über" 5%\nback door',
       city: '東京',
+      street: 'ΟΔΟΣΤΡΩΜΑ',
       dueAt: new Date('2031-02-03T04:05:06Z'),
       password: 'hunter-two',
       hook: 'https://app:sesame-open@example.com/hook?token=abra-cadabra',
@@ -134,6 +135,7 @@ describeOnBackends('A night on call', (backend) => {
       'STRAßE "über"',
       '5%\nback',
       '東京',
+      'ΟΔΟΣ',
       'Ü',
       '2031-02-03',
     ])
@@ -211,7 +213,7 @@ describeOnBackends('A night on call', (backend) => {
   });
 
   it("keeps a failed attempt's worker, log lines and calls in one timeline, without secrets", async () => {
-    const logger = new Logger('Checkout');
+    const logger = new Logger('Checkout of https://app:in-name@shop/');
     const { http } = t.app.get(BankClient);
     const call = (status: number) =>
       http.post('/{status}', {
@@ -249,7 +251,7 @@ describeOnBackends('A night on call', (backend) => {
         {
           kind: 'log',
           level: 'info',
-          context: 'Checkout',
+          context: 'Checkout of https://app:[Redacted]@shop/',
           message:
             'Charging at https://app:[Redacted]@bank/ {"order":"7","password":"[Redacted]"}',
         },
@@ -385,6 +387,17 @@ describeOnBackends('A night on call', (backend) => {
     await waits(sleeper, [
       { for: 'time', message: 'It sleeps at its step "nap"' },
     ]);
+    // Its sleep is over, but was not reached again, so that step stays unfinished.
+    let hasSlept = false;
+    const snoozer = await queue.enqueue(
+      Once,
+      script(({ task }) => {
+        if (hasSlept) return task.snooze(HOUR);
+        hasSlept = true;
+        return task.sleep('blink', 200);
+      }),
+    );
+    await waits(snoozer, [{ for: 'time', message: 'It has snoozed' }]);
     await waits(await queue.enqueue(Idle, script()), [{ for: 'paused' }]);
     await waits(await queue.enqueue(Lost, script(), { delayMs: 1 }), [
       { for: 'noWorker' },
