@@ -28,9 +28,14 @@ export function fetchStarter(source) {
   const { error, status } = spawnSync('tar', ['-xzf', file], { cwd: work });
   if (error) throw new UsageError(`Cannot run tar: ${error.message}`);
   const root = join(work, 'package');
-  if (status !== 0 || !isStarter(root) || !hasEntryPoints(root))
+  if (status !== 0 || !isStarter(root))
     throw new UsageError(
       `${source} is not what \`npm pack\` makes of ${STARTER}.`,
+    );
+  const missing = missingEntryPoint(root);
+  if (missing)
+    throw new UsageError(
+      `${source} is not what \`npm pack\` makes of ${STARTER}: its package.json needs ${missing}, which is missing.`,
     );
   return { tarball: join(work, file), root, manifest: manifestOf(root) };
 }
@@ -61,10 +66,10 @@ function isStarter(folder) {
   );
 }
 
-function hasEntryPoints(root) {
+function missingEntryPoint(root) {
   const { bin = {}, exports = {} } = manifestOf(root);
-  return ['dist', ...Object.values(bin), ...Object.values(exports)].every(
-    (path) => typeof path !== 'string' || fs.existsSync(join(root, path)),
+  return ['dist', ...Object.values(bin), ...Object.values(exports)].find(
+    (path) => typeof path === 'string' && !fs.existsSync(join(root, path)),
   );
 }
 

@@ -10,7 +10,7 @@ import {
   type JWTPayload,
   type JWTVerifyGetKey,
 } from 'jose';
-import { addressOf, messageOf } from '../common/index.js';
+import { addressOf, codeOf, fieldOf, messageOf } from '../common/index.js';
 import { detached } from '../scope/index.js';
 import type { JwtOptions } from './auth.options.js';
 import { isText, type Identity } from './identity.js';
@@ -79,9 +79,12 @@ export class JwtVerifier {
         error instanceof errors.JWKSMultipleMatchingKeys ||
         error instanceof errors.JOSENotSupported;
       if (tokenIsAtFault) throw error;
-      const { cause, name, code } = Object(error);
+      const kind =
+        codeOf(fieldOf(error, 'cause')) ??
+        codeOf(error) ??
+        String(fieldOf(error, 'name'));
       logger.warn(
-        `Cannot fetch the JWKS from ${addressOf(this.options.jwksUrl)}: ${cause?.code ?? code ?? name}`,
+        `Cannot fetch the JWKS from ${addressOf(this.options.jwksUrl)}: ${kind}`,
       );
       throw new KeysUnavailableException(
         "The identity provider's keys cannot be fetched.",
@@ -95,8 +98,5 @@ export class JwtVerifier {
  * contain dots, so the whole name is tried first.
  */
 function claimAt(claims: JWTPayload, path: string): unknown {
-  return (
-    claims[path] ??
-    path.split('.').reduce<unknown>((value, key) => Object(value)[key], claims)
-  );
+  return claims[path] ?? path.split('.').reduce<unknown>(fieldOf, claims);
 }

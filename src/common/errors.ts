@@ -82,7 +82,7 @@ export function addressOf(url: string): string {
 }
 
 /** One field of a value whose type is not known, such as an error or another library's object. */
-export function fieldOf(value: unknown, name: string | symbol): unknown {
+export function fieldOf(value: unknown, name: PropertyKey): unknown {
   const hasFields =
     typeof value === 'function' ||
     (typeof value === 'object' && value !== null);

@@ -1,3 +1,4 @@
+import { fieldOf } from './errors.js';
 import type { Schema } from './schema.js';
 
 // Remembers which objects are the output of a schema. A route may validate a body with a schema and
@@ -30,7 +31,7 @@ export function noteOrigin(
   origins.set(output, { schema, input, shown: show(output) });
   if (depth === MAX_DEPTH || ArrayBuffer.isView(output)) return;
   for (const [field, part] of Object.entries(output))
-    noteOrigin(part, Object(input)[field], undefined, depth + 1);
+    noteOrigin(part, fieldOf(input, field), undefined, depth + 1);
 }
 
 export function originOf(value: unknown): Origin | undefined {

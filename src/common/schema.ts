@@ -1,4 +1,5 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec';
+import { fieldOf } from './errors.js';
 import type { Fault } from './validation.js';
 
 /** A schema of zod, valibot or any other library that follows Standard Schema. */
@@ -46,7 +47,7 @@ function toFault(
     typeof step === 'object' ? step.key : step,
   );
   const field = keys.map(String).join('.');
-  const refused = keys.reduce((value, key) => Object(value)[key], input);
+  const refused = keys.reduce((value, key) => fieldOf(value, key), input);
   const text = textsIn(refused)
     .flatMap((each) => [`"${each}"`, JSON.stringify(each)])
     .reduce((rest, quoted) => rest.replaceAll(quoted, '"…"'), message);

@@ -1,5 +1,5 @@
 import { readFileSync } from 'node:fs';
-import { messageOf, StartupError } from '../common/index.js';
+import { codeOf, messageOf, StartupError } from '../common/index.js';
 import { statementsOf } from './env-syntax.js';
 
 /**
@@ -33,7 +33,7 @@ function readText(path: string): string {
     const bytes = readFileSync(path);
     return new TextDecoder(encodingOf(bytes)).decode(bytes);
   } catch (error) {
-    if (Object(error).code === 'ENOENT') return '';
+    if (codeOf(error) === 'ENOENT') return '';
     throw new StartupError(`Cannot read ${path}: ${messageOf(error)}`);
   }
 }

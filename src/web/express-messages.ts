@@ -11,12 +11,13 @@ export function useExpressMessages(app: NestExpressApplication): void {
   allowAssignments(request);
   // Node takes the request and response classes as options of `createServer`, but Nest passes none. So
   // replace them where Node keeps them, under symbol keys of the server.
-  const server = Object(app.getHttpServer());
+  const server = app.getHttpServer();
   for (const option of Object.getOwnPropertySymbols(server)) {
-    if (server[option] === IncomingMessage)
-      server[option] = withPrototype(IncomingMessage, request);
-    if (server[option] === ServerResponse)
-      server[option] = withPrototype(ServerResponse, response);
+    const value: unknown = Reflect.get(server, option);
+    if (value === IncomingMessage)
+      Reflect.set(server, option, withPrototype(IncomingMessage, request));
+    if (value === ServerResponse)
+      Reflect.set(server, option, withPrototype(ServerResponse, response));
   }
 }
 

@@ -1,4 +1,4 @@
-import type { Fault } from '../../common/index.js';
+import { fieldOf, type Fault } from '../../common/index.js';
 
 /** Whether `value` is what `parseJson` makes of an integer beyond 2^53. */
 export function isLongText(value: unknown): value is string {
@@ -18,9 +18,7 @@ export function withAdvice(
   data: unknown,
   advice: string,
 ): Fault {
-  const given = field
-    .split('.')
-    .reduce<unknown>((value, key) => Object(value)[key], data);
+  const given = field.split('.').reduce<unknown>(fieldOf, data);
   return {
     field,
     message: isLongText(given) ? `${message}. ${advice}` : message,

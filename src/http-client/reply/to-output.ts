@@ -1,5 +1,6 @@
 import {
   checkWith,
+  fieldOf,
   type Checked,
   type Fault,
   type Schema,
@@ -39,7 +40,7 @@ function findRounded(
   for (const [key, child] of Object.entries(given))
     findRounded(
       child,
-      Object(made)[key],
+      fieldOf(made, key),
       field ? `${field}.${key}` : key,
       faults,
     );

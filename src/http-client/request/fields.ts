@@ -1,4 +1,5 @@
 import { types } from 'node:util';
+import { fieldOf } from '../../common/index.js';
 import type { ParamStyle } from '../call.types.js';
 
 type NestingStyle = 'brackets' | 'indexed';
@@ -32,7 +33,7 @@ export function isGiven(value: unknown): boolean {
 export function hasFields(value: unknown): value is object {
   return (
     Object.prototype.toString.call(value) === '[object Object]' &&
-    typeof Object(value).toJSON !== 'function' &&
+    typeof fieldOf(value, 'toJSON') !== 'function' &&
     !(Symbol.asyncIterator in Object(value))
   );
 }

@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { types } from 'node:util';
+import { fieldOf } from '../../common/index.js';
 import type { RequestOptions } from '../call.types.js';
 import {
   hasFields,
@@ -39,13 +40,14 @@ export function formTypeIn(contentType = ''): FormType | undefined {
  * so those classes work from any package.
  */
 export function formTypeOf(body: unknown): FormType | undefined {
-  const tag: unknown = Object(body)[Symbol.toStringTag];
+  const tag = fieldOf(body, Symbol.toStringTag);
   if (tag === 'URLSearchParams') return URLENCODED;
   return tag === 'FormData' ? MULTIPART : undefined;
 }
 
 export function isBlob(value: unknown): value is Blob {
-  return /^(Blob|File)$/.test(Object(value)[Symbol.toStringTag]);
+  const tag = fieldOf(value, Symbol.toStringTag);
+  return tag === 'Blob' || tag === 'File';
 }
 
 export function toUrlencoded(

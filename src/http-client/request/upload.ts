@@ -11,7 +11,7 @@ import {
 } from 'node:stream';
 import { promisify } from 'node:util';
 import { errors } from 'undici';
-import { messageOf } from '../../common/index.js';
+import { fieldOf, messageOf } from '../../common/index.js';
 import { ambient, type Cancellation } from '../../scope/index.js';
 import { HttpCancelledError } from '../http-client.errors.js';
 import type { HttpCall } from '../http-handler.js';
@@ -41,7 +41,7 @@ export interface Source {
 }
 
 export function isPackagedForm(body: unknown): body is PackagedForm {
-  return typeof Object(body).getBoundary === 'function';
+  return typeof fieldOf(body, 'getBoundary') === 'function';
 }
 
 /** `undefined` for a body that is no stream. */

@@ -6,7 +6,7 @@ import {
 } from 'node:http2';
 import { finished, Readable } from 'node:stream';
 import { errors, type Dispatcher } from 'undici';
-import { messageOf } from '../../common/index.js';
+import { fieldOf, messageOf } from '../../common/index.js';
 import type { HttpHeaders } from '../message.types.js';
 
 /**
@@ -157,7 +157,7 @@ function openStream(
     return session.request({ ...all, ...others }, { endStream: !body, signal });
   } catch (error) {
     // A header that HTTP/2 forbids.
-    if (Object(error).name !== 'TypeError') throw error;
+    if (fieldOf(error, 'name') !== 'TypeError') throw error;
     throw new errors.InvalidArgumentError(messageOf(error));
   }
 }
