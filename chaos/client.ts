@@ -1,14 +1,19 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import type { Api } from './api.js';
+import type { Receipt } from './app/orders.controller.js';
 import { KEY_CALLERS, SESSION_CALLERS } from './callers.js';
 import { now } from './clock.js';
+import type { Deleter } from './deleter.js';
 import type { Ledger } from './ledger.js';
 import { drawDoomed, drawOrder, type Kind, type Order } from './orders.js';
 import { Random } from './random.js';
 import { untilNone } from './until.js';
 
-const MAX_OPEN_ORDERS = 16;
-const SLOWEST_PACE_MS = 200;
+/** A short run presses less hard, because its two fleets share the machine. */
+export const PACES = {
+  full: { maxOpenOrders: 64, slowestMs: 100 },
+  short: { maxOpenOrders: 16, slowestMs: 200 },
+};
 /** The time over which a fault's share of the tasks is spread. */
 const SPREAD_MS = 6000;
 /** A caller's rest after a 503 or no reply. */
@@ -26,13 +31,15 @@ export class Client {
   private acknowledged = 0;
   private goal = 0;
   /** The name of the fault that is under way. */
-  private during = '';
+  private during = 'the start';
 
   constructor(
     private readonly api: Api,
     private readonly ledger: Ledger,
+    private readonly deleter: Deleter,
     private readonly seed: string,
     private readonly scale: number,
+    private readonly pace: typeof PACES.full,
   ) {}
 
   /** Places orders at a steady pace, until `fault` is over and its share of `tasks` is acknowledged. */
@@ -43,6 +50,7 @@ export class Client {
   ): Promise<void> {
     this.during = during;
     this.goal += tasks;
+    const { maxOpenOrders, slowestMs } = this.pace;
     const left = () => this.goal - this.acknowledged;
     const open = new Set<Promise<unknown>>();
     const reached = fault.then(() => untilNone(left));
@@ -55,11 +63,9 @@ export class Client {
         open.delete(placing),
       );
       open.add(placing);
-      if (open.size >= MAX_OPEN_ORDERS) await Promise.race(open);
+      if (open.size >= maxOpenOrders) await Promise.race(open);
       const paceMs = (SPREAD_MS * order.work.length) / tasks;
-      await delay(
-        left() > 0 ? Math.min(paceMs, SLOWEST_PACE_MS) : SLOWEST_PACE_MS,
-      );
+      await delay(left() > 0 ? Math.min(paceMs, slowestMs) : slowestMs);
     }
     await Promise.all(open);
     await Promise.all(this.cancels.splice(0));
@@ -106,6 +112,7 @@ export class Client {
   private async place(order: Order): Promise<void> {
     if (order.kind === 'idempotent')
       await Promise.all([this.post(order), this.post(order)]);
+    if (order.kind === 'unique') return this.race(order);
     await this.post(order);
     const [ids = []] = order.receipts;
     if (this.edits.has(ids[0])) return;
@@ -113,6 +120,17 @@ export class Client {
     this.acknowledged += ids.length;
     if (order.kind === 'checkout' && ids.length > 0)
       this.cancels.push(this.cancelOne(order));
+    if (order.kind === 'deletable' && ids.length > 0)
+      void this.deleter.delete(order.work[0].label, ids[0]);
+  }
+
+  /** Sends the order to one API process, and a rival with the same key to the other. */
+  private async race(order: Order): Promise<void> {
+    const rival = this.draw('unique');
+    rival.work[0].key = order.work[0].key;
+    await Promise.all([this.post(order), this.post(rival)]);
+    for (const { receipts, repeated } of [order, rival])
+      if (!repeated) this.acknowledged += receipts.length;
   }
 
   /** Sends one cancel for one of the order's checkouts. A fault may swallow it. */
@@ -147,7 +165,9 @@ export class Client {
     if (status === 418) return;
     if (status && status !== 201 && status !== 503) order.wrongStatus = status;
     if (status !== 201) return delay(BACK_OFF_MS);
-    order.receipts.push(JSON.parse(text));
+    const { ids, repeated }: Receipt = JSON.parse(text);
+    order.receipts.push(ids);
+    order.repeated = repeated;
     order.acknowledgedAt = now();
   }
 }

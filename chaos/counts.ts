@@ -1,7 +1,16 @@
 import { SESSION_CALLERS } from './callers.js';
+import { EXPIRED } from './checks/expiry.js';
 import { resumedAfterMs } from './checks/switchovers.js';
-import { groupBy, isMerged, plannedStarts, type Task } from './evidence.js';
+import { TAGGED } from './checks/tags.js';
+import {
+  groupBy,
+  isDeleted,
+  isMerged,
+  plannedStarts,
+  type Task,
+} from './evidence.js';
 import type { Ledger, Payment } from './ledger.js';
+import { RATE_LIMIT } from './orders.js';
 
 /** What the run did, and what at-least-once delivery allows: a line for each, with its causes. */
 export function countsOf(tasks: Task[], ledger: Ledger): string[] {
@@ -34,7 +43,9 @@ export function countsOf(tasks: Task[], ledger: Ledger): string[] {
     'acknowledged to a user with a session': count(
       ({ id, order }) => id && SESSION_CALLERS.includes(order.subject),
     ),
-    'merged into a later edit': count((task) => task.id && isMerged(task)),
+    'merged into a later edit': count(
+      (task) => task.id && task.order.kind === 'edit' && isMerged(task),
+    ),
     'acknowledged during a pause': count(({ order }) =>
       ledger.pauses.some(
         ({ from, to }) => order.sentAt > from && order.acknowledgedAt < to,
@@ -61,12 +72,31 @@ export function countsOf(tasks: Task[], ledger: Ledger): string[] {
         !refunded.has(label),
       state,
     ),
+    'acknowledged with a tag': count(
+      ({ id, order }) => id && TAGGED.includes(order.kind),
+    ),
+    'enqueues with a unique key': count(
+      ({ id, order }) => id && order.kind === 'unique',
+      ({ order }) => (order.repeated ? 'repeated' : 'stored'),
+    ),
+    expired: count(
+      ({ outcome }) => outcome?.error === EXPIRED,
+      ({ starts }) => (starts.length > 0 ? 'after attempts' : 'while waiting'),
+    ),
+    deleted: count(isDeleted, ({ deletion }) =>
+      deletion?.statuses.includes(409) ? 'after a 409' : 'without a 409',
+    ),
+    'calls under a shared limit': ledger.meteredCalls.map(({ askedAt, at }) =>
+      at - askedAt > RATE_LIMIT.perMs ? 'after a wait' : 'at once',
+    ),
     'retried in bulk': count(({ retried }) => retried),
     'attempts that threw': tasks.flatMap(({ throws }) =>
       throws.map(({ error }) => String(error)),
     ),
     'started more than once': count(
-      (task) => task.starts.length > plannedStarts(task),
+      (task) =>
+        task.order.kind !== 'expiring' &&
+        task.starts.length > plannedStarts(task),
     ),
     'ran to the end more than once': count(({ ends }) => ends.length > 1),
     'refused or unanswered': count(

@@ -1,5 +1,5 @@
 import type { Work } from './app/work.task.js';
-import type { Ledger, Outcome, Sighting } from './ledger.js';
+import type { Deletion, Ledger, Outcome, Sighting } from './ledger.js';
 import type { Order } from './orders.js';
 
 /** All that the ledger has on one task that was asked for. */
@@ -17,6 +17,7 @@ export interface Task extends Omit<Work, 'takesMs'> {
   retried: boolean;
   /** A cancel was sent, which may have come too late. */
   wasToldToCancel: boolean;
+  deletion?: Deletion;
   starts: Sighting[];
   ends: Sighting[];
   throws: Sighting[];
@@ -51,6 +52,7 @@ export function tasksOf(ledger: Ledger): Task[] {
           order.kind !== 'checkout' &&
           (ledger.retry?.labels.has(work.label) ?? false),
         wasToldToCancel: ledger.cancels.has(work.label),
+        deletion: ledger.deletions.get(work.label),
         starts: seen('start'),
         ends: seen('end'),
         throws: seen('throw'),
@@ -68,6 +70,11 @@ export function describe({ label, order, state }: Task): string {
 /** Describes the tasks that pass the test. */
 export function where(tasks: Task[], test: (task: Task) => unknown): string[] {
   return tasks.filter(test).map(describe);
+}
+
+/** A finding if there is no `evidence`, since a check that had nothing to judge proves nothing. */
+export function unlessAny(evidence: unknown[], lack: string): string[] {
+  return evidence.length > 0 ? [] : [lack];
 }
 
 export function groupBy<T, Key>(
@@ -112,7 +119,17 @@ export function plannedStarts({ starts, steps, retried }: Task): number {
   return slept || retried ? 2 : 1;
 }
 
-/** An edit whose task took a later payload. */
-export function isMerged({ order, starts }: Task): boolean {
-  return order.kind === 'edit' && starts.length === 0;
+/** Whether a deletion of it was acknowledged. */
+export function isDeleted({ deletion }: Task): boolean {
+  return deletion?.statuses.at(-1) === 204;
+}
+
+/** Whether its enqueue may be answered with the task of another enqueue of its key. */
+export function mayMerge({ order }: Task): boolean {
+  return order.kind === 'edit' || order.kind === 'unique';
+}
+
+/** An edit whose task took a later payload, or a unique task whose key was taken. */
+export function isMerged(task: Task): boolean {
+  return mayMerge(task) && task.starts.length === 0;
 }

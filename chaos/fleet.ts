@@ -111,6 +111,9 @@ export class Fleet {
           env: { ...this.env.get(name), ROLE: role, PORT: String(port) },
         },
       ],
+      onOutput: (output) => {
+        this.ledger.hasCountedAlone ||= output.includes('counts alone');
+      },
       probe: async (port) => {
         const signal = AbortSignal.timeout(5000);
         await (

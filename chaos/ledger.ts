@@ -43,6 +43,24 @@ export interface Payment {
   isAnswered: boolean;
 }
 
+/** A call under the shared rate limit. */
+export interface MeteredCall {
+  partition: string;
+  pid: string;
+  /** When the task made the call, before any wait for a turn. */
+  askedAt: number;
+  /** When it reached the upstream. */
+  at: number;
+}
+
+/** The requests to delete one task. */
+export interface Deletion {
+  /** Of each reply. A lost connection or a timeout has none. */
+  statuses: (number | undefined)[];
+  /** `Infinity` without a 204. */
+  acknowledgedAt: number;
+}
+
 /** A line of the ledger's file. */
 export interface Sighting extends Claim {
   /**
@@ -115,6 +133,11 @@ export class Ledger {
   /** As the upstream received them. */
   readonly calls: Claim[] = [];
   readonly payments: Payment[] = [];
+  readonly meteredCalls: MeteredCall[] = [];
+  /** Whether any process has warned that the store of shared limits is away. */
+  hasCountedAlone = false;
+  /** By the label of the task. */
+  readonly deletions = new Map<string, Deletion>();
   /** The labels of the checkouts for which a cancel was sent. */
   readonly cancels = new Set<string>();
   /** What the API last said of each acknowledged task, by id. */

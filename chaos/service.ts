@@ -13,6 +13,8 @@ interface Recipe {
   command(port: number): [string, string[], SpawnOptions?];
   /** Rejects until the process serves. */
   probe(port: number): Promise<unknown>;
+  /** Gets the end of its output whenever it has printed more. */
+  onOutput?(output: string): void;
   /** Ends it at once, with its own children. */
   crashSignal?: NodeJS.Signals;
 }
@@ -60,8 +62,11 @@ export class Service {
     // Detached, so that Ctrl+C reaches only the run, which then ends everything.
     const child = spawn(program, args, { ...options, detached: true });
     this.child = child;
-    const keep = (text: unknown) =>
-      (this.output = (this.output + String(text)).slice(-4000));
+    const keep = (text: unknown) => {
+      const output = this.output + String(text);
+      this.recipe.onOutput?.(output);
+      this.output = output.slice(-4000);
+    };
     child.on('error', keep);
     child.stdout?.on('data', keep);
     child.stderr?.on('data', keep);

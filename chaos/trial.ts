@@ -4,8 +4,9 @@ import { Api } from './api.js';
 import { LOST } from './checks/delivery.js';
 import { check } from './checks/index.js';
 import { writesInRedisGap } from './checks/locks.js';
-import { Client } from './client.js';
+import { Client, PACES } from './client.js';
 import { countsOf } from './counts.js';
+import { Deleter } from './deleter.js';
 import { tasksOf } from './evidence.js';
 import {
   disturbBulkAction,
@@ -15,6 +16,7 @@ import {
 } from './faults.js';
 import { Fleet, type Backend } from './fleet.js';
 import { Operator } from './operator.js';
+import { RARE_KINDS } from './orders.js';
 import { Random } from './random.js';
 import { settle } from './settle.js';
 import { tickDuring } from './ticking.js';
@@ -38,6 +40,7 @@ export interface Plan {
 export class Trial {
   private readonly fleet: Fleet;
   private readonly api: Api;
+  private readonly deleter: Deleter;
   private readonly client: Client;
 
   constructor(
@@ -47,7 +50,17 @@ export class Trial {
     this.fleet = new Fleet(backend);
     this.api = new Api(this.fleet);
     const scale = Math.min(Math.ceil(plan.tasks / TASKS_PER_SCALE), MAX_SCALE);
-    this.client = new Client(this.api, this.fleet.ledger, plan.seed, scale);
+    const { ledger } = this.fleet;
+    const pace = plan.short ? PACES.short : PACES.full;
+    this.deleter = new Deleter(this.api, ledger);
+    this.client = new Client(
+      this.api,
+      ledger,
+      this.deleter,
+      plan.seed,
+      scale,
+      pace,
+    );
     process.on('exit', () => this.fleet.destroy());
   }
 
@@ -72,12 +85,19 @@ export class Trial {
     const random = new Random(`${seed}/${this.backend}`);
     const operator = new Operator(this.api, fleet.ledger);
 
+    // A short stage might otherwise end before each of these has had its turn.
+    for (const kind of RARE_KINDS) await client.placeUntilAcknowledged(kind);
+
     const gracefulTasks = Math.min(tasks * GRACEFUL_SHARE, MAX_ROUND_TASKS);
     const deploys = Array.from({ length: short ? 1 : 5 }, () =>
       gracefulFaults(fleet, random),
     );
     await this.endure(deploys.flat(), gracefulTasks);
     await this.judge('Graceful restarts', true);
+    if (fleet.ledger.hasCountedAlone)
+      this.say(
+        '  the store of shared limits was slow, so each process was checked alone',
+      );
 
     for (let left = tasks - gracefulTasks; left > 0; left -= MAX_ROUND_TASKS) {
       const faults = harshFaults(fleet, client, operator, random, short);
@@ -123,8 +143,14 @@ export class Trial {
 
   private async violations(graceful = false): Promise<[string, string[]][]> {
     const { ledger } = this.fleet;
+    await this.deleter.finish();
     await settle(this.api, this.fleet);
-    const findings = await check(tasksOf(ledger), this.fleet, graceful);
+    const findings = await check(
+      tasksOf(ledger),
+      this.fleet,
+      this.api,
+      graceful,
+    );
     return Object.entries(findings).filter(([, found]) => found.length > 0);
   }
 

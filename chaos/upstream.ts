@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
+import { now } from './clock.js';
 import type { Ledger } from './ledger.js';
 
 /** What a task fails with, for good, when the upstream refuses it. */
@@ -17,6 +18,13 @@ export class Upstream {
       subject: String(headers['x-caller-subject']),
       correlationId: String(headers['x-request-id']),
     });
+    if (kind === 'metered')
+      this.ledger.meteredCalls.push({
+        partition: String(headers['x-partition']),
+        pid: String(headers['x-pid']),
+        askedAt: Number(headers['x-asked-at']),
+        at: now(),
+      });
     const isPayment = kind === 'charge' || kind === 'refund';
     if (isPayment)
       this.ledger.payments.push({

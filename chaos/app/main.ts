@@ -6,15 +6,24 @@ import { DatabaseModule, type Migration } from '../../src/database/index.js';
 import { HttpClientModule } from '../../src/http-client/index.js';
 import { serve } from '../../src/serve.js';
 import { SESSION_CALLERS, sessionOf } from '../callers.js';
+import { RATE_LIMIT } from '../orders.js';
 import { AlertTask } from './alert.task.js';
 import { CheckoutTask, RefundTask } from './checkout.task.js';
 import { Effects } from './effects.service.js';
-import { EditTask, LimitedTask, SerialTask } from './keyed.tasks.js';
+import {
+  EditTask,
+  ExpiringTask,
+  LimitedTask,
+  SerialTask,
+  UniqueTask,
+} from './keyed.tasks.js';
+import { MeteredClient, MeteredTask } from './metered.task.js';
 import { OrdersController } from './orders.controller.js';
 import { OutcomesController } from './outcomes.controller.js';
 import { SchedulesController } from './schedules.controller.js';
 import { Sessions } from './sessions.js';
 import { FollowUpTask, StubbornTask } from './stubborn.task.js';
+import { DeletableTask, TaggedTask } from './tagged.tasks.js';
 import { TickTask } from './tick.task.js';
 import { Witness } from './witness.service.js';
 import { UpstreamClient, WorkTask } from './work.task.js';
@@ -43,16 +52,25 @@ const createTables: Migration = {
   },
 };
 
+const upstream = {
+  baseUrl: String(process.env.UPSTREAM_URL),
+  forwardCaller: true,
+  connection: { proxy: false },
+  resilience: { attemptTimeoutMs: 2000, breaker: { openMs: 1000 } },
+} as const;
+
 @Module({
   imports: [
     ConfigModule.forRoot([Settings]),
     CoreModule,
     DatabaseModule.forFeature([createTables]),
-    HttpClientModule.register(UpstreamClient, {
-      baseUrl: String(process.env.UPSTREAM_URL),
-      forwardCaller: true,
-      connection: { proxy: false },
-      resilience: { attemptTimeoutMs: 2000, breaker: { openMs: 1000 } },
+    HttpClientModule.register(UpstreamClient, upstream),
+    HttpClientModule.register(MeteredClient, {
+      ...upstream,
+      resilience: {
+        ...upstream.resilience,
+        rateLimit: { ...RATE_LIMIT, shared: true },
+      },
     }),
   ],
   controllers: [OrdersController, OutcomesController, SchedulesController],
@@ -64,6 +82,11 @@ const createTables: Migration = {
     SerialTask,
     LimitedTask,
     EditTask,
+    UniqueTask,
+    ExpiringTask,
+    TaggedTask,
+    DeletableTask,
+    MeteredTask,
     StubbornTask,
     FollowUpTask,
     CheckoutTask,

@@ -7,8 +7,16 @@ import {
 import { UnitOfWork } from '../../src/database/index.js';
 import type { Kind } from '../orders.js';
 import { CheckoutTask } from './checkout.task.js';
-import { EditTask, LimitedTask, SerialTask } from './keyed.tasks.js';
+import {
+  EditTask,
+  ExpiringTask,
+  LimitedTask,
+  SerialTask,
+  UniqueTask,
+} from './keyed.tasks.js';
+import { MeteredTask } from './metered.task.js';
 import { StubbornTask } from './stubborn.task.js';
+import { DeletableTask, TaggedTask } from './tagged.tasks.js';
 import { Witness } from './witness.service.js';
 import { WorkTask, type Work } from './work.task.js';
 
@@ -27,6 +35,11 @@ export class OrderDto {
   work: Work[];
 }
 
+export interface Receipt {
+  ids: string[];
+  repeated: boolean;
+}
+
 @Controller('orders')
 export class OrdersController {
   constructor(
@@ -37,9 +50,10 @@ export class OrdersController {
 
   /** Answers with an id for each piece of work, or with 418 after a rollback on purpose. */
   @Post()
-  async place(@Body() order: OrderDto): Promise<string[]> {
+  async place(@Body() order: OrderDto): Promise<Receipt> {
     this.witness.saw('request', order.work[0].label);
-    return (await this.enqueue(order)).map(({ id }) => id);
+    const tasks = await this.enqueue(order);
+    return { ids: tasks.map(({ id }) => id), repeated: tasks[0].repeated };
   }
 
   private async enqueue(order: OrderDto): Promise<EnqueuedTask[]> {
@@ -64,6 +78,20 @@ export class OrdersController {
         return this.queue.enqueueMany(CheckoutTask, work, { delayMs });
       case 'edit':
         return [await this.queue.enqueue(EditTask, work[0])];
+      case 'tagged':
+        return this.queue.enqueueMany(TaggedTask, work, { delayMs });
+      case 'unique':
+        return [await this.queue.enqueue(UniqueTask, work[0], { delayMs })];
+      case 'expiring':
+        // Ahead of the backlog, in which they would expire without an attempt.
+        return this.queue.enqueueMany(ExpiringTask, work, { priority: 1 });
+      case 'deletable': {
+        // The first request to delete it is to find it unfinished, and a later one to meet a fault.
+        const options = { delayMs: 1000, priority: 1 };
+        return this.queue.enqueueMany(DeletableTask, work, options);
+      }
+      case 'metered':
+        return this.queue.enqueueMany(MeteredTask, work);
       case 'chain':
         return this.chain(order);
       case 'batch':
@@ -104,7 +132,7 @@ export class OrdersController {
     return this.unitOfWork.transaction(async (db) => {
       const tasks: EnqueuedTask[] = [];
       for (const item of work) {
-        tasks.push(await this.queue.enqueue(WorkTask, item, { delayMs }));
+        tasks.push(await this.queue.enqueue(TaggedTask, item, { delayMs }));
         await db.insertInto('ordered').values({ label: item.label }).execute();
       }
       if (kind === 'rollback') throw new ImATeapotException();

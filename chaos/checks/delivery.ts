@@ -1,4 +1,10 @@
-import { ordersOf, where, type Findings, type Task } from '../evidence.js';
+import {
+  mayMerge,
+  ordersOf,
+  where,
+  type Findings,
+  type Task,
+} from '../evidence.js';
 import type { Fleet } from '../fleet.js';
 
 export const LOST = 'An acknowledged task is lost or unfinished';
@@ -19,23 +25,22 @@ export async function checkDelivery(
   );
   const { open } = fleet.ledger;
 
-  const hasEnded = ({ state, order, index, wasToldToCancel }: Task) =>
+  const hasEnded = ({ state, order, index, wasToldToCancel, deletion }: Task) =>
     state === 'succeeded' ||
     state === 'failed' ||
+    (state === 'missing' && deletion) ||
     (state === 'cancelled' && wasToldToCancel) ||
     (state === 'cancelled' && order.kind === 'chain' && index > 0);
-  // An edit may have been merged with another of its key.
   const didItsWork = (task: Task) => {
     const ran = byLabel.get(task.outcome?.result);
-    const isOwn =
-      task.order.kind === 'edit' ? ran?.key === task.key : ran === task;
+    const isOwn = mayMerge(task) ? ran?.key === task.key : ran === task;
     return (
       isOwn && ran?.ends.length && (!ran.hasEffects || done.has(ran.label))
     );
   };
   const wasTaken = ({ starts }: Task) => starts.length > 0;
   const atomic = (
-    ['bulk', 'serial', 'limited', 'batch', 'checkout'] as const
+    ['bulk', 'serial', 'limited', 'batch', 'checkout', 'tagged'] as const
   ).flatMap((kind) => ordersOf(tasks, kind));
 
   return {

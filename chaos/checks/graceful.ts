@@ -9,6 +9,7 @@ import {
 export function checkGraceful(tasks: Task[]): Findings {
   return {
     'Graceful restarts made a task fail or run twice': tasks
+      .filter(({ order }) => order.kind !== 'expiring') // these fail on purpose
       .filter(
         (task) =>
           task.starts.length > plannedStarts(task) ||

@@ -42,7 +42,7 @@ export function checkKeys(tasks: Task[], ledger: Ledger): Findings {
 }
 
 /** The tasks that began while their key was full. */
-function crowding(turns: Turn[], max: number): string[] {
+export function crowding(turns: Turn[], max: number): string[] {
   return turns
     .filter(
       ({ from }) =>
