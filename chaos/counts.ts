@@ -83,8 +83,9 @@ export function countsOf(tasks: Task[], ledger: Ledger): string[] {
       ({ outcome }) => outcome?.error === EXPIRED,
       ({ starts }) => (starts.length > 0 ? 'after attempts' : 'while waiting'),
     ),
-    deleted: count(isDeleted, ({ deletion }) =>
-      deletion?.statuses.includes(409) ? 'after a 409' : 'without a 409',
+    deleted: count(
+      ({ deletion, state }) => deletion && state === 'missing',
+      (task) => (isDeleted(task) ? 'acknowledged' : 'unanswered'),
     ),
     'calls under a shared limit': ledger.meteredCalls.map(({ askedAt, at }) =>
       at - askedAt > RATE_LIMIT.perMs ? 'after a wait' : 'at once',

@@ -29,6 +29,7 @@ export class Deleter {
     }
   }
 
+  /** Waits for the deletions that are under way, and gives up those that do not come about. */
   async finish(): Promise<void> {
     await untilNone(() => this.pending.size);
     this.pending.clear();

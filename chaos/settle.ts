@@ -1,6 +1,7 @@
 import type { Api } from './api.js';
 import { checkCheckouts, UNDO_LEFT, UNREFUNDED } from './checks/checkouts.js';
 import { unalerted } from './checks/failures.js';
+import type { Deleter } from './deleter.js';
 import { tasksOf } from './evidence.js';
 import type { Fleet } from './fleet.js';
 import type { Ledger, Outcome } from './ledger.js';
@@ -12,11 +13,16 @@ const PAGE_SIZE = 100;
  * Waits until all tasks have ended or nothing moves any more, and notes their outcomes. One that
  * is noted as ended is not asked after again, so retention may then remove it.
  */
-export async function settle(api: Api, fleet: Fleet): Promise<void> {
+export async function settle(
+  api: Api,
+  fleet: Fleet,
+  deleter: Deleter,
+): Promise<void> {
   const { ledger } = fleet;
   const countOpen = async () =>
     (ledger.open = await api.insist<number>('GET', '/outcomes/open'));
   const drained = await untilNone(countOpen);
+  await deleter.finish();
   // A task that is on its way from a hold to the queue is in no count.
   await untilNone(async () => {
     const unfinished = await readOutcomes(api, ledger);

@@ -143,8 +143,7 @@ export class Trial {
 
   private async violations(graceful = false): Promise<[string, string[]][]> {
     const { ledger } = this.fleet;
-    await this.deleter.finish();
-    await settle(this.api, this.fleet);
+    await settle(this.api, this.fleet, this.deleter);
     const findings = await check(
       tasksOf(ledger),
       this.fleet,
