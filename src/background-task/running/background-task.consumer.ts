@@ -99,8 +99,6 @@ export class BackgroundTaskConsumer {
       autorun: false,
       concurrency: concurrency ?? this.settings.concurrency,
       limiter: rateLimit && { max: rateLimit.max, duration: rateLimit.perMs },
-      // BullMQ's loop starts no job while it waits out a rate limit, not even one whose claim was already under way.
-      maximumRateLimitDelay: 1000,
       lockDuration: this.locks.lockMs,
       skipLockRenewal: true,
       stalledInterval: Math.round(stallMs / 6),

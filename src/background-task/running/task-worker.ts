@@ -1,5 +1,4 @@
 import { Worker, type WorkerOptions } from 'bullmq';
-import { randomUUID } from 'node:crypto';
 import { setTimeout as delay } from 'node:timers/promises';
 import { messageOf } from '../../common/index.js';
 import type { Claims, ExchangeReply, SlotRequest } from '../storage/claims.js';
@@ -39,9 +38,11 @@ export class TaskWorker extends Worker<Envelope, string> {
   private readonly health: WorkerHealth;
   /** When the claim of each job was sent. The job's lock is counted from then. */
   private readonly claimedAt = new WeakMap<TaskJob, number>();
+  /** The work of each slot that is taken, by the token of the slot's locks. */
+  private readonly slots = new Map<string, Promise<void>>();
+  /** False while more slots are taken than `concurrency` allows, as after a lent slot is taken away. */
+  private hasRoom = (): boolean => true;
   private attemptsRunning = 0;
-  /** Whether the last claim for a free slot found a job. */
-  private foundLast = false;
 
   constructor(
     name: string,
@@ -53,7 +54,7 @@ export class TaskWorker extends Worker<Envelope, string> {
     private readonly server: QueueBackend,
     private readonly reporter: OutcomeReporter,
   ) {
-    // BullMQ wants a processor, but `processJob` below never calls it.
+    // BullMQ wants a processor, but this class never calls it.
     super(name, async () => '', {
       ...options,
       drainDelay: server.idleWaitMs / 1000,
@@ -79,13 +80,43 @@ export class TaskWorker extends Worker<Envelope, string> {
     this['mainLoopQueue']?.add(Promise.resolve());
   }
 
-  /** Runs a job and stores its outcome. Resolves with the slot's next job, if it has claimed one. */
+  /**
+   * BullMQ's loop calls this to claim a job for a free slot. The loop would start no job until it had tried to
+   * fill every free slot, one round trip after another. So the slot starts its work here.
+   */
+  protected override async moveToActive(token: string): Promise<TaskJob> {
+    const job = await this.claim(token);
+    if (job) this.slots.set(token, this.work(job, token));
+    return job;
+  }
+
+  /** BullMQ's loop calls this with the job that `moveToActive` gave. The loop counts the slot as taken until this resolves. */
   override async processJob(
-    job: TaskJob,
+    _job: TaskJob,
     token: string,
     hasRoom = (): boolean => true,
+  ): Promise<void> {
+    this.hasRoom = hasRoom;
+    await this.slots.get(token);
+    this.slots.delete(token);
+  }
+
+  /** Runs one job after another in a slot, until the slot gets no next job. Never rejects. */
+  private async work(first: TaskJob, token: string): Promise<void> {
+    let job: TaskJob | undefined = first;
+    try {
+      while (job) job = await this.runAndRecord(job, token);
+    } catch (error) {
+      this.emit('error', toError(error));
+    }
+  }
+
+  /** Runs a job and stores its outcome. Resolves with the slot's next job, if it has claimed one. */
+  private async runAndRecord(
+    job: TaskJob,
+    token: string,
   ): Promise<TaskJob | undefined> {
-    const wantsNext = (): boolean => hasRoom() && !this.closing;
+    const wantsNext = (): boolean => this.hasRoom() && !this.closing;
     let result: string;
     try {
       result = await this.attempt(job);
@@ -111,25 +142,6 @@ export class TaskWorker extends Worker<Envelope, string> {
     }
     this.reporter.afterSuccess(job, result, reply.followed.includes(id));
     return next ? this.jobOf(reply, token) : undefined;
-  }
-
-  /**
-   * Claims a job for a free slot. BullMQ's loop fills its free slots one round trip after another, and starts
-   * no job until it has filled them all. So while jobs keep coming, each claim starts two more, and these
-   * share their round trips.
-   */
-  protected override async moveToActive(token: string): Promise<TaskJob> {
-    const job = await this.claim(token);
-    const isBacklog = this.foundLast && Boolean(job);
-    this.foundLast = Boolean(job);
-    const slots = this['mainLoopQueue'];
-    for (let more = isBacklog ? 2 : 0; more > 0; more--) {
-      // The loop does not count a job while it is starting it, so the last slot is left for the loop to fill.
-      if (this.closing || !slots || slots.numTotal() + 1 >= this.concurrency)
-        break;
-      slots.add(this.moveToActive(randomUUID()).catch(() => undefined));
-    }
-    return job;
   }
 
   private async claim(token: string): Promise<TaskJob> {
