@@ -26,9 +26,9 @@ export class TextSearch {
       // The console indents a payload, so text that is copied from there has spaces that the JSON lacks.
       typed.replaceAll('": ', '":').replace(/\s*\n\s*/g, ''),
     ];
-    const [longest] = [...(typed.match(STABLE_RUN) ?? [])].sort(
-      (a, b) => b.length - a.length,
-    );
+    // The lower case of the Turkish "İ" has an "i", which the stored text lacks. So that letter ends a run.
+    const runs = lowerCase(text.replaceAll('İ', ' ')).match(STABLE_RUN) ?? [];
+    const [longest] = [...runs].sort((a, b) => b.length - a.length);
     if (!longest) this.pieces = [];
     else if (PART_OF_A_TIME.test(longest)) this.pieces = [longest, DATE_KEY];
     else this.pieces = [longest];

@@ -102,6 +102,7 @@ describeOnBackends('A night on call', (backend) => {
       orderId: 'Ord-4711',
       note: 'Straße "Über" 5%\nback door',
       city: '東京',
+      name: 'ALİ VELİ',
       street: 'ΟΔΟΣΤΡΩΜΑ',
       dueAt: new Date('2031-02-03T04:05:06Z'),
       password: 'hunter-two',
@@ -136,6 +137,7 @@ describeOnBackends('A night on call', (backend) => {
       '5%\nback',
       '東京',
       'ΟΔΟΣ',
+      'ALİ VELİ',
       'Ü',
       '2031-02-03',
     ])
