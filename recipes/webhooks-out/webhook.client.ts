@@ -22,7 +22,7 @@ export class WebhookClient {
         'webhook-timestamp': String(Math.floor(now.getTime() / 1000)),
         'webhook-signature': new Webhook(to.secret).sign(id, now, body),
       },
-      response: 'bytes', // any 2xx is a delivery, whatever its body
+      response: 'bytes', // the body of a 2xx need not be JSON
     });
   }
 }

@@ -86,14 +86,14 @@ export interface StepOptions<Undo = Type<TaskHandler>> {
   undo?: Undo;
 }
 
-/** The class `Undo`, provided that it takes a `Result` as its payload. */
+/** The class `Undo`, provided that its `run` takes a `Result`. A schema's input does not do, since the result is not transformed. */
 type UndoOf<Result, Undo extends TaskHandler> = Type<Undo> &
   (Parameters<Undo['run']> extends []
     ? unknown
     : // If the step's function has an unannotated parameter, TypeScript first checks the call without that function. `Result` is then `unknown`, which must pass.
       unknown extends Result
       ? unknown
-      : [Result] extends [PayloadOf<Undo>]
+      : [Result] extends [Parameters<Undo['run']>[0]]
         ? unknown
         : "The undo task's payload must be the step's result");
 

@@ -62,6 +62,14 @@ export class ClassCodec extends PayloadCodec {
     return { v: 1, payload: text, ...(findings.transformed && SETTLED) };
   }
 
+  encodeAsItIs(text: string): StoredPayload {
+    return {
+      v: 1,
+      payload: text,
+      ...(this.type && hasRules(this.type) && SETTLED),
+    };
+  }
+
   /** Undeclared fields are kept, since a newer release may have enqueued the task. */
   decode({ settled, payload }: StoredPayload): unknown {
     const { type } = this;

@@ -17,6 +17,9 @@ export abstract class PayloadCodec {
 
   abstract encode(payload: unknown): StoredPayload | Promise<StoredPayload>;
 
+  /** The stored form of a value that is to reach the run as it is, with no transform. It is not refused, even if it is invalid. */
+  abstract encodeAsItIs(text: string): StoredPayload | Promise<StoredPayload>;
+
   abstract decode(stored: StoredPayload): unknown;
 
   /** `decode` for a key function, which cannot wait for an asynchronous check. */

@@ -35,6 +35,12 @@ export class SchemaCodec extends PayloadCodec {
       : { ...stored, transformed: true };
   }
 
+  async encodeAsItIs(text: string): Promise<StoredPayload> {
+    const stored = { ...SETTLED, payload: text };
+    const isValidInput = await this.checkStored(stored);
+    return isValidInput ? stored : { ...stored, transformed: true };
+  }
+
   async decode(stored: StoredPayload): Promise<unknown> {
     const data = dataOf(stored);
     let output = stored.transformed

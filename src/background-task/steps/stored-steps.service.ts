@@ -139,7 +139,12 @@ export class StoredSteps {
   ): Promise<boolean> {
     const hold =
       undo &&
-      this.undoHoldOf(job, idOf(owner, name, 'undo'), this.undoOf(undo), value);
+      (await this.undoHoldOf(
+        job,
+        idOf(owner, name, 'undo'),
+        this.undoOf(undo),
+        value,
+      ));
     const event = {
       name,
       event: 'finished',
@@ -152,16 +157,22 @@ export class StoredSteps {
     return true;
   }
 
-  /** The payload is not validated here, since the step's effect has happened and its undo must be stored whatever the result is. */
-  private undoHoldOf(
+  /**
+   * The step's effect has happened, so its undo must be stored whatever the result is. The result may be a reply
+   * that the payload's class or schema has already transformed, so the undo task gets it with no further transform.
+   */
+  private async undoHoldOf(
     job: TaskJob,
     id: string,
     task: TaskDefinition,
     result: string,
-  ): Hold {
+  ): Promise<Hold> {
     const predecessor = { id: String(job.id), queue: job.queueName };
     const caller = callerOf({ ...predecessor, data: job.data });
-    const undo = newJob(task, { v: 1, payload: result || 'null' }, {}, caller);
+    const payload = result
+      ? await task.payloads.encodeAsItIs(result)
+      : { v: 1, payload: 'null' };
+    const undo = newJob(task, payload, {}, caller);
     undo.opts.jobId = id;
     undo.data.trace = job.data.trace;
     const keyed = { id, data: undo.data };

@@ -1,6 +1,7 @@
 import {
   checkWith,
   fieldOf,
+  noteOrigin,
   type Checked,
   type Fault,
   type Schema,
@@ -17,10 +18,26 @@ export async function toOutput(
 ): Promise<Checked<unknown>> {
   const { value, faults } = await checkWith(schema, data);
   if (faults.length === 0) findRounded(data, value, '', faults);
+  // A reply may become a task's payload, and must not be transformed again then. Remembering a reply costs
+  // time and memory, so one that the schema has left as it was is not remembered.
+  if (faults.length === 0 && isChanged(data, value))
+    noteOrigin(value, data, schema);
   return {
     value,
     faults: faults.map((fault) => withAdvice(fault, data, READ_AS_TEXT)),
   };
+}
+
+/** Whether the schema has changed or added a value. Dropping a field is no change. */
+function isChanged(given: unknown, made: unknown): boolean {
+  if (given === made) return false;
+  if (typeof given !== 'object' || typeof made !== 'object' || !given || !made)
+    return true;
+  if (Array.isArray(given) && given.length !== fieldOf(made, 'length'))
+    return true;
+  return Object.entries(made).some(([key, child]) =>
+    isChanged(fieldOf(given, key), child),
+  );
 }
 
 /**

@@ -1,5 +1,8 @@
-import { Body, Controller, Post } from '@nestjs/common';
+import { Body, Controller, Injectable, Post } from '@nestjs/common';
 import { randomUUID } from 'node:crypto';
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import type { AddressInfo } from 'node:net';
 import request from 'supertest';
 import * as v from 'valibot';
 import { z } from 'zod';
@@ -11,6 +14,10 @@ import {
   type TaskContext,
 } from '../../../src/background-task/index.js';
 import type { Schema } from '../../../src/common/index.js';
+import {
+  HttpClient,
+  HttpClientModule,
+} from '../../../src/http-client/index.js';
 import { StrictValidationPipe } from '../../../src/web/strict-validation.pipe.js';
 import { createCoreApp } from '../../support/core.js';
 import { rawQueue, useTaskApp } from '../task-app.js';
@@ -103,8 +110,26 @@ class ChargesController {
   }
 }
 
+@Injectable()
+class BankClient {
+  constructor(readonly http: HttpClient) {}
+}
+
+const bank = createServer((_request, response) =>
+  response
+    .setHeader('content-type', 'application/json')
+    .end('{"id":"a","euros":5}'),
+);
+await once(bank.listen(0, '127.0.0.1'), 'listening');
+afterAll(() => void bank.close());
+
 describe('A Standard Schema as the payload', () => {
   const t = useTaskApp('PostgreSQL', {
+    imports: [
+      HttpClientModule.register(BankClient, {
+        baseUrl: `http://127.0.0.1:${(bank.address() as AddressInfo).port}`,
+      }),
+    ],
     providers: [
       Charge,
       Reshaped,
@@ -121,6 +146,16 @@ describe('A Standard Schema as the payload', () => {
     controllers: [ChargesController],
   });
   const anyId = expect.stringMatching(/^[\da-f-]{36}$/);
+
+  it("is not transformed again after it has parsed a client's reply", async () => {
+    const { queue } = t.app;
+    const reply = await t.app
+      .get(BankClient)
+      .http.get('/', { response: charge });
+    expect(
+      (await queue.waitFor(await queue.enqueue(Typed, reply))).result,
+    ).toBe(500);
+  });
 
   it.each([
     [Charge, { euros: 12.5, extra: 1 }, { id: anyId, euros: 1250 }],

@@ -1,8 +1,11 @@
-import { IsString } from 'class-validator';
+import { plainToInstance, Transform } from 'class-transformer';
+import { IsInt, IsString } from 'class-validator';
+import { z } from 'zod';
 import {
   PermanentTaskError,
   Task,
   TaskOperations,
+  type Parsed,
   type TaskContext,
 } from '../../../src/background-task/index.js';
 import { StepEvents } from '../../../src/background-task/storage/steps.repository.js';
@@ -53,6 +56,37 @@ class Refund {
   }
 }
 
+class Price {
+  @Transform(({ value }) => value * 100)
+  @IsInt()
+  cents: number;
+}
+const price = z.object({ cents: z.number().transform((euros) => euros * 100) });
+const seats = z.object({
+  seats: z.string().transform((list) => list.split(',')),
+});
+
+@Task({ name: 'refund.class', payload: Price })
+class RefundByClass {
+  run({ cents }: Price) {
+    refunds.push(`class ${cents}`);
+  }
+}
+
+@Task({ name: 'refund.schema', payload: price })
+class RefundBySchema {
+  run({ cents }: Parsed<typeof price>) {
+    refunds.push(`schema ${cents}`);
+  }
+}
+
+@Task({ name: 'free.seats', payload: seats })
+class FreeSeats {
+  run({ seats: taken }: Parsed<typeof seats>) {
+    refunds.push(taken.join(' and '));
+  }
+}
+
 const Expiring = scriptedTask({ name: 'expiring', expiresAfterMs: 1500 });
 const charge = (task: TaskContext, id: string) =>
   task.step(id, () => ({ id, extra: 'kept' }), { undo: Refund });
@@ -60,7 +94,7 @@ const charge = (task: TaskContext, id: string) =>
 describeOnBackends('Steps', (backend) => {
   const t = useTaskApp(backend, {
     imports: [WaitingModule],
-    providers: [Refund, Expiring],
+    providers: [Refund, RefundByClass, RefundBySchema, FreeSeats, Expiring],
   });
   beforeEach(() => void refunds.splice(0));
   const run = async (type: typeof Once, body: Parameters<typeof script>[0]) =>
@@ -301,6 +335,24 @@ describeOnBackends('Steps', (backend) => {
         'steps are undone',
       );
       await eventually(() => expect(refunds).toEqual(['member']));
+    });
+
+    it("give the undo task the step's result with no second transform", async () => {
+      await run(Once, async ({ task }) => {
+        await task.step('class', () => plainToInstance(Price, { cents: 5 }), {
+          undo: RefundByClass,
+        });
+        await task.step('schema', () => price.parse({ cents: 5 }), {
+          undo: RefundBySchema,
+        });
+        await task.step('seats', () => seats.parse({ seats: 'A1,A2' }), {
+          undo: FreeSeats,
+        });
+        throw new Error('no');
+      });
+      await eventually(() =>
+        expect(refunds).toEqual(['A1 and A2', 'schema 500', 'class 500']),
+      );
     });
 
     it('refuse a class that could drop the undo, or whose payload does not fit', async () => {
