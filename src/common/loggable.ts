@@ -1,4 +1,5 @@
 import { types } from 'node:util';
+import { fieldOf } from './errors.js';
 import { isSecretName, REDACTED, strikeOut } from './secrets.js';
 
 interface CopyRules {
@@ -94,12 +95,13 @@ export function isError(value: unknown): value is Error {
 }
 
 function essentialsOf(error: Error): Record<string, unknown> {
-  const { name: type, message, stack, code, cause, errors } = Object(error);
+  const { name: type, message, stack, cause } = error;
+  const errors = fieldOf(error, 'errors');
   return {
     type,
     message,
     stack,
-    code,
+    code: fieldOf(error, 'code'),
     cause: isError(cause) ? cause : undefined,
     errors: Array.isArray(errors) && errors.every(isError) ? errors : undefined,
   };
