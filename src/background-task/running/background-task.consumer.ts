@@ -1,5 +1,4 @@
 import { Injectable, Logger } from '@nestjs/common';
-import type { WorkerOptions } from 'bullmq';
 import type { Observable } from 'rxjs';
 import { messageOf, withDeadline } from '../../common/index.js';
 import { ApplicationLifetime } from '../../scope/index.js';
@@ -18,7 +17,7 @@ import { OutcomeReporter } from './outcome-reporter.service.js';
 import { JobProcessor, type AttemptReport } from './job-processor.service.js';
 import { LockKeeper } from './lock-keeper.service.js';
 import { RunningAttempts } from './running-attempts.service.js';
-import { TaskWorker } from './task-worker.js';
+import { TaskWorker, type TaskWorkerOptions } from './task-worker.js';
 
 const ERROR_LOG_INTERVAL_MS = 5000;
 /** How long a worker may take to record its last outcomes, once no task is running. */
@@ -92,12 +91,13 @@ export class BackgroundTaskConsumer {
     rateLimit,
   }: QueueOptions): TaskWorker {
     const { stallMs } = this.settings;
-    const options: WorkerOptions = {
+    const options: TaskWorkerOptions = {
       connection: this.backend.patientConnection,
       prefix: this.backend.prefix,
       settings: { repeatStrategy },
       autorun: false,
       concurrency: concurrency ?? this.settings.concurrency,
+      isConcurrencyShared: concurrency !== undefined,
       limiter: rateLimit && { max: rateLimit.max, duration: rateLimit.perMs },
       lockDuration: this.locks.lockMs,
       skipLockRenewal: true,

@@ -22,6 +22,11 @@ export class PutBack extends Error {
   }
 }
 
+export interface TaskWorkerOptions extends WorkerOptions {
+  /** Whether `concurrency` also limits the queue's jobs in all processes together. */
+  isConcurrencyShared: boolean;
+}
+
 /** A reply with the time at which its request was sent, by `performance.now()`. */
 type TimedReply = ExchangeReply & { sentAt: number };
 
@@ -50,7 +55,7 @@ export class TaskWorker extends Worker<Envelope, string> {
       job: TaskJob,
       claimedAt: number,
     ) => Promise<string>,
-    options: WorkerOptions,
+    private readonly options: TaskWorkerOptions,
     private readonly server: QueueBackend,
     private readonly reporter: OutcomeReporter,
   ) {
@@ -106,6 +111,9 @@ export class TaskWorker extends Worker<Envelope, string> {
     let job: TaskJob | undefined = first;
     try {
       while (job) job = await this.runAndRecord(job, token);
+      // Workers that found the queue's concurrency used up are asleep, and BullMQ does not tell them that there
+      // is room again. Jobs may still be waiting, if this worker is closing or has met the rate limit.
+      if (this.options.isConcurrencyShared) await this.claims.wakeWorkers();
     } catch (error) {
       this.emit('error', toError(error));
     }

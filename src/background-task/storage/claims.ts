@@ -69,6 +69,9 @@ export abstract class Claims {
     return reply;
   }
 
+  /** Makes the queue's idle workers, in any process, try to claim a job. */
+  abstract wakeWorkers(): Promise<void>;
+
   protected abstract exchange(requests: SlotRequest[]): Promise<ExchangeReply>;
 
   private gather(): { requests: SlotRequest[]; reply: Promise<ExchangeReply> } {

@@ -35,6 +35,12 @@ export class PostgresClaims extends Claims {
     this.statement = exchangeStatement(schema);
   }
 
+  async wakeWorkers(): Promise<void> {
+    await this.database.query(`select pg_notify('bullmq_jobs', $1)`, [
+      this.queue,
+    ]);
+  }
+
   protected exchange(requests: SlotRequest[]): Promise<ExchangeReply> {
     return this.serve(requests).catch(rethrowAsPassing);
   }

@@ -81,6 +81,9 @@ return cjson.encode({ done = done[1] and done, jobs = jobs[1] and jobs, nextDue 
   followed = followed[1] and followed })
 `;
 
+/** ARGV has the queue's key prefix. */
+const WAKE = `redis.call('ZADD', ARGV[1] .. 'marker', 0, '0')`;
+
 /** A claimed job, with its `FIELDS` as they were before the claim. */
 type Claimed = [id: string, token: string, fields: (string | false)[]];
 
@@ -105,12 +108,13 @@ export class RedisClaims extends Claims {
     super(options);
   }
 
+  async wakeWorkers(): Promise<void> {
+    const client = await this.client();
+    await client.runCommand('wakeWorkers', [this.base]);
+  }
+
   protected async exchange(requests: SlotRequest[]): Promise<ExchangeReply> {
-    const client = await this.backend.client;
-    if (!this.clients.has(client)) {
-      client.defineCommand('exchangeJobs', { numberOfKeys: 0, lua: EXCHANGE });
-      this.clients.add(client);
-    }
+    const client = await this.client();
     const now = Date.now();
     // BullMQ stores a result as JSON.
     const stored = requests.map(({ token, next, id, attempts, result }) =>
@@ -149,6 +153,16 @@ export class RedisClaims extends Claims {
       unserved(requests, reply).map((slot) => this.claim(slot, reply)),
     );
     return reply;
+  }
+
+  private async client(): RedisQueueBackend['client'] {
+    const client = await this.backend.client;
+    if (!this.clients.has(client)) {
+      client.defineCommand('exchangeJobs', { numberOfKeys: 0, lua: EXCHANGE });
+      client.defineCommand('wakeWorkers', { numberOfKeys: 0, lua: WAKE });
+      this.clients.add(client);
+    }
+    return client;
   }
 
   private async claim(
