@@ -11,8 +11,9 @@ import { Holds } from '../storage/holds/holds.repository.js';
 import { Jobs } from '../storage/jobs.js';
 import { Outbox } from '../storage/outbox.service.js';
 import { idsOf, toQueuePages } from '../storage/pages.js';
-import { LOCKED_ROWS_REST_MS, Poller } from '../storage/poller.service.js';
+import { Poller } from '../storage/poller.service.js';
 import {
+  WAKE_UP_PAGE,
   WakeUpRequests,
   type Sleeper,
 } from '../storage/wake-ups.repository.js';
@@ -20,6 +21,12 @@ import type { WakeFlags } from '../steps/step-store.js';
 import { TaskRegistry } from '../task-registry.service.js';
 import { Debouncer } from '../waiting/debouncer.service.js';
 import { Dispatcher } from '../waiting/dispatcher.service.js';
+
+/**
+ * The rest after the last page of requests. A request comes back if its task's row was locked, or if a worker
+ * that lacks the task's class has claimed the woken job first. Neither should wait for the next poll.
+ */
+const RECHECK_MS = 250;
 
 /** The flag by which a `sleep` learns that it was ended early. A wake-up without a reason ends no sleep. */
 type WakeReason = keyof WakeFlags;
@@ -142,7 +149,9 @@ export class WakeUps {
         );
       });
       await this.requests.add(locked);
-      return locked.length < tasks.length ? 0 : LOCKED_ROWS_REST_MS;
+      const mayHaveMore =
+        tasks.length === WAKE_UP_PAGE && locked.length < tasks.length;
+      return mayHaveMore ? 0 : RECHECK_MS;
     });
   }
 }

@@ -6,7 +6,7 @@ import { literal, literalArray } from './sql-literal.js';
 import { TaskDatabase } from './task-database.js';
 
 /** Few, since one request may stand for all the members of a batch. */
-const PAGE_SIZE = 100;
+export const WAKE_UP_PAGE = 100;
 
 /** A task to wake. */
 export interface Sleeper {
@@ -50,7 +50,7 @@ export class WakeUpRequests {
   take(known: string[]): Promise<(Sleeper & { isRunNow: boolean })[]> {
     return this.database.query(
       `delete from task_wake_ups where position = any(array(
-         select position ${this.ready(known)} order by position limit ${PAGE_SIZE} for update skip locked))
+         select position ${this.ready(known)} order by position limit ${WAKE_UP_PAGE} for update skip locked))
        returning id, queue, name is null as "isRunNow"`,
     );
   }
