@@ -18,7 +18,7 @@ export abstract class PayloadCodec {
   abstract encode(payload: unknown): StoredPayload | Promise<StoredPayload>;
 
   /** The stored form of a value that is to reach the run as it is, with no transform. It is not refused, even if it is invalid. */
-  abstract encodeAsItIs(text: string): StoredPayload | Promise<StoredPayload>;
+  abstract encodeAsItIs(text: string): StoredPayload;
 
   abstract decode(stored: StoredPayload): unknown;
 

@@ -35,10 +35,8 @@ export class SchemaCodec extends PayloadCodec {
       : { ...stored, transformed: true };
   }
 
-  async encodeAsItIs(text: string): Promise<StoredPayload> {
-    const stored = { ...SETTLED, payload: text };
-    const isValidInput = await this.checkStored(stored);
-    return isValidInput ? stored : { ...stored, transformed: true };
+  encodeAsItIs(text: string): StoredPayload {
+    return { ...SETTLED, payload: text, transformed: true };
   }
 
   async decode(stored: StoredPayload): Promise<unknown> {

@@ -139,12 +139,7 @@ export class StoredSteps {
   ): Promise<boolean> {
     const hold =
       undo &&
-      (await this.undoHoldOf(
-        job,
-        idOf(owner, name, 'undo'),
-        this.undoOf(undo),
-        value,
-      ));
+      this.undoHoldOf(job, idOf(owner, name, 'undo'), this.undoOf(undo), value);
     const event = {
       name,
       event: 'finished',
@@ -161,16 +156,16 @@ export class StoredSteps {
    * The step's effect has happened, so its undo must be stored whatever the result is. The result may be a reply
    * that the payload's class or schema has already transformed, so the undo task gets it with no further transform.
    */
-  private async undoHoldOf(
+  private undoHoldOf(
     job: TaskJob,
     id: string,
     task: TaskDefinition,
     result: string,
-  ): Promise<Hold> {
+  ): Hold {
     const predecessor = { id: String(job.id), queue: job.queueName };
     const caller = callerOf({ ...predecessor, data: job.data });
     const payload = result
-      ? await task.payloads.encodeAsItIs(result)
+      ? task.payloads.encodeAsItIs(result)
       : { v: 1, payload: 'null' };
     const undo = newJob(task, payload, {}, caller);
     undo.opts.jobId = id;

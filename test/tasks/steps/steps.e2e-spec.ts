@@ -65,6 +65,17 @@ const price = z.object({ cents: z.number().transform((euros) => euros * 100) });
 const seats = z.object({
   seats: z.string().transform((list) => list.split(',')),
 });
+/** Its output is also valid input, and would then mean that nothing was paid. */
+const payment = z
+  .object({ paid_at: z.string().optional() })
+  .transform(({ paid_at }) => (paid_at ? { paidAt: paid_at } : { free: true }));
+
+@Task({ name: 'refund.payment', payload: payment })
+class RefundPayment {
+  run(paid: Parsed<typeof payment>) {
+    refunds.push(JSON.stringify(paid));
+  }
+}
 
 @Task({ name: 'refund.class', payload: Price })
 class RefundByClass {
@@ -94,7 +105,14 @@ const charge = (task: TaskContext, id: string) =>
 describeOnBackends('Steps', (backend) => {
   const t = useTaskApp(backend, {
     imports: [WaitingModule],
-    providers: [Refund, RefundByClass, RefundBySchema, FreeSeats, Expiring],
+    providers: [
+      Refund,
+      RefundByClass,
+      RefundBySchema,
+      RefundPayment,
+      FreeSeats,
+      Expiring,
+    ],
   });
   beforeEach(() => void refunds.splice(0));
   const run = async (type: typeof Once, body: Parameters<typeof script>[0]) =>
@@ -348,10 +366,18 @@ describeOnBackends('Steps', (backend) => {
         await task.step('seats', () => seats.parse({ seats: 'A1,A2' }), {
           undo: FreeSeats,
         });
+        await task.step('payment', () => payment.parse({ paid_at: 'noon' }), {
+          undo: RefundPayment,
+        });
         throw new Error('no');
       });
       await eventually(() =>
-        expect(refunds).toEqual(['A1 and A2', 'schema 500', 'class 500']),
+        expect(refunds).toEqual([
+          '{"paidAt":"noon"}',
+          'A1 and A2',
+          'schema 500',
+          'class 500',
+        ]),
       );
     });
 
