@@ -28,7 +28,10 @@ export async function runProgram(
  * The folder of PostgreSQL's programs, in a place where the server's user can run them. A PostgreSQL that is
  * installed on the machine comes first. The copy in the optional npm package serves machines that have none.
  */
-export async function findBinaries(path = process.env.PATH): Promise<string> {
+export async function findBinaries(
+  // oxlint-disable-next-line node/no-process-env -- the PATH belongs to the machine, not to the application's settings
+  path = process.env.PATH,
+): Promise<string> {
   const folders = [
     ...(path ?? '').split(delimiter).filter(isAbsolute),
     `/usr/lib/postgresql/${MAJOR_VERSION}/bin`, // Debian and Ubuntu keep this folder off the PATH
