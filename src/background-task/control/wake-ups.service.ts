@@ -23,8 +23,9 @@ import { Debouncer } from '../waiting/debouncer.service.js';
 import { Dispatcher } from '../waiting/dispatcher.service.js';
 
 /**
- * The rest after the last page of requests. A request comes back if its task's row was locked, or if a worker
- * that lacks the task's class has claimed the woken job first. Neither should wait for the next poll.
+ * How long the loop waits after the last page of wake-up requests, before it looks for more. A request is stored
+ * again if its task's row was locked, or if a worker that lacks the task's class has claimed the woken job first.
+ * Such a request should not have to wait for the next poll.
  */
 const RECHECK_MS = 250;
 

@@ -81,7 +81,10 @@ return cjson.encode({ done = done[1] and done, jobs = jobs[1] and jobs, nextDue 
   followed = followed[1] and followed })
 `;
 
-/** ARGV has the queue's key prefix. */
+/**
+ * Idle workers wait for an entry in the queue's `marker` key, so adding an entry wakes a worker. This is a script
+ * because BullMQ's client has no `zadd`. ARGV has the queue's key prefix.
+ */
 const WAKE = `redis.call('ZADD', ARGV[1] .. 'marker', 0, '0')`;
 
 /** A claimed job, with its `FIELDS` as they were before the claim. */
